@@ -1,0 +1,42 @@
+"""Progress on standard error, and only on a terminal."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_display: ContextVar[Any] = ContextVar("display", default=None)
+
+
+@contextmanager
+def progress(text: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+    """Show a line while a block runs. The block gets a function that advances it."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield lambda amount: None
+        return
+    with _shared_display() as display:
+        task = display.add_task(text, total=total)
+        try:
+            yield lambda amount: display.advance(task, amount)
+        finally:
+            display.remove_task(task)
+
+
+@contextmanager
+def _shared_display() -> Iterator[Any]:
+    """Open one display for the outermost block, which nested blocks add their lines to."""
+    if _display.get() is not None:
+        yield _display.get()
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as display:
+        token = _display.set(display)
+        try:
+            yield display
+        finally:
+            _display.reset(token)

@@ -1,0 +1,1 @@
+"""Observations, reading files, and the examples."""

@@ -1,0 +1,1 @@
+"""Numba routines on plain arrays."""

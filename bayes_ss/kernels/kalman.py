@@ -1,0 +1,221 @@
+"""The scalar Kalman filter, its smoother and its gradient, each in O(n).
+
+The state at time i is ``slope[i] * (the state before) + shift[i] + N(0, noise[i])``, with
+``slope[0] = 0`` so that step 0 is the starting law. ``count[i]`` rows of ``y`` observe it, each
+with the error variance ``errors[0]``, besides an error of variance ``errors[1]`` that they share.
+A count of 0 is a gap.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_ss.kernels.jit import Floats, Integers, compiled
+
+LOG_2PI = math.log(2 * math.pi)
+PREDICTED, FILTERED, SMOOTHED, LEFT_OUT = range(4)
+
+
+class Filtered(NamedTuple):
+    """What the forward pass knows at each time."""
+
+    loglik: float
+    predicted_mean: Floats
+    predicted_variance: Floats
+    mean: Floats
+    variance: Floats
+    innovation: Floats  # of the mean of the replicates
+    precision: Floats  # of the innovation; 0 in a gap
+    gain: Floats
+    within: float  # the sum of squares among replicates
+    within_df: int
+
+
+class Smoothed(NamedTuple):
+    """The state given all observations, and given those at all other times."""
+
+    mean: Floats
+    variance: Floats
+    left_out_mean: Floats
+    left_out_variance: Floats
+
+
+@compiled
+def run_filter(
+    y: Floats, count: Integers, slope: Floats, shift: Floats, noise: Floats, errors: Floats
+) -> Filtered:
+    """Filter forward. An infinite `noise[0]` is an exact diffuse start."""
+    out, tau2 = np.zeros((7, count.size)), errors[0]
+    mean = variance = loglik = within = 0.0
+    row = within_df = 0
+    impossible = False
+    for i in range(count.size):
+        mean = slope[i] * mean + shift[i]
+        variance = slope[i] * slope[i] * variance + noise[i]
+        out[0, i], out[1, i] = mean, variance
+        replicates = count[i]
+        if replicates > 0:
+            average = y[row]
+            if replicates > 1:
+                # Offsets from the first replicate keep identical replicates at exactly 0.
+                offset = 0.0
+                for j in range(row + 1, row + replicates):
+                    offset += y[j] - y[row]
+                average += offset / replicates
+                for j in range(row, row + replicates):
+                    within += (y[j] - average) ** 2
+                within_df += replicates - 1
+                loglik -= 0.5 * math.log(replicates)
+            row += replicates
+            innovation = average - mean
+            error = tau2 / replicates + errors[1]
+            total = variance + error
+            out[4, i] = innovation
+            if total == 0.0:
+                impossible |= innovation != 0.0
+                loglik = math.inf
+            else:
+                gain = 1.0 if math.isinf(variance) else variance / total
+                loglik -= 0.5 * (LOG_2PI + math.log(total) + innovation * innovation / total)
+                mean += gain * innovation
+                variance = gain * error
+                out[5, i], out[6, i] = 1.0 / total, gain
+        out[2, i], out[3, i] = mean, variance
+    if within_df > 0 and tau2 == 0.0:
+        impossible |= within > 0.0
+        loglik = math.inf
+    elif within_df > 0:
+        loglik -= 0.5 * (within_df * (LOG_2PI + math.log(tau2)) + within / tau2)
+    if impossible:
+        loglik = -math.inf
+    return Filtered(
+        loglik, out[0], out[1], out[2], out[3], out[4], out[5], out[6], within, within_df
+    )
+
+
+@compiled
+def _step_back(
+    score: float, information: float, innovation: float, precision: float, gain: float
+) -> tuple[float, float]:
+    """Add one time's observation to what later times say about the state."""
+    return (
+        innovation * precision + (1.0 - gain) * score,
+        precision + (1.0 - gain) ** 2 * information,
+    )
+
+
+@compiled
+def loglik_and_gradient(
+    y: Floats, count: Integers, slope: Floats, shift: Floats, noise: Floats, errors: Floats
+) -> tuple[float, Floats, Floats, Floats, float, float]:
+    """Return the log-likelihood and its derivatives in slope, shift, noise and each error."""
+    filtered = run_filter(y, count, slope, shift, noise, errors)
+    by_slope, by_shift, by_noise = np.zeros(count.size), np.empty(count.size), np.empty(count.size)
+    tau2, by_tau2, by_shared = errors[0], 0.0, 0.0
+    if filtered.within_df > 0:
+        by_tau2 = 0.5 * (filtered.within / tau2 - filtered.within_df) / tau2
+    score = information = 0.0
+    for i in range(count.size - 1, -1, -1):
+        innovation, precision, gain = (
+            filtered.innovation[i],
+            filtered.precision[i],
+            filtered.gain[i],
+        )
+        if count[i] > 0:
+            surprise = innovation * precision - gain * score
+            by_error = 0.5 * (surprise**2 - precision - gain * gain * information)
+            by_tau2, by_shared = by_tau2 + by_error / count[i], by_shared + by_error
+        score, information = _step_back(score, information, innovation, precision, gain)
+        by_shift[i] = score
+        by_noise[i] = 0.5 * (score * score - information)
+        if i > 0:
+            by_slope[i] = (
+                score * filtered.mean[i - 1]
+                + 2.0 * slope[i] * filtered.variance[i - 1] * by_noise[i]
+            )
+        score *= slope[i]
+        information *= slope[i] * slope[i]
+    return filtered.loglik, by_slope, by_shift, by_noise, by_tau2, by_shared
+
+
+@compiled
+def smooth(filtered: Filtered, slope: Floats) -> Smoothed:
+    """Smooth backward. No variance is inverted, so either noise may be exactly 0."""
+    out = np.empty((4, slope.size))
+    score = information = 0.0
+    for i in range(slope.size - 1, -1, -1):
+        innovation, precision, gain = (
+            filtered.innovation[i],
+            filtered.precision[i],
+            filtered.gain[i],
+        )
+        variance, predicted = filtered.variance[i], filtered.predicted_variance[i]
+        unexplained = 1.0 - variance * information
+        out[0, i] = filtered.mean[i] + variance * score
+        out[1, i] = variance * unexplained
+        if math.isinf(predicted):
+            pull = 1.0 / information
+        else:
+            pull = predicted / (1.0 + predicted * gain * information)
+        out[2, i] = filtered.predicted_mean[i] + pull * (score + gain * information * innovation)
+        out[3, i] = pull * unexplained
+        score, information = _step_back(score, information, innovation, precision, gain)
+        score *= slope[i]
+        information *= slope[i] * slope[i]
+    return Smoothed(out[0], out[1], out[2], out[3])
+
+
+@compiled
+def draw_states(filtered: Filtered, slope: Floats, noise: Floats, normals: Floats) -> Floats:
+    """Turn standard normals into one exact draw of the whole path given the data."""
+    path = np.empty(slope.size)
+    for i in range(slope.size - 1, -1, -1):
+        mean, variance = filtered.mean[i], filtered.variance[i]
+        if i + 1 < slope.size and filtered.predicted_variance[i + 1] > 0.0:
+            share = variance / filtered.predicted_variance[i + 1]
+            mean += share * slope[i + 1] * (path[i + 1] - filtered.predicted_mean[i + 1])
+            variance = share * noise[i + 1]
+        path[i] = mean + math.sqrt(variance) * normals[i]
+    return path
+
+
+@compiled
+def accumulate(slope: Floats, shocks: Floats) -> Floats:
+    """Run ``x[i] = slope[i] * x[i - 1] + shocks[i]`` along each row."""
+    paths = shocks.copy()
+    for row in range(paths.shape[0]):
+        for i in range(1, paths.shape[1]):
+            paths[row, i] += slope[row, i] * paths[row, i - 1]
+    return paths
+
+
+@compiled
+def condition_each(
+    y: Floats,
+    count: Integers,
+    slope: Floats,
+    shift: Floats,
+    noise: Floats,
+    errors: Floats,
+    normals: Floats,
+) -> tuple[Floats, Floats]:
+    """Condition on the data under each row of parameters.
+
+    Return the laws of the state, indexed by PREDICTED, FILTERED, SMOOTHED or LEFT_OUT and then by
+    mean or variance, and a path drawn from each row of `normals`, of which there may be none.
+    """
+    laws = np.empty((4, 2, *slope.shape))
+    paths = np.empty(normals.shape)
+    for row in range(slope.shape[0]):
+        filtered = run_filter(y, count, slope[row], shift[row], noise[row], errors[row])
+        smoothed = smooth(filtered, slope[row])
+        columns = (*filtered[1:5], *smoothed[:])
+        for i in range(count.size):
+            for column in range(8):
+                laws[column // 2, column % 2, row, i] = columns[column][i]
+        if normals.shape[0] > 0:
+            path = draw_states(filtered, slope[row], noise[row], normals[row])
+            for i in range(count.size):
+                paths[row, i] = path[i]
+    return laws, paths
