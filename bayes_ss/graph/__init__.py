@@ -1,0 +1,1 @@
+"""PyMC and PyTensor. Nothing here is imported until a PyMC model is asked for."""

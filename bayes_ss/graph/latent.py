@@ -1,0 +1,153 @@
+"""The process X(t) as a variable of the model, and the observations given it."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from bayes_ss.data.observations import Observations
+from bayes_ss.graph.inputs import Inputs
+from bayes_ss.graph.marginal import add_marginal, symbolic_steps
+from bayes_ss.graph.recurrence import accumulate, lagged
+from bayes_ss.spec.model import Model, Steps
+from bayes_ss.spec.parameters import Values
+from bayes_ss.spec.series import rough_log_abundance
+
+
+class Guided(Transform):
+    """Measures each state against where the state before and its own counts would put it.
+
+    With little process noise this is the non-centred form, and with sharp counts the centred one,
+    so NUTS meets no funnel in either case. It leaves out a first state that is x0.
+    """
+
+    name = "guided"
+    ndim_supp = 1
+
+    def __init__(self, first_random: int) -> None:
+        self._first = first_random
+
+    def forward(self, value: Any, size: Any, slope: Any, shift: Any, scale: Any, *rest: Any) -> Any:
+        """Standardise a path."""
+        return (value - slope * lagged(value) - shift)[..., self._first :] / scale
+
+    def backward(
+        self, value: Any, size: Any, slope: Any, shift: Any, scale: Any, *rest: Any
+    ) -> Any:
+        """Rebuild it."""
+        shocks = scale * value
+        if self._first:
+            shocks = pt.concatenate([pt.zeros_like(shocks[..., :1]), shocks], axis=-1)
+        return accumulate(slope, shift + shocks)
+
+    def log_jac_det(
+        self, value: Any, size: Any, slope: Any, shift: Any, scale: Any, *rest: Any
+    ) -> Any:
+        """Return the log of the product of the scales."""
+        return pt.zeros_like(value[..., 0]) + pt.log(scale).sum()
+
+
+def add_latent(
+    model: Model, data: Observations, values: Values, inputs: Inputs, clones: int
+) -> None:
+    """Add the states `X` and the observations `y`, with a row for each clone."""
+    lead, copies = (("clone",), (clones,)) if clones > 1 else ((), ())
+    times = np.array(pm.modelcontext(None).coords["time"])
+    means = np.bincount(data.time_index, rough_log_abundance(data)) / np.bincount(data.time_index)
+    means[0] = inputs.numbers.get("fixed_x0", means[0])
+    rough, shape = np.interp(times, data.times, means), (*copies, times.size)
+    if model._is_gaussian and model._constants.get("tau2") == 0:
+        # Nothing is latent: the counts are the states, and the marginal is their density.
+        pm.Deterministic("X", pt.as_tensor(rough), dims="time")
+        add_marginal(model, values, inputs, "observation")
+        return
+    steps = symbolic_steps(model, values, inputs)
+    if model._constants.get(model._process_variance) == 0:
+        path = pt.broadcast_to(_forward(model, values, steps.slope, steps.shift), shape)
+        states = pm.Deterministic("X", path, dims=(*lead, "time"))
+    else:
+        guide = _guide(model, values, steps, inputs.numbers, rough)
+        states = _random_path(model, values, steps, guide, shape, (*lead, "time"))
+    if model.shared_error:
+        states += pt.sqrt(values["omega2"]) * pm.Normal("shared_error", dims=(*lead, "time"))
+    rows = inputs.numbers["observed"]
+    family, arguments = model._observer.law(
+        values, states[..., inputs.numbers["time_index"]], inputs.numbers["effort"], pt
+    )
+    getattr(pm, family)(
+        "y", **arguments, observed=np.tile(rows, (*copies, 1)), dims=(*lead, "observation")
+    )
+
+
+def _forward(model: Model, values: Values, slope: Any, shocks: Any) -> Any:
+    """Return the path that some shocks lead to."""
+    if model._is_linear:
+        return accumulate(slope, shocks)
+    names = list(values)
+
+    def step(shock: Any, before: Any, *given: Any) -> Any:
+        return (
+            before + model._growth(dict(zip(names, given, strict=True)), pt.exp(before), pt) + shock
+        )
+
+    first = shocks.T[0]
+    later = pytensor.scan(step, shocks.T[1:], first, list(values.values()), return_updates=False)
+    return pt.concatenate([first[None], later]).T
+
+
+def _guide(model: Model, values: Values, steps: Steps, numbers: Values, rough: Any) -> Steps:
+    """Combine each transition, straightened near the data, with that time's own counts."""
+    slope, shift, noise = steps
+    if not model._is_linear:
+        near, is_later = np.r_[rough[0], rough[:-1]], 1 - numbers["is_first"]
+        up, down = (
+            model._growth(values, pt.as_tensor(np.exp(near + move)), pt) for move in (0.05, -0.05)
+        )
+        bend = (up - down) / 0.1
+        slope, shift = slope + is_later * bend, shift + is_later * ((up + down) / 2 - bend * near)
+    count = numbers["count"]
+    total = np.bincount(numbers["time_index"], numbers["observed"], count.size)
+    precision = (count > 0) / model._observer.log_variance(values, np.maximum(count, 1), total)
+    kept = 1 / (1 + noise * precision)
+    scale = pt.sqrt((noise * kept)[0 if model.stationary else 1 :])
+    return Steps(kept * slope, kept * shift + (1 - kept) * rough, scale)
+
+
+def _random_path(
+    model: Model, values: Values, steps: Steps, guide: Steps, shape: tuple[int, ...], dims: Any
+) -> Any:
+    first, names = 0 if model.stationary else 1, [] if model._is_linear else list(values)
+
+    def unpack(arguments: tuple[Any, ...]) -> tuple[Steps, Values]:
+        return Steps(*arguments[3:6]), dict(zip(names, arguments[6:], strict=False))
+
+    def draw(*arguments: Any) -> Any:
+        (slope, shift, noise), given = unpack(arguments)
+        return _forward(model, given, slope, shift + pt.sqrt(noise) * pm.Normal.dist(size=shape))
+
+    def logp(path: Any, *arguments: Any) -> Any:
+        (slope, shift, noise), given = unpack(arguments)
+        before = lagged(path)
+        shocks = (path - slope * before - shift)[..., first:]
+        if not model._is_linear:
+            shocks -= model._growth(given, pt.exp(before[..., first:]), pt)
+        return pm.logp(pm.Normal.dist(0, pt.sqrt(noise[first:])), shocks).sum(axis=-1)
+
+    def support_point(path: Any, size: Any, slope: Any, shift: Any, *rest: Any) -> Any:
+        return pt.broadcast_to(accumulate(slope, shift), shape)
+
+    return pm.CustomDist(
+        "X",
+        *guide,
+        *steps,
+        *(values[name] for name in names),
+        dist=draw,
+        logp=logp,
+        support_point=support_point,
+        signature="(t),(t),(r),(t),(t),(t)" + ",()" * len(names) + "->(t)",
+        default_transform=Guided(first),
+        dims=dims,
+    )

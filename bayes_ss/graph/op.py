@@ -1,0 +1,82 @@
+"""The Kalman kernel as a PyTensor Op with an analytic gradient."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undefined
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from bayes_ss.graph.compat import OpGradient
+from bayes_ss.kernels import compounded, kalman
+from bayes_ss.kernels.compounded import compounded_loglik
+
+# PyTensor's cache key ignores the kernel's source, so the Op carries a digest of it.
+_SOURCES = (Path(file).read_bytes() for file in (__file__, compounded.__file__, kalman.__file__))
+_VERSION = hashlib.sha256(b"".join(_SOURCES)).hexdigest()[:12]
+
+
+class KalmanLoglik(OpGradient, Op):
+    """Outputs the log-likelihood, then its derivative in each of the seven scalars of the law."""
+
+    __props__ = ("version",)
+    version = _VERSION
+
+    def make_node(self, y: Any, count: Any, steps: Any, *law: Any) -> Apply:
+        """Take the arguments of `compounded_loglik`, with the law as separate scalars."""
+        y, steps, *scalars = (pt.cast(each, "float64") for each in (y, steps, *law))
+        inputs = [y, pt.as_tensor(count), steps, *scalars]
+        return Apply(self, inputs, [pt.dscalar() for _ in range(8)])
+
+    def perform(self, node: Apply, inputs: list[Any], output_storage: list[Any]) -> None:
+        """Call the kernel from Python."""
+        for storage, result in zip(output_storage, _run(*inputs), strict=True):
+            storage[0] = result
+
+    def gradient(self, inputs: list[Any], outputs: list[Any], upstream: list[Any]) -> list[Any]:
+        """Scale the derivatives that the forward pass already computed."""
+        missing = [grad_not_implemented(self, i, each) for i, each in enumerate(inputs)]
+        if not all(isinstance(other.type, DisconnectedType) for other in upstream[1:]):
+            return missing
+        of_data = [missing[0], grad_undefined(self, 1, inputs[1]), missing[2]]
+        return of_data + [upstream[0] * derivative for derivative in outputs[1:]]
+
+
+def _run(
+    y: Any,
+    count: Any,
+    steps: Any,
+    mean: Any,
+    variance: Any,
+    slope: Any,
+    shift: Any,
+    noise: Any,
+    tau2: Any,
+    omega2: Any,
+) -> tuple[Any, ...]:
+    process = mean.item(), variance.item(), slope.item(), shift.item(), noise.item()
+    law = (*process, tau2.item(), omega2.item())
+    out = compounded_loglik(y, count, steps, np.array(law))
+    return (
+        np.array(out[7]),
+        np.array(out[0]),
+        np.array(out[1]),
+        np.array(out[2]),
+        np.array(out[3]),
+        np.array(out[4]),
+        np.array(out[5]),
+        np.array(out[6]),
+    )
+
+
+@register_funcify_default_op_cache_key(KalmanLoglik)
+def _for_numba(op: KalmanLoglik, **kwargs: Any) -> Any:
+    return numba_njit(_run)
+
+
+def kalman_loglik(y: Any, count: Any, steps: Any, *law: Any) -> Any:
+    """Return the symbolic log-likelihood."""
+    return KalmanLoglik()(y, count, steps, *law)[0]

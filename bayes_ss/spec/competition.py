@@ -1,0 +1,57 @@
+"""Growth that saturates under competition: Beverton-Holt, and Hassell's generalisation."""
+
+import math
+from types import ModuleType
+from typing import Any
+
+from bayes_ss.spec.parameters import POSITIVE, Parameter, Values
+from bayes_ss.spec.process import Process, crowding_prior, growth_prior, shape_prior
+
+_LAMBDA = Parameter(
+    "lambda",
+    POSITIVE,
+    "growth factor when rare",
+    growth_prior(
+        lambda values, n: (
+            math.e ** values["growth"] * (1 + values["beta"] * n) ** values.get("b", 1.0)
+        )
+    ),
+)
+_BETA = Parameter(
+    "beta",
+    POSITIVE,
+    "strength of competition",
+    crowding_prior(lambda values, n: values["crowding"] / (n * values.get("b", 1.0)), mean=5.0),
+)
+
+
+class BevertonHolt(Process):
+    """Beverton-Holt growth, ``ln(lambda) - ln(1 + beta N)``: lambda, beta, sigma2."""
+
+    name = "beverton-holt"
+    title = "Beverton-Holt model"
+    _growth_parameters = (_LAMBDA, _BETA)
+
+    def _growth(self, values: Values, abundance: Any, xp: ModuleType) -> Any:
+        return xp.log(values["lambda"]) - xp.log1p(values["beta"] * abundance)
+
+    def _equilibrium(self, values: Values, xp: ModuleType) -> Any:
+        return (values["lambda"] - 1) / values["beta"]
+
+
+class Hassell(Process):
+    """Hassell growth, ``ln(lambda) - b ln(1 + beta N)``: lambda, beta, b, sigma2."""
+
+    name = "hassell"
+    title = "Hassell model"
+    _growth_parameters = (
+        _LAMBDA,
+        _BETA,
+        Parameter("b", POSITIVE, "from contest to scramble", shape_prior),
+    )
+
+    def _growth(self, values: Values, abundance: Any, xp: ModuleType) -> Any:
+        return xp.log(values["lambda"]) - values["b"] * xp.log1p(values["beta"] * abundance)
+
+    def _equilibrium(self, values: Values, xp: ModuleType) -> Any:
+        return (values["lambda"] ** (1 / values["b"]) - 1) / values["beta"]

@@ -1,0 +1,76 @@
+"""A model at numerical values of its parameters, edges included."""
+
+import numpy as np
+
+from bayes_ss._errors import DataError, check_choice
+from bayes_ss.kernels.jit import Floats
+from bayes_ss.kernels.kalman import run_filter
+from bayes_ss.spec.model import Model, Steps
+from bayes_ss.spec.observation import error_variances
+from bayes_ss.spec.parameters import START, Values
+from bayes_ss.spec.series import Series, gaps_between
+
+
+def checked_values(model: Model, params: Values) -> dict[str, float]:
+    """Check a user's parameter values, and add the fixed ones."""
+    known = {**model._quantities}
+    allowed = list(model.parameters)
+    if model._starts_at_first_count:
+        known["x0"] = START
+        allowed.append("x0")
+    values = {}
+    for name, value in dict(params).items():
+        check_choice(f"parameter of {model.name}", name, allowed)
+        values[name] = known[name].check(value)
+        if values[name] != model.fixed.get(name, values[name]):
+            raise DataError(f"{name} is fixed at {model.fixed[name]:g}, but {value} was given.")
+    if missing := [name for name in model.free if name not in values]:
+        raise DataError(f"{model.name} needs a value for {', '.join(missing)}.")
+    return {**values, **model._constants}
+
+
+def with_derived(model: Model, values: Values) -> dict[str, Floats]:
+    """Add the derived quantities. Any that are given are kept: an edge needs its limits."""
+    arrays = {name: np.asarray(value, dtype=float) for name, value in values.items()}
+    with np.errstate(all="ignore"):
+        return {**model._convert(arrays, np), **arrays}
+
+
+def steps_at(model: Model, values: Values, times: Floats) -> Steps:
+    """Return the starting law and the transitions. Values of shape (k,) give (k, times) arrays."""
+    columns = {name: value[..., None] for name, value in with_derived(model, values).items()}
+    gaps, is_first = gaps_between(model, times), np.arange(times.size) == 0
+    with np.errstate(all="ignore"):
+        slope, shift, noise = model._steps(columns, gaps, is_first, np)
+        if model._has_stationary_law:
+            # At a unit root the equilibrium is undefined, but the step has a limit.
+            shift = np.where(~is_first & (columns["c"] == 1), columns["a"] * gaps, shift)
+            noise = np.where(~is_first & (abs(columns["c"]) == 1), columns["sigma2"] * gaps, noise)
+    shape = np.broadcast_shapes(slope.shape, shift.shape, noise.shape)
+    return Steps(*(np.array(np.broadcast_to(a, shape), order="C") for a in (slope, shift, noise)))
+
+
+def finite_steps(model: Model, values: Values, times: Floats) -> Steps:
+    """Return the steps, refusing values at which the model has no distribution."""
+    steps = steps_at(model, values, times)
+    if not all(
+        np.isfinite(array).all()
+        for array in (*steps, values.get("tau2", 0), values.get("dispersion", 0))
+    ):
+        raise DataError(
+            f"{model.name} has no distribution at these values, which lie on an edge or are "
+            "infinite. With theta = 0 or c = 1, use egss."
+        )
+    return steps
+
+
+def log_density(model: Model, series: Series, values: Values) -> float:
+    """Return the multivariate-normal log-density of the series."""
+    steps = steps_at(model, values, series.times)
+    return run_filter(series.y, series.count, *steps, error_variances(values)).loglik
+
+
+def log_densities(model: Model, series: Series, values: Values) -> Floats:
+    """Return it for each of many draws of the parameters."""
+    rows = zip(*steps_at(model, values, series.times), error_variances(values), strict=True)
+    return np.array([run_filter(series.y, series.count, *row).loglik for row in rows])

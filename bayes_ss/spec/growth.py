@@ -1,0 +1,72 @@
+"""Exponential growth: a trend with process noise, observation error, or both."""
+
+from types import ModuleType
+from typing import Any, ClassVar
+
+from bayes_ss.spec.model import Model, Steps
+from bayes_ss.spec.parameters import (
+    POSITIVE,
+    REAL,
+    Parameter,
+    Prior,
+    Scales,
+    Values,
+    exponential_prior,
+)
+
+
+def _trend_anchor(scales: Scales, values: Values) -> tuple[Any, Any]:
+    variance = values["sigma2"] + 12 * values["tau2"] * scales.gap / scales.span**2
+    return scales.slope, (variance / scales.span) ** 0.5
+
+
+class ExponentialGrowth(Model):
+    """Brownian motion with drift, on the log scale."""
+
+    _process = (
+        Parameter(
+            "mu",
+            REAL,
+            "trend in log abundance per unit of time",
+            lambda scales: Prior("Normal", {"mu": 0.0, "sigma": 20 * scales.spread / scales.span}),
+            in_mean=True,
+            anchor=_trend_anchor,
+        ),
+        Parameter(
+            "sigma2",
+            POSITIVE,
+            "process noise variance per unit of time",
+            lambda scales: exponential_prior(scales.change / scales.gap),
+        ),
+    )
+    _derived = (Parameter("lambda", POSITIVE, "growth factor per unit of time"),)
+
+    def _convert(self, values: Values, xp: ModuleType) -> dict[str, Any]:
+        return {"lambda": xp.exp(values["mu"])}
+
+    def _transition(self, values: Values, gap: Any, xp: ModuleType) -> Steps:
+        return Steps(xp.ones_like(gap), values["mu"] * gap, values["sigma2"] * gap)
+
+
+class EGSS(ExponentialGrowth):
+    """Exponential growth with process noise and observation error: x0, mu, sigma2, tau2."""
+
+    name = "egss"
+    title = "Exponential growth with process noise and observation error"
+
+
+class EGOE(ExponentialGrowth):
+    """Exponential growth with observation error only: x0, mu, tau2."""
+
+    name = "egoe"
+    title = "Exponential growth with observation error only"
+    _implied: ClassVar = {"sigma2": 0.0}
+
+
+class EGPN(ExponentialGrowth):
+    """Exponential growth with process noise only, starting at the first count: mu, sigma2."""
+
+    name = "egpn"
+    title = "Exponential growth with process noise only"
+    _implied: ClassVar = {"tau2": 0.0}
+    _starts_at_first_count = True

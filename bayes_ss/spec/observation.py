@@ -1,0 +1,132 @@
+"""How the state is observed. Each of these combines with every process."""
+
+from types import ModuleType
+from typing import Any, Protocol
+
+import numpy as np
+
+from bayes_ss._errors import DataError
+from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss.spec.parameters import POSITIVE, Parameter, Values, exponential_prior
+
+
+class Observation(Protocol):
+    """The contract of an observation model."""
+
+    counts: bool
+    parameters: tuple[Parameter, ...]
+
+    def law(self, values: Values, state: Any, effort: Any, xp: ModuleType) -> tuple[str, Values]:
+        """Return the PyMC distribution of a row, by name, and its arguments."""
+
+    def log_variance(self, values: Values, count: Any, total: Any) -> Any:
+        """Return roughly the error variance of a time's log abundance, from its rows' sum."""
+
+    def draw(
+        self,
+        values: Values,
+        paths: Floats,
+        index: Integers,
+        effort: Floats,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Draw the rows at the indexed times of each path."""
+
+
+class _Lognormal:
+    """The log abundance is the state plus normal error."""
+
+    counts = False
+    parameters: tuple[Parameter, ...] = (
+        Parameter(
+            "tau2",
+            POSITIVE,
+            "observation error variance",
+            lambda scales: exponential_prior(scales.change),
+        ),
+    )
+
+    def law(self, values: Values, state: Any, effort: Any, xp: ModuleType) -> tuple[str, Values]:
+        return "Normal", {"mu": state, "sigma": xp.sqrt(values["tau2"])}
+
+    def log_variance(self, values: Values, count: Any, total: Any) -> Any:
+        return values["tau2"] / count + values.get("omega2", 0.0)
+
+    def draw(
+        self,
+        values: Values,
+        paths: Floats,
+        index: Integers,
+        effort: Floats,
+        rng: np.random.Generator,
+    ) -> Floats:
+        own, shared = np.sqrt(error_variances(values).reshape(-1, 2, 1).swapaxes(0, 1))
+        if "omega2" in values:
+            paths = paths + shared * rng.standard_normal(paths.shape)
+        return paths[:, index] + own * rng.standard_normal((len(paths), index.size))
+
+
+class _Poisson:
+    """The count has the mean effort * exp(state)."""
+
+    counts = True
+    parameters: tuple[Parameter, ...] = ()
+
+    def law(self, values: Values, state: Any, effort: Any, xp: ModuleType) -> tuple[str, Values]:
+        return "Poisson", {"mu": effort * xp.exp(state)}
+
+    def log_variance(self, values: Values, count: Any, total: Any) -> Any:
+        return 1 / (total + 0.5) + values.get("dispersion", 0.0) / count
+
+    def draw(
+        self,
+        values: Values,
+        paths: Floats,
+        index: Integers,
+        effort: Floats,
+        rng: np.random.Generator,
+    ) -> Floats:
+        if not paths.max() < 36:
+            raise DataError(
+                f"The simulated log abundance reaches {paths.max():.0f}, too high for an exact "
+                "count. Use a shorter time or a smaller trend or variance."
+            )
+        mean, dispersion = effort * np.exp(paths[:, index]), values.get("dispersion", 0.0)
+        if dispersion > 0:
+            mean *= rng.gamma(1 / dispersion, dispersion, mean.shape)
+        return rng.poisson(mean).astype(float)
+
+
+class _NegativeBinomial(_Poisson):
+    """The same, with the variance mean + dispersion * mean**2."""
+
+    parameters: tuple[Parameter, ...] = (
+        Parameter(
+            "dispersion",
+            POSITIVE,
+            "squared CV of a count beyond Poisson's",
+            lambda scales: exponential_prior(scales.change),
+        ),
+    )
+
+    def law(self, values: Values, state: Any, effort: Any, xp: ModuleType) -> tuple[str, Values]:
+        return "NegativeBinomial", {"mu": effort * xp.exp(state), "alpha": 1 / values["dispersion"]}
+
+
+OBSERVATIONS: dict[str, Observation] = {
+    "lognormal": _Lognormal(),
+    "poisson": _Poisson(),
+    "negbin": _NegativeBinomial(),
+}
+SHARED_ERROR = Parameter(
+    "omega2",
+    POSITIVE,
+    "error variance shared by a time's replicates",
+    lambda scales: exponential_prior(scales.change),
+)
+
+
+def error_variances(values: Values) -> Floats:
+    """Return each row's own error variance and the shared one, along a last axis."""
+    both = np.broadcast_arrays(values["tau2"], values.get("omega2", 0.0))
+    return np.stack(both, axis=-1).astype(float)

@@ -1,0 +1,105 @@
+"""Any built-in model, laid out for the grid filter."""
+
+import math
+
+import numpy as np
+import scipy
+
+from bayes_ss.kernels.grid import Fineness, Growth, Sightings, filter_step, grid_loglik, grow
+from bayes_ss.kernels.jit import Floats
+from bayes_ss.kernels.kalman import LOG_2PI
+from bayes_ss.spec.evaluation import steps_at
+from bayes_ss.spec.model import Model
+from bayes_ss.spec.parameters import Values
+from bayes_ss.spec.series import Series, every_step
+
+TOLERANCE = 1e-4
+FINEST = 8
+# A law of the state: nodes, and their log weights.
+Law = tuple[Floats, Floats]
+
+
+class GridFilter:
+    """One model and one series. A higher `resolution` makes every grid finer and wider."""
+
+    def __init__(self, model: Model, series: Series, resolution: float = 1) -> None:
+        if not model._is_linear:
+            series = series.at(every_step(series.times))
+        self.model, self.series = model, series
+        self._fineness = Fineness(
+            0.9 / resolution, 25.0 + 15.0 * resolution, int(1000 * resolution)
+        )
+        logs = np.log((series.y + 0.5) / series.effort) if model._observer.counts else series.y
+        logs = np.r_[logs, series.constants.get("x0", [])]
+        lowest = logs.min() - 8 - 4 * resolution
+        self._states = np.arange(lowest, logs.max() + 3 + resolution, 0.03 / resolution)
+        self._abundances, self._floor = np.exp(self._states), logs.min() - 30 * resolution
+
+    def loglik(self, values: Values) -> float:
+        """Return the log-likelihood."""
+        seen, constant = self._sightings(values)
+        return constant + grid_loglik(*self._process(values), seen, self._fineness)
+
+    def laws(self, values: Values, smoothed: bool) -> list[Law]:
+        """Return the law of the state at each time, given the rows so far or all of them."""
+        (steps, growth), seen = self._process(values), self._sightings(values)[0]
+        laws = [(np.zeros(1), np.zeros(1))]
+        for time in range(steps.shape[1]):
+            laws.append(filter_step(*laws[-1], time, steps, growth, seen, self._fineness)[:2])
+        del laws[0]
+        for time in range(len(laws) - 1, 0, -1) if smoothed else ():
+            (nodes, logs), (later_nodes, later_logs) = laws[time - 1 : time + 1]
+            if nodes.size > 1:
+                means = steps[0, time] * nodes + steps[1, time] + grow(growth, nodes)
+                joint = logs[:, None] - 0.5 * (later_nodes - means[:, None]) ** 2 / steps[2, time]
+                back = np.exp(joint - joint.max(axis=0))
+                with np.errstate(divide="ignore"):
+                    laws[time - 1] = nodes, np.log(back @ (np.exp(later_logs) / back.sum(axis=0)))
+        return laws
+
+    def _process(self, values: Values) -> tuple[Floats, Growth]:
+        steps = np.array(steps_at(self.model, values, self.series.times))
+        if self.model._is_linear:
+            return steps, Growth(0.0, 1.0, np.empty(0), -math.inf)
+        with np.errstate(all="ignore"):  # absurd values end as a likelihood of zero
+            rates = self.model._growth(values, self._abundances, np)
+        return steps, Growth(self._states[0], self._states[1] - self._states[0], rates, self._floor)
+
+    def _sightings(self, values: Values) -> tuple[Sightings, float]:
+        """Return the rows, and the part of their log-density that does not depend on the state."""
+        series, y = self.series, self.series.y
+        if self.model._observer.counts:
+            dispersion, positive = float(values.get("dispersion", 0.0)), y[y > 0]
+            constant = y @ np.log(series.effort) - scipy.special.gammaln(y + 1).sum()
+            if dispersion > 0:  # ln Gamma(y + k) - ln Gamma(k) - y ln k, without cancellation
+                ratios = scipy.special.gammaln(positive) - scipy.special.betaln(
+                    positive, 1 / dispersion
+                )
+                constant += ratios.sum() + y.sum() * math.log(dispersion)
+            rows = np.r_[0, np.cumsum(series.count)]
+            return Sightings(y, rows, True, series.effort, dispersion), float(constant)
+        seen = series.count > 0
+        count, tau2 = series.count[seen], values["tau2"]
+        means = np.add.reduceat(y, np.cumsum(count) - count) / count
+        variances = self.model._observer.log_variance(values, count, None)
+        constant = -0.5 * np.sum(LOG_2PI + np.log((count * variances)[variances > 0]))
+        if df := y.size - count.size:
+            within = np.sum((y - np.repeat(means, count)) ** 2)
+            constant -= (
+                0.5 * (df * (LOG_2PI + math.log(tau2)) + within / tau2) if tau2 else math.inf
+            )
+        return Sightings(means, np.r_[0, np.cumsum(seen)], False, variances, 0.0), float(constant)
+
+
+def checked_loglik(model: Model, series: Series, values: Values) -> tuple[float, float, int]:
+    """Refine until the log-likelihood stops changing.
+
+    Return it, its last change, and the resolution before that refinement.
+    """
+    resolution, loglik = 1, GridFilter(model, series).loglik(values)
+    while True:
+        finer = GridFilter(model, series, 2 * resolution).loglik(values)
+        change = 0.0 if finer == loglik else abs(finer - loglik)
+        if change < TOLERANCE or 2 * resolution == FINEST:
+            return finer, change, resolution
+        resolution, loglik = 2 * resolution, finer

@@ -1,0 +1,60 @@
+"""The built-in models, by name."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from bayes_ss._errors import DataError
+from bayes_ss.spec.competition import BevertonHolt, Hassell
+from bayes_ss.spec.custom import Build, CustomModel, custom_model
+from bayes_ss.spec.gompertz import GSS, OUSS
+from bayes_ss.spec.growth import EGOE, EGPN, EGSS
+from bayes_ss.spec.model import Model
+from bayes_ss.spec.ricker import Ricker, ThetaRicker
+
+MODELS: dict[str, type[Model]] = {
+    model.name: model
+    for model in (EGOE, EGPN, EGSS, GSS, OUSS, Ricker, ThetaRicker, BevertonHolt, Hassell)
+}
+
+
+ModelSource: TypeAlias = str | Model | os.PathLike[str] | Build
+
+
+def as_model(
+    model: ModelSource,
+    stationary: bool | None = None,
+    fixed: Mapping[str, float] | None = None,
+    observation: str | None = None,
+    shared_error: bool | None = None,
+) -> Model:
+    """Return the model that a name or an instance stands for, with any further options."""
+    given = {"stationary": stationary, "observation": observation, "shared_error": shared_error}
+    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    is_file = isinstance(model, os.PathLike) or (isinstance(model, str) and model.endswith(".py"))
+    is_function = callable(model) and not isinstance(model, type)
+    if is_file or is_function or isinstance(model, CustomModel):
+        if options or fixed:
+            raise DataError("To change what your own model fixes or observes, edit it.")
+        return model if isinstance(model, Model) else custom_model(model)
+    if isinstance(model, Model):
+        if not options and not fixed:
+            return model
+        current = {name: getattr(model, name) for name in given}
+        return type(model)(fixed={**model.fixed, **(fixed or {})}, **current | options)
+    if isinstance(model, type) and issubclass(model, Model):
+        return model(fixed=fixed, **options)
+    name = str(model).strip().lower()
+    if name not in MODELS:
+        raise DataError(f"Unknown model {name!r}. Choose from: {', '.join(MODELS)}, or a .py file.")
+    return MODELS[name](fixed=fixed, **options)
+
+
+def built_in(model: ModelSource, what: str) -> Model:
+    """Return a model, refusing a user's own, which lacks what is asked for."""
+    model = as_model(model)
+    if isinstance(model, CustomModel):
+        raise DataError(
+            f"Only a built-in model has {what}, and {model.name} is a PyMC model alone."
+        )
+    return model

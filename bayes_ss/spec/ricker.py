@@ -1,0 +1,56 @@
+"""Growth that falls with abundance, or with a power of it."""
+
+from types import ModuleType
+from typing import Any
+
+from bayes_ss.spec.parameters import NEGATIVE, POSITIVE, REAL, Parameter, Values
+from bayes_ss.spec.process import Process, crowding_prior, growth_prior, shape_prior
+
+_A = Parameter(
+    "a",
+    REAL,
+    "growth rate when rare",
+    growth_prior(lambda values, n: values["growth"] - values["b"] * n ** values.get("theta", 1.0)),
+)
+_B = Parameter(
+    "b",
+    NEGATIVE,
+    "effect of abundance on growth",
+    crowding_prior(
+        lambda values, n: (
+            -values["crowding"] / (values.get("theta", 1.0) * n ** values.get("theta", 1.0))
+        )
+    ),
+)
+
+
+class Ricker(Process):
+    """Ricker growth, ``a + b N``: a, b, sigma2."""
+
+    name = "ricker"
+    title = "Ricker model"
+    _growth_parameters = (_A, _B)
+
+    def _growth(self, values: Values, abundance: Any, xp: ModuleType) -> Any:
+        return values["a"] + values["b"] * abundance
+
+    def _equilibrium(self, values: Values, xp: ModuleType) -> Any:
+        return values["a"] / abs(values["b"])
+
+
+class ThetaRicker(Process):
+    """Theta-Ricker growth, ``a + b N**theta``: a, b, theta, sigma2."""
+
+    name = "theta-ricker"
+    title = "Theta-Ricker model"
+    _growth_parameters = (
+        _A,
+        _B,
+        Parameter("theta", POSITIVE, "curvature of crowding", shape_prior),
+    )
+
+    def _growth(self, values: Values, abundance: Any, xp: ModuleType) -> Any:
+        return values["a"] + values["b"] * abundance ** values["theta"]
+
+    def _equilibrium(self, values: Values, xp: ModuleType) -> Any:
+        return xp.sign(values["a"]) * abs(values["a"] / values["b"]) ** (1 / values["theta"])

@@ -1,0 +1,152 @@
+"""A model's view of the data: the rows that enter its likelihood, checked against it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayes_ss._errors import DataError
+from bayes_ss.data.observations import Observations, is_fractional, row_name
+from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss.spec.model import Model
+from bayes_ss.spec.parameters import Scales
+
+_MOST_STEPS = 20_000
+_MOST_GAPS_PER_SURVEY = 10
+
+
+@dataclass(frozen=True)
+class Series:
+    """Log abundances or counts, in order. A known start keeps its time, with a count of 0."""
+
+    times: Floats
+    count: Integers
+    y: Floats
+    effort: Floats
+    constants: dict[str, float]  # the values of what is not estimated
+
+    @cached_property
+    def time_index(self) -> Integers:
+        """For each row, the position of its time."""
+        return np.repeat(np.arange(self.times.size), self.count)
+
+    def at(self, times: Floats) -> "Series":
+        """Return the same rows on a sorted superset of the times."""
+        count = np.zeros(times.size, dtype=np.int64)
+        count[np.searchsorted(times, self.times)] = self.count
+        return replace(self, times=times, count=count)
+
+
+def prepare(model: Model, data: Observations) -> Series:
+    """Check that the model can describe the data, and select the rows of its likelihood."""
+    y = data.abundance if model._observer.counts else data.log_abundance
+    for row in np.flatnonzero((y != np.round(y)) & model._observer.counts)[:1]:
+        raise DataError(
+            f"{model.observation} observation needs whole counts, but the abundance is "
+            f"{y[row]:.10g} "
+            f"in {row_name(data, row)}. Give the raw counts with their effort, or use lognormal."
+        )
+    count = np.bincount(data.time_index).astype(np.int64)
+    constants = model._constants
+    if model._whole_steps:
+        _ = data.steps  # refuses fractional steps, naming the row
+    if constants.get("tau2") == 0 and count.max() > 1:
+        row = int(np.flatnonzero(np.diff(data.time) == 0)[0]) + 1
+        raise DataError(
+            f"This model has no observation error, so it cannot take replicates, but "
+            f"{row_name(data, row)}, repeats a time. Use a model with tau2, such as egss."
+        )
+    if model.shared_error and count[int(model._known_start) :].max(initial=0) < 2:
+        raise DataError("A shared error needs replicates: without them it is part of tau2.")
+    if model._known_start:
+        constants.setdefault("x0", float(y[0]))
+        y, count[0] = y[count[0] :], 0
+    return Series(data.times, count, y.copy(), data.effort[len(data) - y.size :].copy(), constants)
+
+
+def check_estimable(model: Model, data: Observations, series: Series) -> None:
+    """Refuse data that are too few, or too uniform, to estimate the free parameters."""
+    lost = len(data) - series.y.size
+    rows_needed = len(model.free) + 1
+    times_needed = max(len(set(model.free) - {"tau2", "omega2", "dispersion"}) + 1 + (lost > 0), 2)
+    if series.y.size < rows_needed or data.times.size < times_needed:
+        raise DataError(
+            f"Too few points: {model.name} has {len(model.free)} free parameters and needs at "
+            f"least {rows_needed + lost} observations at {times_needed} or more times, but there "
+            f"are {len(data)} at {data.times.size}. Use a simpler model or fix a parameter."
+        )
+    if np.ptp(data.abundance / data.effort) == 0:
+        raise DataError(
+            f"The series is constant (every abundance is {data.abundance[0]:g}), so it has no "
+            "variation to model. Check that the right column was read."
+        )
+
+
+def gaps_between(model: Model, times: Floats) -> Floats:
+    """Return the time since the time before. The first entry is a placeholder."""
+    gaps: Floats = np.r_[1.0, np.diff(times)]
+    if not model._whole_steps:
+        return gaps
+    for position in np.flatnonzero(is_fractional(gaps) | (gaps < 0.5))[:1]:
+        raise DataError(
+            f"{model.name} moves in whole steps, but time {times[position]:.15g} is "
+            f"{gaps[position]:.10g} after the time before. Use ouss, which takes any times."
+        )
+    return np.round(gaps)
+
+
+def reference_step(model: Model, gaps: Floats) -> float:
+    """Return the step of which every gap is at least one."""
+    return 1.0 if model._whole_steps or gaps.size == 1 else float(gaps[1:].min())
+
+
+def every_step(times: Floats) -> Floats:
+    """Add each whole step between some times. A nonlinear process has to pass through them all."""
+    steps = np.round(times - times[0])
+    if steps[-1] > _MOST_STEPS:
+        raise DataError(
+            f"The times span {steps[-1]:.0f} steps, and a nonlinear model takes at most "
+            f"{_MOST_STEPS}. Use a unit of time in which one step is one generation or season."
+        )
+    return np.union1d(times, times[0] + np.setdiff1d(np.arange(steps[-1]), steps))
+
+
+def survey_schedule(model: Model, data: Observations) -> Floats:
+    """Return the surveys, the empty rows, and the surveys that a regular schedule skipped."""
+    known = np.union1d(data.times, data.missing_times[data.missing_times > data.times[0]])
+    step = 1.0 if model._whole_steps else np.diff(known).min()
+    positions = (known - known[0]) / step
+    on_schedule = ~is_fractional(positions)
+    if model._whole_steps:
+        known, positions = known[on_schedule], positions[on_schedule]
+    if not model._is_linear:
+        return every_step(known)
+    if (
+        not (model._whole_steps or on_schedule.all())
+        or positions[-1] > _MOST_GAPS_PER_SURVEY * known.size
+    ):
+        return known
+    skipped = np.setdiff1d(np.arange(round(positions[-1])), np.round(positions))
+    return np.union1d(known, known[0] + step * skipped)
+
+
+def rough_log_abundance(data: Observations) -> Floats:
+    """Return logs that exist for zeros too. They set scales and starts, never a likelihood."""
+    has_zero = bool((data.abundance == 0).any())
+    return np.log((data.abundance + 0.5 * has_zero) / data.effort)
+
+
+def scales_of(data: Observations) -> Scales:
+    """Measure the sizes on which default priors rest."""
+    y, index = rough_log_abundance(data), data.time_index
+    if data.times.size < 2 or np.ptp(y) == 0:
+        raise DataError(
+            "Default priors take their scale from the data, which must have two or more times "
+            "and must not be constant."
+        )
+    means = np.bincount(index, y) / np.bincount(index)
+    change = np.mean(np.diff(means) ** 2) + 2 * np.mean((y - means[index]) ** 2)
+    span = data.times[-1] - data.times[0]
+    elapsed = data.time - data.time.mean()
+    slope = elapsed @ (y - y.mean()) / (elapsed @ elapsed)
+    return Scales(y.mean(), y.std(), change, span / (data.times.size - 1), span, means[0], slope)

@@ -1,0 +1,93 @@
+"""Simulation from any model."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayes_ss._errors import DataError
+from bayes_ss.data.observations import Observations, to_numbers
+from bayes_ss.kernels.jit import Floats
+from bayes_ss.kernels.kalman import accumulate
+from bayes_ss.spec.evaluation import checked_values, finite_steps
+from bayes_ss.spec.model import Model, Steps
+from bayes_ss.spec.parameters import Values
+from bayes_ss.spec.registry import built_in
+from bayes_ss.spec.series import every_step, gaps_between
+
+Seed = int | np.random.Generator | None
+
+
+def simulate(
+    model: str | Model,
+    params: Values,
+    time: ArrayLike,
+    seed: Seed = None,
+    *,
+    effort: ArrayLike | None = None,
+) -> Observations:
+    """Simulate a series.
+
+    Parameters
+    ----------
+    model : str or Model
+    params : mapping
+        A value for each free parameter. `egpn` also takes `x0`, which is 0 by default.
+    time : array_like
+        The time of each observation. Repeat a time for replicates.
+    seed : int or numpy.random.Generator, optional
+    effort : array_like, optional
+        The effort behind each observation.
+
+    Returns
+    -------
+    Observations
+    """
+    model = built_in(model, "a simulator")
+    values = {"x0": 0.0, **checked_values(model, params)}
+    time = to_numbers(time, "time")
+    if time.size == 0 or np.isnan(time).any():
+        raise DataError("Give the time of each observation to simulate, with none missing.")
+    blank = Observations(time, np.ones(time.size), effort=effort)
+    if model._whole_steps:
+        gaps_between(model, blank.times)  # refuses fractional steps
+    times = blank.times if model._is_linear else every_step(blank.times)
+    index, rng = np.searchsorted(times, blank.time), generator(seed)
+    path = draw_paths(model, values, finite_steps(model, values, times), 1, rng)
+    y = model._observer.draw(values, path, index, blank.effort, rng)[0]
+    efforts, is_known = None if effort is None else blank.effort, (index == 0) & model._known_start
+    if model._observer.counts:
+        y[is_known] = np.round(blank.effort[is_known] * np.exp(values["x0"]))
+        return Observations(blank.time, y, effort=efforts)
+    y[is_known] = values["x0"]
+    if np.abs(y).max() > 700:
+        raise DataError(
+            f"The simulated log abundance reaches {y[np.abs(y).argmax()]:.0f}, beyond what a "
+            "float can hold as an abundance. Use a shorter time or a smaller trend or variance."
+        )
+    return Observations(blank.time, np.exp(y) * blank.effort, effort=efforts)
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """Return the generator of a seed."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"The seed must be a whole number of at least 0, not {seed!r}.") from error
+
+
+def repeatable(seed: Seed) -> int:
+    """Return a whole-number seed that can be recorded, drawing one if none was given."""
+    rng = generator(seed)
+    return int(seed) if isinstance(seed, int | np.integer) else int(rng.integers(2**31))
+
+
+def draw_paths(
+    model: Model, values: Values, steps: Steps, size: int, rng: np.random.Generator
+) -> Floats:
+    """Draw `size` paths of the state, one to a row."""
+    shape = (size, steps.slope.shape[-1])
+    shocks = steps.shift + np.sqrt(steps.noise) * rng.standard_normal(shape)
+    if not model._is_linear:
+        for i in range(1, shape[1]):
+            shocks[:, i] += shocks[:, i - 1] + model._growth(values, np.exp(shocks[:, i - 1]), np)
+        return shocks
+    return accumulate(np.array(np.broadcast_to(steps.slope, shape), order="C"), shocks)

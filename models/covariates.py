@@ -1,0 +1,43 @@
+"""A Gompertz population whose growth rate depends on covariates.
+
+X(t + 1) = mu + c (X(t) - mu) + effect . z(t) + N(0, sigma2)
+
+z(t) is every other numeric column of the table, less its mean. It is needed at each step but the
+last, so give a year without a count a row with an empty abundance.
+"""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import bayes_ss as ss
+
+
+def build(data: ss.Observations, clones: int = 1) -> pm.Model:
+    """Return the model, with a path X(t) for each clone of the data."""
+    y, t = data.log_abundance, np.arange(data.steps[-1] + 1)
+    table = data.to_frame().drop(columns=["abundance", "effort", "replicate"], errors="ignore")
+    steps = np.round(table.pop("time") - data.times[0])
+    z = table.select_dtypes("number").groupby(steps).mean().reindex(t[:-1])
+    if z.empty:
+        raise ss.DataError("The table has no other numeric column to use as a covariate.")
+    for step in z.index[z.isna().any(axis=1)][:1]:
+        raise ss.DataError(f"A covariate is missing at time {data.times[0] + step:g}.")
+
+    coords = {"clone": range(clones), "time": data.times[0] + t, "covariate": z.columns}
+    with pm.Model(coords=coords) as model:
+        mu = pm.Normal("mu", y.mean(), 5)
+        effect = pm.Normal("effect", 0, 1 / z.std().to_numpy(), dims="covariate")
+        c = pm.Uniform("c", -1, 1)
+        sigma2 = pm.Exponential("sigma2", 1 / np.diff(y).var())
+        tau2 = pm.Exponential("tau2", 1 / np.diff(y).var())
+
+        # Each shock fades as c**lag, and the first has the stationary variance.
+        fading = np.tri(t.size) * c ** np.abs(t[:, None] - t)
+        sd = pt.sqrt(sigma2 / pt.where(t == 0, 1 - c**2, 1))
+        shocks = sd * pm.Normal("shocks", dims=("clone", "time"))
+        push = pt.concatenate([pt.zeros(1), ((z - z.mean()).to_numpy() * effect).sum(axis=1)])
+        X = pm.Deterministic("X", mu + (push + shocks) @ fading.T, dims=("clone", "time"))
+
+        pm.Normal("y", X[:, data.steps], pt.sqrt(tau2), observed=np.tile(y, (clones, 1)))
+    return model

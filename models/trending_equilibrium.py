@@ -1,0 +1,31 @@
+"""A Gompertz population that tracks an equilibrium which itself rises or falls.
+
+X(t) = level + trend (t - middle) + e(t),    e(t + 1) = c e(t) + N(0, sigma2)
+"""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import bayes_ss as ss
+
+
+def build(data: ss.Observations, clones: int = 1) -> pm.Model:
+    """Return the model, with a path X(t) for each clone of the data."""
+    y, t = data.log_abundance, np.arange(data.steps[-1] + 1)
+    with pm.Model(coords={"clone": range(clones), "time": data.times[0] + t}) as model:
+        level = pm.Normal("level", y.mean(), 5)
+        trend = pm.Normal("trend", 0, 10 / t.size)
+        c = pm.Uniform("c", -1, 1)
+        sigma2 = pm.Exponential("sigma2", 1 / np.diff(y).var())
+        tau2 = pm.Exponential("tau2", 1 / np.diff(y).var())
+
+        # Each shock fades as c**lag, and the first has the stationary variance.
+        fading = np.tri(t.size) * c ** np.abs(t[:, None] - t)
+        sd = pt.sqrt(sigma2 / pt.where(t == 0, 1 - c**2, 1))
+        shocks = sd * pm.Normal("shocks", dims=("clone", "time"))
+        equilibrium = level + trend * (t - t.mean())
+        X = pm.Deterministic("X", equilibrium + shocks @ fading.T, dims=("clone", "time"))
+
+        pm.Normal("y", X[:, data.steps], pt.sqrt(tau2), observed=np.tile(y, (clones, 1)))
+    return model
