@@ -1,0 +1,1 @@
+"""Fit, and the estimators that make one."""

@@ -1,0 +1,153 @@
+"""Maximum likelihood by data cloning, checked against the exact maximum where there is one."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes_ss._errors import EstimationError
+from bayes_ss.data.observations import Observations
+from bayes_ss.graph.priors import Priors
+from bayes_ss.graph.targets import MarginalTarget
+from bayes_ss.inference.bayes import deviations, loglik_at, target_of
+from bayes_ss.inference.clone_steps import (
+    LATENT_PLAN,
+    MARGINAL_PLAN,
+    Ladder,
+    Step,
+    sequence_of,
+)
+from bayes_ss.inference.convergence import has_converged, ladder
+from bayes_ss.inference.draws import collect
+from bayes_ss.inference.flags import data_flags, edge_flags, mode_table
+from bayes_ss.inference.likelihood import Mode
+from bayes_ss.inference.maximum import fit_maximum, likelihood_of
+from bayes_ss.inference.result import Cloning, Fit, split_values
+from bayes_ss.inference.shrinkage import behaviour, largest_eigenvalue, nearest_edge, normality
+from bayes_ss.inference.starts import moved_inside
+from bayes_ss.spec.model import Model
+from bayes_ss.spec.series import prepare
+from bayes_ss.spec.simulation import Seed, generator, repeatable
+
+
+def fit_clone(
+    model: Model,
+    data: Observations,
+    priors: Priors = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    target_accept: float | None = None,
+    form: str | None = None,
+    clones: int | Sequence[int] | None = None,
+    seed: Seed = None,
+) -> Fit:
+    """Clone the data until the posterior has shrunk onto the maximum."""
+    is_marginal = model._is_gaussian and form != "latent"
+    sequence, may_stop = sequence_of(clones, MARGINAL_PLAN if is_marginal else LATENT_PLAN)
+    rungs, seed = ladder(draws, tune or 500, chains, target_accept), repeatable(seed)
+    exact = fit_maximum(model, data, prepare(model, data), "ml") if model._is_built_in else None
+    peak = None
+    if exact is not None and "unbounded_likelihood" in exact.flags:
+        peak = moved_inside(
+            model, data, exact._series, "ml", likelihood_of(exact).modes()[0].values
+        )
+    rng, target = generator(seed), target_of(model, data, priors, form)
+    climber = Ladder(model, data, target, rng, peak)
+    climber.climb(sequence, may_stop, rungs)
+    if not climber.steps or max(climber.fallen, default=0) >= climber.steps[-1].clones:
+        raise EstimationError(
+            f"At {climber.fallen[-1]} clones every chain fell into a spike, where a variance goes "
+            "to 0 and the likelihood to infinity. That is no estimate. More clones deepen the "
+            "valley around a finite peak, if there is one; otherwise use REML or a Bayesian fit."
+        )
+
+    steps, behaviours = climber.steps, climber.behaviours()
+    last = steps[-1]
+    with np.errstate(all="ignore"):  # kappa can overflow
+        estimates = {name: float(draws.mean()) for name, draws in last.values.items()}
+    estimates |= model._constants
+    loglik = loglik_at(model, data, {name: estimates[name] for name in model.free})
+    errors = {name: sd * last.clones**0.5 for name, sd in deviations(model, last.values).items()}
+    for name, quantity in model._quantities.items():
+        if name not in model.fixed and errors[name] > 0:
+            found = behaviour({step.clones: step.spread[name] for step in steps}, quantity.domain)
+            if found == "edge":
+                estimates[name] = nearest_edge(last.values[name], quantity.domain)
+            errors[name] = {"edge": math.nan, "levels_off": math.inf}.get(found, errors[name])
+    check = None if exact is None else _cross_check(exact, steps, estimates)
+    raised = {
+        "not_estimable": "levels_off" in behaviours.values(),
+        "multiple_modes": exact is not None and "multiple_modes" in exact.flags,
+        "unbounded_likelihood": peak is not None or any("spike" in step.note for step in steps),
+        "disagrees_with_ml": check is not None
+        and any(
+            not check["agree"][name] for name, each in behaviours.items() if each != "levels_off"
+        ),
+        "not_converged": not has_converged(last.diagnostics)
+        or (may_stop and not climber.settled()),
+    }
+    edges = tuple(name for name, each in behaviours.items() if each == "edge")
+    flags = edge_flags(model, Mode(loglik, estimates, edges=edges)) + data_flags(model, data)
+    return Fit(
+        model=model,
+        data=data,
+        method="clone",
+        **split_values(model, estimates),
+        se=errors,
+        loglik=loglik,
+        flags=flags + [name for name, is_raised in raised.items() if is_raised],
+        modes=mode_table(model, []) if exact is None else exact.modes,
+        idata=collect(model, data, target, last.run, rng),
+        diagnostics=last.diagnostics | {"clones": last.clones},
+        cloning=Cloning(
+            "marginal" if isinstance(target, MarginalTarget) else "latent",
+            _step_table(model, steps, climber.fallen),
+            _by_clones({s.clones: {n: s.spread[n].var() for n in model.free} for s in steps}),
+            behaviours,
+            check,
+            {step.clones: step.spread for step in steps},
+        ),
+        seed=seed,
+        _priors=priors,
+    )
+
+
+def _by_clones(rows: dict[int, dict[str, object]]) -> pd.DataFrame:
+    return pd.DataFrame.from_dict(rows, orient="index").sort_index().rename_axis("clones")
+
+
+def _step_table(model: Model, steps: list[Step], fallen: list[int]) -> pd.DataFrame:
+    draws = [np.array([step.spread[name] for name in model.free]) for step in steps]
+    rows: dict[int, dict[str, object]] = {}
+    for step, matrix in zip(steps, draws, strict=True):
+        rows[step.clones] = {
+            "eigenvalue": largest_eigenvalue(matrix) / largest_eigenvalue(draws[0]),
+            "expected": steps[0].clones / step.clones,
+            **dict(zip(("mse", "one_minus_r2"), normality(matrix), strict=True)),
+            **{name: step.diagnostics[name] for name in ("rhat_max", "ess_min", "divergences")},
+            "chains": len(step.run.positions),
+            "note": step.note,
+        }
+    lost = {clones: {"chains": 0, "note": "all fell into the spike"} for clones in fallen}
+    return _by_clones(rows | lost)
+
+
+def _cross_check(exact: Fit, steps: list[Step], estimates: dict[str, float]) -> pd.DataFrame:
+    """Set the estimates beside the exact ones, allowing for chance and for what K still adds."""
+    last, rows = steps[-1], {}
+    for name in exact.model.free:
+        draws, ml = last.values[name], exact.params[name]
+        difference = 0.0 if estimates[name] == ml else estimates[name] - ml
+        mcse = draws.std() / math.sqrt(last.diagnostics["ess_min"])
+        drift = 0.0
+        if len(steps) > 1:
+            # A bias that falls like 1 / K has this much left, going by the last step.
+            ratio = last.clones / steps[-2].clones
+            drift = (draws.mean() - steps[-2].values[name].mean()) / (ratio - 1)
+        # The allowance for bias is capped, or a run that was far from settled would excuse itself.
+        allowed = 4 * mcse + min(2 * abs(drift), 0.5 * draws.std())
+        rows[name] = estimates[name], ml, difference, mcse, drift, bool(abs(difference) <= allowed)
+    columns = ["clone", "ml", "difference", "mcse", "drift", "agree"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)

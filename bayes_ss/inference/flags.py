@@ -1,0 +1,137 @@
+"""What a reader should know about a fit, by name and in a sentence."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from bayes_ss.data.observations import Observations
+from bayes_ss.inference.likelihood import Mode
+from bayes_ss.spec.model import Model
+
+# A second peak within this of the highest lies inside a 95% region for two parameters.
+RIVAL_MODE = 3.0
+
+FLAGS = {
+    "no_observation_error": (
+        "The best fit has no observation error (tau2 = 0). That seldom means the counts are exact: "
+        "more often the series cannot tell error from real change. Read the interval of tau2, and "
+        "take replicate counts if you can."
+    ),
+    "no_process_noise": (
+        "The best fit has no process noise: the population follows a smooth curve and all else "
+        "is counting error. Short series often give this by chance, and it understates risk. "
+        "Read the interval of the process variance before relying on it."
+    ),
+    "no_density_dependence": (
+        "The best fit has no pull toward an equilibrium (such as theta = 0 or c = 1), so the "
+        "data do not "
+        "locate a long-run mean or a carrying capacity. Describe the series with egss instead."
+    ),
+    "no_autocorrelation": (
+        "One count says nothing about the next, so the speed of return to equilibrium cannot be "
+        "measured. Without replicates, neither can process noise be told from observation error: "
+        "trust only their total. Survey more often, or take replicate counts."
+    ),
+    "perfect_alternation": (
+        "The best fit swings up and down in strict alternation (c = -1). In a short series that "
+        "is usually chance. Unless you expect a two-step cycle, use ouss, which rules it out."
+    ),
+    "multiple_modes": (
+        "The likelihood has another peak nearly as high, which explains the data differently. "
+        "Draw only conclusions that hold at both. Replicate counts usually settle it."
+    ),
+    "unbounded_likelihood": (
+        "The likelihood is infinite at tau2 = 0, where the model passes exactly through the first "
+        "count (or through identical replicates). That spike is no estimate, so this is the "
+        "highest finite peak. Unless replicates are identical, REML has no spike: prefer it."
+    ),
+    "no_overdispersion": (
+        "The counts vary no more than Poisson counts do (dispersion = 0). Use Poisson observation, "
+        "which fits as well with one parameter fewer."
+    ),
+    "mostly_zeros": (
+        "Nearly every survey counted none, so the series says almost nothing about abundance or "
+        "how it changes. Do not rely on these estimates or their intervals. Raise the effort, or "
+        "pool sites."
+    ),
+    "grid_inaccurate": (
+        "The likelihood still changed on the finest grid, so it and the estimates may be wrong. "
+        "That happens with chaotic or explosive dynamics. Check them by data cloning."
+    ),
+    "on_boundary": (
+        "The maximum is at or beyond the end of a parameter's range, so it is reported there "
+        "and has no standard error. The model may be more complex than the data need."
+    ),
+    "not_estimable": (
+        "However often the data are cloned, some parameters stay uncertain: other values fit just "
+        "as well, and those shown come from the prior. Run diagnose to see what can be estimated."
+    ),
+    "disagrees_with_ml": (
+        "Cloning and the exact maximum likelihood differ by more than Monte Carlo error explains. "
+        "Trust the exact one. More clones usually close the gap, unless a prior rules it out."
+    ),
+    "not_converged": (
+        "The computation did not settle, so these numbers may be wrong. For a sampled fit, take "
+        "more draws or clones, or firmer priors; otherwise simplify the model or fix a parameter."
+    ),
+}
+
+
+_ZERO_FLAGS = {
+    "tau2": "no_observation_error",
+    "sigma2": "no_process_noise",
+    "beta2": "no_process_noise",
+    "dispersion": "no_overdispersion",
+    "b": "no_density_dependence",
+    "beta": "no_density_dependence",
+}
+
+
+def data_flags(model: Model, data: Observations) -> list[str]:
+    """Flag a series that is too empty for any estimate to be trusted."""
+    seen = np.unique(data.time[data.abundance > 0]).size
+    is_sparse = seen < data.times.size and (seen < 5 or seen <= 0.25 * data.times.size)
+    return ["mostly_zeros"] if is_sparse else []
+
+
+def edge_flags(model: Model, mode: Mode) -> list[str]:
+    """Name the edges that a maximum lies on."""
+    values, free = mode.values, set(model.free)
+    if not model._is_gaussian:
+        zeros = (name for name in mode.edges if values[name] == 0)
+        named = {
+            name: _ZERO_FLAGS[name] for name in zeros if name in _ZERO_FLAGS and model._is_built_in
+        }
+        return list(dict.fromkeys(named.get(name, "on_boundary") for name in mode.edges))
+    memory_is_free = bool(free & {"c", "theta"})
+    forgetful = mode.white_noise or (memory_is_free and values["theta"] == math.inf)
+    quiet = values[model._process_variance] == 0 and not values.get("stationary_variance", 0) > 0
+    raised = {
+        "no_observation_error": "tau2" in free and values["tau2"] == 0,
+        "on_boundary": "omega2" in free and values["omega2"] == 0,
+        "no_process_noise": model._process_variance in free and quiet and not forgetful,
+        "no_density_dependence": memory_is_free and values["theta"] == 0 and not forgetful,
+        "no_autocorrelation": forgetful,
+        "perfect_alternation": memory_is_free and values["c"] == -1,
+    }
+    return [name for name, is_raised in raised.items() if is_raised]
+
+
+def mode_flags(model: Model, modes: list[Mode], unbounded: bool) -> list[str]:
+    """Return the flags of a fit that maximised something."""
+    raised = {
+        "multiple_modes": len(modes) > 1 and modes[0].loglik - modes[1].loglik < RIVAL_MODE,
+        "unbounded_likelihood": unbounded,
+        "not_converged": not modes[0].converged,
+    }
+    return edge_flags(model, modes[0]) + [name for name, is_raised in raised.items() if is_raised]
+
+
+def mode_table(model: Model, modes: list[Mode]) -> pd.DataFrame:
+    """Tabulate local maxima."""
+    rows = [
+        [mode.loglik, *(mode.values[name] for name in model.parameters), edge_flags(model, mode)]
+        for mode in modes
+    ]
+    return pd.DataFrame(rows, columns=["loglik", *model.parameters, "flags"])
