@@ -1,0 +1,1 @@
+"""Functions of a Fit or of data: intervals, states, tests and comparisons."""

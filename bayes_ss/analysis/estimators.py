@@ -1,0 +1,58 @@
+"""One model by every method."""
+
+import math
+
+import pandas as pd
+
+from bayes_ss._errors import EstimationError, check_level
+from bayes_ss.analysis.confidence import intervals
+from bayes_ss.data.reading import Source, read
+from bayes_ss.inference.fitting import fit
+from bayes_ss.spec.registry import ModelSource, as_model
+from bayes_ss.spec.simulation import Seed, repeatable
+
+
+def side_by_side(
+    data: Source, model: ModelSource, *, level: float = 0.95, seed: Seed = None
+) -> pd.DataFrame:
+    """Fit by ML, REML, MAP, cloning and NUTS. Pass the table to `plot.side_by_side` to see it.
+
+    Parameters
+    ----------
+    data : Observations, pandas.DataFrame or path
+    model : str, Model, path or callable
+        A model of your own has only the last two methods, and only a Gaussian one has REML and MAP.
+    level : float
+    seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each free `parameter` and `method`, with `estimate`, `se`, the method's default
+        interval as `lower` and `upper`, and its `flags`. A method without an estimate has NaN, and
+        the reason is in ``attrs["left_out"]``.
+    """
+    check_level(level)
+    data, model, seed = read(data), as_model(model), repeatable(seed)
+    exact = ["ml", "reml", "map"] if model._is_gaussian else ["ml"] if model._is_built_in else []
+    methods = [*exact, "clone", "bayes"]
+    fits, left_out = {}, {}
+    for method in methods:
+        try:
+            fits[method] = fit(data, model, method, seed=seed)
+        except EstimationError as error:
+            if method == methods[-1] and not fits:
+                raise
+            left_out[method] = str(error)
+    columns = ["estimate", "se", "lower", "upper"]
+    tables = {method: intervals(each, level=level)[columns] for method, each in fits.items()}
+    rows = [
+        (name, method, *tables[method].loc[name], fits[method].flags)
+        if method in fits
+        else (name, method, *[math.nan] * len(columns), [])
+        for name in next(iter(fits.values())).model.free
+        for method in methods
+    ]
+    table = pd.DataFrame(rows, columns=["parameter", "method", *columns, "flags"])
+    table.attrs = {"level": level, "seed": seed, "left_out": left_out}
+    return table

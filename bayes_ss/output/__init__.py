@@ -1,0 +1,8 @@
+"""Tables, sentences, plots and JSON."""
+
+import lazy_loader
+
+# Importing these registers how each kind of result prints.
+from bayes_ss.output import diagnosis_summary, finding_summaries, fit_summary  # noqa: F401
+
+__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, ["plot"])

@@ -1,0 +1,117 @@
+"""A summary is a list of blocks, which become plain text or HTML."""
+
+import math
+import textwrap
+from collections.abc import Callable, Iterable, Sequence
+from html import escape
+from typing import Any, NamedTuple, TypeVar, get_type_hints
+
+from bayes_ss.inference.display import as_html, as_text
+
+_WIDTH = 96
+
+
+class Heading(NamedTuple):
+    """The title of a summary."""
+
+    text: str
+
+
+class Note(NamedTuple):
+    """A sentence under a name, such as a flag."""
+
+    name: str
+    text: str
+
+
+class Table(NamedTuple):
+    """Cells of text. The columns in `numeric` are aligned on the right."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    numeric: range
+
+
+Block = Heading | Note | Table | str
+_Summary = TypeVar("_Summary", bound=Callable[[Any], list[Block]])
+
+
+def prints_as(summary: _Summary) -> _Summary:
+    """Make a function's blocks the way that the type of its argument prints."""
+    kind = next(iter(get_type_hints(summary).values()))
+    as_text.register(kind, lambda result: to_text(summary(result)))
+    as_html.register(kind, lambda result: to_html(summary(result)))
+    return summary
+
+
+def number(value: float) -> str:
+    """Format with four decimals, or with three figures where those would say too little."""
+    if math.isnan(value):
+        return "-"
+    if value == 0 or math.isinf(value):
+        return f"{value + 0.0:g}"
+    if not 0.01 <= abs(value) < 1e6:
+        return f"{value:.3g}"
+    return f"{value:.4f}" if abs(value) < 100 else f"{value:.1f}"
+
+
+def percent(level: float) -> str:
+    """Format a probability as a percentage."""
+    return f"{100 * level:g}%"
+
+
+def listed(names: Sequence[str]) -> str:
+    """Join names as a sentence does."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def to_text(blocks: Iterable[Block]) -> str:
+    """Render for a terminal."""
+    parts = []
+    for block in blocks:
+        if isinstance(block, Table):
+            widths = [
+                max(map(len, column)) for column in zip(block.header, *block.rows, strict=True)
+            ]
+            lines = [
+                "  ".join(
+                    cell.rjust(width) if i in block.numeric else cell.ljust(width)
+                    for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+                ).rstrip()
+                for row in (block.header, *block.rows)
+            ]
+            parts.append("\n".join(lines))
+        elif isinstance(block, Note):
+            parts.append(
+                textwrap.fill(f"{block.name}: {block.text}", _WIDTH, subsequent_indent="  ")
+            )
+        else:
+            parts.append(block.text if isinstance(block, Heading) else textwrap.fill(block, _WIDTH))
+    return "\n\n".join(parts)
+
+
+def to_html(blocks: Iterable[Block]) -> str:
+    """Render for a notebook or a page. Every string is escaped."""
+    parts = []
+    for block in blocks:
+        if isinstance(block, Table):
+            head = _html_row(block, block.header, "th")
+            body = "".join(_html_row(block, row, "td") for row in block.rows)
+            parts.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
+        elif isinstance(block, Note):
+            parts.append(f"<p><code>{escape(block.name)}</code>: {escape(block.text)}</p>")
+        elif isinstance(block, Heading):
+            parts.append(f"<p><strong>{escape(block.text)}</strong></p>")
+        else:
+            parts.append(f"<p>{escape(block)}</p>")
+    # The classes stop Jupyter from reading dollar signs as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _html_row(table: Table, row: Sequence[str], tag: str) -> str:
+    sides = ("right" if i in table.numeric else "left" for i in range(len(row)))
+    cells = (
+        f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
+        for cell, side in zip(row, sides, strict=True)
+    )
+    return f"<tr>{''.join(cells)}</tr>"

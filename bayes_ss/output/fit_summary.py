@@ -1,0 +1,191 @@
+"""A fit, as an ecologist would want to read it."""
+
+import math
+
+import pandas as pd
+
+from bayes_ss.analysis.bootstrapping import Bootstrap
+from bayes_ss.analysis.confidence import intervals
+from bayes_ss.data.observations import Observations, describe
+from bayes_ss.inference.flags import FLAGS
+from bayes_ss.inference.result import Cloning, Fit
+from bayes_ss.output.blocks import Block, Heading, Note, Table, listed, number, percent, prints_as
+
+METHODS = {
+    "reml": "REML",
+    "ml": "maximum likelihood",
+    "differences": "the likelihood of differences",
+    "reml2010": "REML on the 2010 contrasts",
+    "map": "the posterior mode (MAP)",
+    "clone": "data cloning",
+    "bayes": "NUTS (posterior medians)",
+}
+_INTERVALS = {
+    "profile": "profile-likelihood",
+    "wald": "Wald",
+    "bootstrap": "bootstrap percentile",
+    "posterior": "equal-tailed posterior",
+    "calibrated": "calibrated trend",
+    "t": "exact t",
+    "slope": "the likelihood's slope at the edge",
+}
+
+
+@prints_as
+def fit_blocks(fit: Fit, table: pd.DataFrame | None = None) -> list[Block]:
+    """Summarise a fit, with the default intervals or those given."""
+    table = intervals(fit) if table is None else table
+    model = fit.model
+    start = ", non-stationary" if model._has_stationary_law and not model.stationary else ""
+    start += f", {model.observation} counts" if model._observer.counts else ""
+    loglik = "" if math.isnan(fit.loglik) else f" Log-likelihood {fit.loglik:.3f}."
+    blocks: list[Block] = [
+        Heading(f"{model.title} ({model.name}{start}), by {METHODS[fit.method]}"),
+        data_sentence(fit.data) + loglik + _start_sentence(fit),
+        _estimates(fit, table),
+        _interval_sentences(fit, table),
+    ]
+    blocks += mode_blocks(fit)
+    if fit.cloning is not None:
+        blocks += _cloning(fit.cloning)
+    if "grid_error" in fit.diagnostics:
+        blocks.append(
+            "A grid twice as fine changes the log-likelihood by "
+            f"{fit.diagnostics['grid_error']:.1g}."
+        )
+    elif fit.diagnostics:
+        blocks.append(
+            "{chains} chains of {draws} draws: largest R-hat {rhat_max:.3f}, smallest effective "
+            "size {ess_min:.0f}, {divergences} divergences.".format(**fit.diagnostics)
+            + f" Seed {fit.seed}."
+        )
+    return [*blocks, *flag_notes(fit.flags)]
+
+
+@prints_as
+def bootstrap_blocks(result: Bootstrap) -> list[Block]:
+    """Summarise a bootstrap."""
+    rows = [[name, *map(number, row)] for name, row in result.intervals.iterrows()]
+    return [
+        Heading(
+            f"Parametric bootstrap of {result.fit.model.name}, by {METHODS[result.fit.method]}"
+        ),
+        Table(["", *result.intervals], rows, range(1, 5)),
+        f"{percent(result.level)} percentile intervals. "
+        + resample_sentence(len(result.draws), result.failed, result.seed),
+    ]
+
+
+def flag_notes(flags: list[str]) -> list[Block]:
+    """Explain each flag."""
+    return [Note(name, FLAGS[name]) for name in flags]
+
+
+def data_sentence(data: Observations) -> str:
+    """Say what the data are."""
+    return f"{data.name or 'Data'}: {describe(data)}."
+
+
+def resample_sentence(resamples: int, failed: int, seed: int) -> str:
+    """Say how many resamples there were, and what became of them."""
+    fate = f"{failed} had no finite maximum and are left out" if failed else "all were refitted"
+    return f"Of {resamples} resamples (seed {seed}), {fate}."
+
+
+def _start_sentence(fit: Fit) -> str:
+    if not fit.model._known_start:
+        return ""
+    return (
+        f" The first time is taken as known, at an abundance of {math.exp(fit._values['x0']):.6g}, "
+        f"so the likelihood has {fit.n} observations."
+    )
+
+
+def _estimates(fit: Fit, table: pd.DataFrame) -> Table:
+    rows = []
+    for name, row in table.iterrows():
+        if math.isnan(row["estimate"]):  # a conversion that does not exist, such as theta for c < 0
+            continue
+        limits = [
+            number(row[side]) + ("*" if row["open"] in (side, "both") else " ")
+            for side in ("lower", "upper")
+        ]
+        se = "fixed" if row["method"] == "fixed" else number(row["se"])
+        shown = name if name in fit.params else f"({name})"
+        meaning = fit.model._quantities[name].meaning
+        rows.append([shown, number(row["estimate"]), se, *limits, meaning])
+    return Table(["", "estimate", "se", "lower ", "upper ", ""], rows, range(1, 5))
+
+
+def _interval_sentences(fit: Fit, table: pd.DataFrame) -> str:
+    methods = table["method"][table["lower"].notna()]
+    sentences = ["Names in brackets follow from the parameters."] if fit.derived else []
+    if len(methods):
+        main = methods.value_counts().index[0]
+        exceptions = "".join(
+            f"; {_INTERVALS[method]} for {listed(list(methods.index[methods == method]))}"
+            for method in methods.unique()
+            if method != main
+        )
+        sentences.append(
+            f"{percent(table.attrs['level'])} intervals: {_INTERVALS[main]}{exceptions}."
+        )
+    if table.attrs.get("likelihood", fit.method) != fit.method:
+        sentences.append(f"Profiles use {METHODS[table.attrs['likelihood']]}, which has no spike.")
+    if "resamples" in table.attrs:
+        sentences.append(
+            resample_sentence(*(table.attrs[k] for k in ("resamples", "failed", "seed")))
+        )
+    if (table["open"] != "").any():
+        sentences.append("* The data set no limit on this side.")
+    return " ".join(sentences)
+
+
+def mode_blocks(fit: Fit) -> list[Block]:
+    """List the local maxima, if there are several."""
+    if len(fit.modes) < 2:
+        return []
+    heights = fit.modes.get("log_posterior", fit.modes["loglik"])
+    columns = ["loglik", *fit.model.parameters]
+    rows = [
+        [
+            str(i + 1),
+            f"{row['loglik']:.3f}",
+            *map(number, row[columns[1:]]),
+            ", ".join(row["flags"]),
+        ]
+        for i, row in fit.modes.iterrows()
+    ]
+    return [
+        f"The {'posterior' if fit.method == 'map' else 'likelihood'} has {len(rows)} modes. The "
+        f"second mode is {heights[0] - heights[1]:.3f} below the first, on the log scale.",
+        Table(["mode", *columns, ""], rows, range(len(columns) + 1)),
+    ]
+
+
+def _cloning(cloning: Cloning) -> list[Block]:
+    measures = ["eigenvalue", "expected", "mse", "one_minus_r2", "rhat_max"]
+    steps = [
+        [str(clones), *map(number, row[measures]), row["note"]]
+        for clones, row in cloning.steps.iterrows()
+    ]
+    blocks: list[Block] = [
+        f"Cloning on the {cloning.form} form. The largest eigenvalue of the posterior covariance "
+        "should fall like 1 / K, and the two measures of non-normality toward 0.",
+        Table(["K", "eigenvalue", "1 / K", "mse", "1 - r2", "R-hat", ""], steps, range(6)),
+    ]
+    if (check := cloning.cross_check) is not None:
+        verdicts = check["agree"].map({True: "agree", False: "DISAGREE"}).to_dict()
+        verdicts |= {n: "not estimable" for n, b in cloning.behaviour.items() if b == "levels_off"}
+        rows = [
+            [
+                name,
+                *map(number, row[["clone", "ml", "difference", "mcse"]]),
+                verdicts[name],
+            ]
+            for name, row in check.iterrows()
+        ]
+        blocks.append(
+            Table(["", "cloning", "exact ML", "difference", "MC error", ""], rows, range(1, 5))
+        )
+    return blocks

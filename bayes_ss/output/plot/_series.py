@@ -1,0 +1,131 @@
+"""Plots against time."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from scipy.special import betaincinv, ndtri
+
+from bayes_ss._errors import DataError
+from bayes_ss.analysis import residuals as residual_analysis
+from bayes_ss.analysis import states as state_analysis
+from bayes_ss.analysis.bootstrapping import Bootstrap
+from bayes_ss.inference.result import Fit
+from bayes_ss.output.blocks import percent
+from bayes_ss.output.plot._style import BLUE, GREY, INK, axes, panels, title
+from bayes_ss.spec.model import label
+
+
+def states(
+    fit: Fit | Bootstrap,
+    ax: Axes | None = None,
+    *,
+    kind: str = "smoothed",
+    level: float = 0.95,
+    log: bool = False,
+) -> Axes:
+    """Plot the counts and the estimated abundance, with its interval.
+
+    Parameters
+    ----------
+    fit : Fit or Bootstrap
+        A bootstrap brings its own level, and has smoothed states only.
+    ax : matplotlib.axes.Axes, optional
+    kind, level : optional
+        As for `bayes_ss.states`.
+    log : bool
+        Whether to use a logarithmic axis.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if isinstance(fit, Bootstrap):
+        if kind != "smoothed":
+            raise DataError("A bootstrap has smoothed states only.")
+        table, level, fit = fit.states, fit.level, fit.fit
+    else:
+        table = state_analysis.states(fit, kind, level=level)
+    ax = axes(ax)
+    band = f"{percent(level)} interval"
+    ax.plot(
+        fit.data.time,
+        fit.data.abundance / fit.data.effort,
+        "o",
+        color=INK,
+        markersize=4,
+        label="counts",
+        zorder=3,
+        clip_on=log,
+    )
+    ax.plot(
+        table["time"], table["estimate"], color=BLUE, label=f"{kind.replace('_', '-')} estimate"
+    )
+    ax.fill_between(
+        table["time"], table["lower"], table["upper"], color=BLUE, alpha=0.2, lw=0, label=band
+    )
+    if log:
+        ax.set_yscale("log")
+        wide = np.ptp(np.log10(ax.get_ylim())) > 3
+        ax.yaxis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 5)))
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        ax.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        ax.set_ylim(bottom=0)
+    _time_axis(ax, fit)
+    ax.set_ylabel("Abundance" + " per unit of effort" * fit.data._has_effort)
+    ax.legend(frameon=False, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.14))
+    title(ax, fit.data, f"abundance under {label(fit.model)}, by {fit.method}")
+    return ax
+
+
+def residuals(fit: Fit) -> Figure:
+    """Plot the one-step residuals against time, their autocorrelation, and their quantiles.
+
+    Parameters
+    ----------
+    fit : Fit
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The grey bands hold 95% of the points of a model that is right.
+    """
+    table = residual_analysis.residuals(fit)
+    values, n = table["residual"].to_numpy(), len(table)
+    figure, (in_time, by_lag, by_rank) = panels(3, 3, (3.5, 3.2))
+    reach = ndtri(0.975)
+    shade: dict[str, Any] = {"color": GREY, "alpha": 0.15, "lw": 0}
+
+    in_time.axhspan(-reach, reach, **shade)
+    in_time.plot(table["time"], values, "o", color=BLUE, markersize=4)
+    _time_axis(in_time, fit, ticks=4)
+    in_time.set_ylabel("Standardised residual")
+
+    centred, lags = values - values.mean(), np.arange(1, min(max(n // 2, 2), 16))
+    with np.errstate(invalid="ignore"):  # a single residual has no autocorrelation
+        correlations = [centred[lag:] @ centred[:-lag] / (centred @ centred) for lag in lags]
+    by_lag.axhspan(-reach / n**0.5, reach / n**0.5, **shade)
+    by_lag.bar(lags, correlations, width=0.4, color=BLUE)
+    by_lag.set(xlabel="Lag, in surveys", ylabel="Autocorrelation", ylim=(-1, 1))
+    by_lag.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    for ax in (in_time, by_lag):
+        ax.axhline(0, color=GREY, lw=0.8)
+
+    ranks = np.arange(1, n + 1)
+    low, expected, high = (ndtri(betaincinv(ranks, n + 1 - ranks, p)) for p in (0.025, 0.5, 0.975))
+    by_rank.fill_between(expected, low, high, **shade)
+    by_rank.plot(expected, expected, color=GREY, lw=0.8)
+    by_rank.plot(expected, np.sort(values), "o", color=BLUE, markersize=4)
+    by_rank.set(xlabel="Normal quantile", ylabel="Sorted residual")
+    title(figure, fit.data, f"one-step residuals of {label(fit.model)}")
+    return figure
+
+
+def _time_axis(ax: Axes, fit: Fit, ticks: int = 8) -> None:
+    whole = bool(np.all(fit.data.times % 1 == 0))
+    ax.xaxis.set_major_locator(MaxNLocator(ticks, integer=whole, steps=[1, 2, 5, 10]))
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.set_xlabel("Time")

@@ -1,0 +1,114 @@
+"""Results as the JSON objects that the command prints."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ss.analysis.density_dependence import DensityTest
+from bayes_ss.analysis.diagnosis import Diagnosis
+from bayes_ss.analysis.trends import Trend
+from bayes_ss.inference.result import Fit
+
+Record = dict[str, Any]
+
+
+def to_json(record: Record) -> str:
+    """Write strict JSON, with null for what is infinite or undefined."""
+    return json.dumps(_plain(record), indent=2, allow_nan=False)
+
+
+def fit_record(fit: Fit, table: pd.DataFrame) -> Record:
+    """Describe a fit with its intervals."""
+    rows = table.to_dict(orient="index")
+    record = {
+        "model": fit.model.name,
+        "method": fit.method,
+        "observation": fit.model.observation if fit.model._is_built_in else None,
+        "stationary": fit.model.stationary,
+        "n": fit.n,
+        "loglik": fit.loglik,
+        "flags": fit.flags,
+        "params": {name: rows[name] for name in fit.params},
+        "derived": {name: rows[name] for name in fit.derived},
+        "intervals": table.attrs,
+        "modes": fit.modes.to_dict(orient="records"),
+    }
+    if fit.cloning is not None:
+        record["cloning"] = _cloning_record(fit)
+    return record | ({"diagnostics": fit.diagnostics, "seed": fit.seed} if fit.diagnostics else {})
+
+
+def trend_record(result: Trend) -> Record:
+    """Describe a trend."""
+    return {
+        "mu": {"estimate": result.estimate, "lower": result.lower, "upper": result.upper},
+        "percent_per_time": result.percent_per_time._asdict(),
+        "equivalence": result.equivalence and result.equivalence._asdict(),
+        "level": result.level,
+        "comparison": result.comparison.to_dict(orient="index"),
+        "flags": result.fit.flags,
+    }
+
+
+def density_test_record(result: DensityTest) -> Record:
+    """Describe a density test."""
+    return {
+        "statistic": result.statistic,
+        "p_value": result.p_value,
+        "likelihood": result.null.method,
+        "resamples": result.null_statistics.size,
+        "failed": result.failed,
+        "seed": result.seed,
+        "flags": result.alternative.flags,
+    }
+
+
+def comparison_record(table: pd.DataFrame) -> Record:
+    """Describe a comparison."""
+    return {"models": table.to_dict(orient="records"), **table.attrs}
+
+
+def diagnosis_record(result: Diagnosis) -> Record:
+    """Describe a diagnosis."""
+    return {
+        "model": result.fit.model.name,
+        "method": result.fit.method,
+        "params": result.params.to_dict(orient="index"),
+        "ridge": result.ridge.to_dict(),
+        "combinations": result.combinations.to_dict(orient="index"),
+        "modes": result.modes.to_dict(orient="records"),
+        "cloning": result.clone and _cloning_record(result.clone),
+        "advice": result.advice,
+    }
+
+
+def side_by_side_record(table: pd.DataFrame) -> Record:
+    """Describe the estimates of every method."""
+    return {"estimates": table.to_dict(orient="records"), **table.attrs}
+
+
+def _cloning_record(fit: Fit) -> Record:
+    assert fit.cloning is not None
+    check = fit.cloning.cross_check
+    return {
+        "form": fit.cloning.form,
+        "steps": fit.cloning.steps.reset_index().to_dict(orient="records"),
+        "variances": fit.cloning.variances.reset_index().to_dict(orient="list"),
+        "behaviour": fit.cloning.behaviour,
+        "cross_check": None if check is None else check.to_dict(orient="index"),
+        "flags": fit.flags,
+        "seed": fit.seed,
+    }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _plain(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
