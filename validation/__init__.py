@@ -1,0 +1,1 @@
+"""Simulation studies and benchmarks. Run one with ``python -m validation.NAME``."""

@@ -1,0 +1,178 @@
+"""Time bayes-ss beside its peers, on the same series in one run. Use an idle machine."""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+
+import bayes_ss as ss
+from bayes_ss._cores import usable_cores
+from bayes_ss.analysis.bootstrapping import _resampled_series
+from bayes_ss.analysis.resampling import over_resamples
+from bayes_ss.inference.likelihood import Likelihood
+from tests import brute_force
+from validation.peers.refitting import PEERS
+from validation.study import Study, on_all_cores
+
+
+def seconds(job, repeats=5):
+    """Return the median time of a job that has already run once."""
+    job()
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - started)
+    return float(np.median(times))
+
+
+def present(peers, *arguments):
+    """Run each peer that is installed, and name each that is not."""
+    for name, peer in peers.items():
+        try:
+            yield name, peer(*arguments)
+        except ImportError as error:
+            print(f"Skipped {name}: {error}")
+
+
+def grid_maximum(data):
+    return brute_force.highest("ouss", True, "reml", data)
+
+
+def reml_at(data, theta, variance, tau2):
+    if np.isnan(theta):  # the peer gave up
+        return -np.inf
+    theta = min(theta, 1e3)
+    params = {"mu": 0, "theta": theta, "beta2": 2 * theta * variance, "tau2": tau2}
+    return ss.loglik("ouss", data, params, "reml")
+
+
+def refitting(study):
+    resamples, shared = (250, 10) if study.quick else (2000, 200)
+    fit = ss.fit("example:bobcat_maine", "ouss")
+    ours = seconds(lambda: ss.bootstrap(fit, resamples, seed=1)) / resamples
+    chunks = over_resamples(fit, _resampled_series(fit), resamples, 1, lambda rows, paths, ys: ys)
+    ys, t = np.concatenate(chunks), fit.data.time - fit.data.time[0]
+    likelihood = Likelihood(fit.model, fit._series, "reml")
+    reached = likelihood.refit(ys)[0]
+    times = {
+        "bayes-ss": ours,
+        "bayes-ss, one core": seconds(lambda: likelihood.refit(ys)) / resamples,
+    }
+    heights = dict.fromkeys(times, reached)
+    series = [ss.Observations(t, np.exp(y)) for y in ys[: 20 if study.quick else None]]
+    for name, (elapsed, found) in present(PEERS, t, ys[:shared]):
+        times[name] = elapsed / shared
+        heights[name] = np.array(
+            [reml_at(data, *row) for data, row in zip(series, found, strict=False)]
+        )
+    best = np.array(on_all_cores(grid_maximum, series))
+    short = {name: best[: len(height)] - height[: len(best)] for name, height in heights.items()}
+    table = pd.DataFrame(
+        {
+            "ms a refit": {name: 1000 * each for name, each in times.items()},
+            "times ours": {name: each / ours for name, each in times.items()},
+            "series": {name: each.size for name, each in short.items()},
+            "% short by 1e-4": {
+                name: 100 * np.mean(~(each < 1e-4)) for name, each in short.items()
+            },
+            "% short by 0.01": {
+                name: 100 * np.mean(~(each < 0.01)) for name, each in short.items()
+            },
+        }
+    )
+    study.show(
+        f"ouss REML refits of 40 points; ours on {usable_cores()} cores, peers on one", table
+    )
+    study.check("no refit is 1e-4 short of the grid", table["% short by 1e-4"]["bayes-ss"] == 0)
+    if not study.quick and len(table) > 2:
+        study.check("100 times the fastest peer", table["times ours"][2:].min() >= 100)
+
+
+def effective_rates(runs):
+    from bayes_ss.graph.compat import az
+
+    table = pd.DataFrame(runs, index=["compile s", "run s", "draws"]).T
+    table["least ESS"] = [min(az.ess(x[..., i]) for i in range(4)) for x in table.pop("draws")]
+    table["ESS a second"] = table["least ESS"] / table["run s"]
+    table["ours over it"] = table["ESS a second"].iloc[0] / table["ESS a second"]
+    return table.astype(float)
+
+
+def sampling(study):
+    from validation.peers import sampling as peers
+
+    data, draws = ss.example("redstart"), 300 if study.quick else 5000
+
+    def ours():
+        return ss.fit(data, "gss", "bayes", draws=draws, target_accept=0.9, seed=1)
+
+    started = time.perf_counter()
+    fit = ours()
+    first, later = time.perf_counter() - started, seconds(ours, 3)
+    runs = {"bayes-ss": (first - later, later, peers.stacked(fit.idata["posterior"]))}
+    runs |= present({"JAGS": peers.jags}, data, 20 * draws)
+    runs |= present({"dense MvNormal": peers.dense_normal}, data, draws)
+    table = effective_rates(runs)
+    study.show("The posterior of gss for redstart, every program on all cores", table, 1)
+    if not study.quick and len(table) > 1:
+        study.check("10 times each peer", table["ours over it"][1:].min() >= 10)
+
+
+def cloning(study):
+    from validation.peers import sampling as peers
+
+    data, draws = ss.example("redstart"), 300 if study.quick else 5000
+
+    def ours():
+        return ss.fit(data, "gss", "clone", clones=[64], draws=draws, target_accept=0.9, seed=1)
+
+    runs = {"bayes-ss": (np.nan, seconds(ours, 3), peers.stacked(ours().idata["posterior"]))}
+    runs |= present({"JAGS": peers.jags}, data, draws // 2, 64)
+    table = effective_rates(runs).drop(columns="compile s")
+    study.show("The same at 64 clones", table, 1)
+    if not study.quick and "JAGS" in runs:
+        study.check("100 times JAGS", table["ours over it"]["JAGS"] >= 100)
+
+
+def scaling(study):
+    command = [
+        sys.executable,
+        "-m",
+        "bayes_ss",
+        "fit",
+        "example:redstart",
+        "--model",
+        "gss",
+        "--method",
+        "ml",
+    ]
+    whole = seconds(lambda: subprocess.run(command, capture_output=True, check=True))
+    print(f"\nThe whole command, gss ML for redstart: {whole:.2f} s")
+    params, rows = {"mu": 2, "theta": 0.3, "beta2": 0.1, "tau2": 0.2}, {}
+    for n in (10**4, 10**5, 10**6):
+        data = ss.simulate("ouss", params, np.arange(n), seed=1)
+        elapsed = seconds(lambda data=data: ss.loglik("ouss", data, params))
+        tracemalloc.start()
+        ss.loglik("ouss", data, params)
+        rows[n] = {
+            "ns a point": 1e9 * elapsed / n,
+            "bytes a point": tracemalloc.get_traced_memory()[1] / n,
+        }
+        tracemalloc.stop()
+    table = pd.DataFrame(rows).T
+    study.show("One likelihood", table, 0)
+    if not study.quick:
+        study.check("the command takes under 2 s", whole < 2)
+        study.check("cost is in proportion to n", (table.iloc[-1] < 2 * table.iloc[0]).all())
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (refitting, sampling, cloning, scaling)}
+    study = Study(__doc__, *parts)
+    for name in study.parts:
+        parts[name](study)
+    study.finish()

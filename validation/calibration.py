@@ -1,0 +1,73 @@
+"""Simulation-based calibration (Talts et al. 2018): the truth's rank among the draws is uniform.
+
+The default priors take their scale from the data, so a series cannot be drawn from them. These
+are the same families with fixed scales, which run through the same coordinates and kernel.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import bayes_ss as ss
+from bayes_ss.spec.evaluation import steps_at
+from bayes_ss.spec.registry import as_model
+from bayes_ss.spec.simulation import draw_paths
+from validation.study import Study
+
+VARIANCE = ("Exponential", {"scale": 0.2}, stats.expon(scale=0.2))
+LEVEL = ("Normal", {"mu": 2, "sigma": 1}, stats.norm(2, 1))
+PRIORS = {
+    "egss": {
+        "x0": LEVEL,
+        "mu": ("Normal", {"mu": 0, "sigma": 0.1}, stats.norm(0, 0.1)),
+        "sigma2": VARIANCE,
+    },
+    "gss": {
+        "a": ("Normal", {"mu": 0, "sigma": 0.2}, stats.norm(0, 0.2)),
+        "c": ("Uniform", {"lower": -0.95, "upper": 0.95}, stats.uniform(-0.95, 1.9)),
+        "sigma2": VARIANCE,
+    },
+    "ouss": {"mu": LEVEL, "theta": ("Exponential", {"scale": 1}, stats.expon()), "beta2": VARIANCE},
+}
+TIME = np.array([0, 1, 2, 2, 3, 4, 6, 7, 8, 9, 10, 13, 14, 15, 15, 16, 17, 18, 19, 20.0])
+KEPT, BINS = 99, 10
+
+
+def ranks(name, size, rng):
+    import pymc as pm
+
+    model, declared = as_model(name), PRIORS[name] | {"tau2": VARIANCE}
+    priors = {
+        n: getattr(pm, family).dist(**options) for n, (family, options, _) in declared.items()
+    }
+    times, index = np.unique(TIME, return_inverse=True)
+    rows = []
+    for _ in range(size):
+        truth = {n: law.rvs(random_state=rng) for n, (*_, law) in declared.items()}
+        path = draw_paths(model, truth, steps_at(model, truth, times), 1, rng)
+        data = ss.Observations(TIME, np.exp(model._observer.draw(truth, path, index, None, rng)[0]))
+        settings = {"draws": 500, "tune": 400, "chains": 2, "target_accept": 0.95}
+        posterior = ss.fit(data, model, "bayes", priors=priors, seed=rng, **settings).idata[
+            "posterior"
+        ]
+        draws = {n: posterior[n] for n in truth} | {"X": posterior["X"][:, :, 8]}
+        truth["X"] = path[0, 8]
+        rows.append(
+            {n: np.sum(x.to_numpy().ravel()[::10][:KEPT] < truth[n]) for n, x in draws.items()}
+        )
+    return pd.DataFrame(rows)
+
+
+if __name__ == "__main__":
+    study = Study(__doc__, *PRIORS)
+    size, table = 50 if study.quick else 400, {}
+    for name in study.parts:
+        for quantity, found in ranks(name, size, np.random.default_rng(1)).items():
+            counts = np.bincount(found * BINS // (KEPT + 1), minlength=BINS)
+            table[name, quantity] = dict(enumerate(counts, 1)) | {
+                "p": stats.chisquare(counts).pvalue
+            }
+    table = pd.DataFrame.from_dict(table, orient="index")
+    study.show(f"Ranks of the truth in {size} fits, by tenths, with a chi-square test", table)
+    study.check("the ranks are uniform, at 5% over all tests", table["p"].min() > 0.05 / len(table))
+    study.finish()
