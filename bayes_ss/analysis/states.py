@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError, check_choice, check_level
 from bayes_ss.analysis.grid_states import grid_states
-from bayes_ss.data.observations import Observations, to_numbers
+from bayes_ss.data.observations import Observations, time_means, to_numbers, with_labels
 from bayes_ss.inference.result import Fit
 from bayes_ss.kernels import kalman
 from bayes_ss.kernels.jit import Floats
@@ -83,15 +83,15 @@ def state_table(
 ) -> pd.DataFrame:
     """Set log-scale estimates beside the counts, as abundance."""
     if data.abundance.min() > 0:
-        means = np.bincount(data.time_index, data.log_abundance) / np.bincount(data.time_index)
+        means = time_means(data, data.log_abundance)
     else:
-        totals = (np.bincount(data.time_index, each) for each in (data.abundance, data.effort))
         with np.errstate(divide="ignore"):
-            means = np.log(next(totals) / next(totals))
+            means = np.log(time_means(data, data.abundance) / time_means(data, data.effort))
     observed = pd.Series(means, data.times).reindex(times).to_numpy()
     logs = {"observed": observed, "estimate": estimate, "lower": lower, "upper": upper}
     with np.errstate(over="ignore"):
-        return pd.DataFrame({"time": times} | {name: np.exp(x) for name, x in logs.items()})
+        table = pd.DataFrame({"time": times} | {name: np.exp(x) for name, x in logs.items()})
+    return with_labels(table, data)
 
 
 def state_laws(model: Model, series: Series, values: Values) -> Floats:

@@ -33,7 +33,9 @@ _EXAMPLES = {
         "Simulated, with two samples at each time",
         "Dennis, Ponciano and Taper (2010)",
     ),
+    "spatial_small": ("Six sites in two strata, for the spatial model", "Simulated"),
 }
+SPATIAL_EXAMPLE = "example:spatial_small"
 
 
 def examples() -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """One population's counts."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -9,9 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError
+from bayes_ss.data.numbers import is_missing
 from bayes_ss.kernels.jit import Floats, Integers
-
-MISSING_WORDS = frozenset({"", "na", "n/a", "nan", "null"})
 
 
 class Observations:
@@ -33,6 +33,10 @@ class Observations:
         Other columns, with a value for each row, for a model of your own to use.
     name : str, optional
         What to call the population in tables and plots.
+    unit : str, optional
+        The unit of time, such as "year".
+    labels : sequence of str, optional
+        How to write the time of each row, such as "1998/99".
     rows : sequence of str, optional
         What to call each row in an error message. The default is "row 1", "row 2" and so on.
 
@@ -44,7 +48,11 @@ class Observations:
         The other columns of those rows.
     missing_times : numpy.ndarray
         The times of the rows that have none.
-    name : str or None
+    name, unit : str or None
+    labels : dict
+        The label of each time that has one.
+    notes : list of str
+        How a file was read: the columns that were taken, and the lines that were passed over.
     """
 
     def __init__(
@@ -55,9 +63,12 @@ class Observations:
         effort: ArrayLike | None = None,
         columns: Any = None,
         name: str | None = None,
+        unit: str | None = None,
+        labels: Sequence[str] | None = None,
         rows: Sequence[str] | None = None,
     ) -> None:
-        self.name = name
+        self.name, self.unit, self._rows = name, unit, rows
+        self.notes: list[str] = []
         all_times = to_numbers(time, "time", rows)
         values = to_numbers(abundance, "abundance", rows)
         if all_times.size != values.size:
@@ -65,46 +76,39 @@ class Observations:
                 f"There are {all_times.size} times but {values.size} abundances. Give one time "
                 "for each abundance, and repeat the time for replicates."
             )
-        for row in np.flatnonzero(np.isnan(all_times) & ~np.isnan(values))[:1]:
-            raise DataError(
-                f"The time is missing in {_row_name(rows, row)}, which has the abundance "
-                f"{values[row]:g}. Give its time, or remove the row."
-            )
-        for row in np.flatnonzero(values < 0)[:1]:
-            raise DataError(
-                f"The abundance is negative ({values[row]:g}) in {_row_name(rows, row)}, at time "
-                f"{all_times[row]:.10g}. If it is a code for a missing count, leave the cell "
-                "empty; if the values are logarithms, give the abundances."
-            )
-        present = np.flatnonzero(~np.isnan(values))
-        if present.size == 0:
-            raise DataError("There are no abundances: every row is empty.")
         efforts = np.ones(values.size) if effort is None else to_numbers(effort, "effort", rows)
-        table = pd.DataFrame(index=range(values.size)) if columns is None else pd.DataFrame(columns)
-        if not efforts.size == len(table) == values.size:
+        self._others = {str(key): np.asarray(x) for key, x in dict(_or_empty(columns)).items()}
+        sized = [efforts, *self._others.values(), *([] if labels is None else [labels])]
+        if any(np.shape(each) != values.shape for each in sized):
             raise DataError("The effort and every other column need one value for each row.")
-        for row in present[~(efforts[present] > 0)][:1]:
-            raise DataError(
-                f"The effort must be above 0 in {_row_name(rows, row)}, which has an abundance. "
-                "Give its effort, or leave the abundance empty."
-            )
+        self.labels: dict[float, str] = {}
+        if labels is not None:
+            pairs = zip(all_times.tolist(), map(str, labels), strict=True)
+            self.labels = {moment: text for moment, text in pairs if not math.isnan(moment)}
+        self._check(all_times, values, efforts)
+        present = np.flatnonzero(~np.isnan(values))
         # Sorting replicates too makes every result independent of the order of the rows.
         self._order = present[np.lexsort((efforts[present], values[present], all_times[present]))]
-        self._rows = rows
         self.time = _read_only(all_times[self._order])
         self.abundance = _read_only(values[self._order])
         self.effort = _read_only(efforts[self._order])
-        self.columns = table.iloc[self._order].reset_index(drop=True)
         gaps = np.flatnonzero(np.isnan(values) & ~np.isnan(all_times))
-        gaps = gaps[np.argsort(all_times[gaps], kind="stable")]
-        self.missing_times = _read_only(all_times[gaps])
-        self._gap_columns, self._has_effort = table.iloc[gaps], effort is not None
+        self._gaps = gaps[np.argsort(all_times[gaps], kind="stable")]
+        self.missing_times = _read_only(all_times[self._gaps])
+        self._has_effort = effort is not None
 
     def __len__(self) -> int:
         return self.time.size
 
     def __repr__(self) -> str:
-        return f"<Observations{f' of {self.name}' if self.name else ''}: {describe(self)}>"
+        whose = f" of {self.name}" if self.name else ""
+        return f"<{type(self).__name__}{whose}: {self._described()}>"
+
+    @cached_property
+    def columns(self) -> pd.DataFrame:
+        """The other columns of the rows that have an abundance."""
+        others = {name: cells[self._order] for name, cells in self._others.items()}
+        return pd.DataFrame(others, index=range(len(self)))
 
     @cached_property
     def times(self) -> Floats:
@@ -137,47 +141,90 @@ class Observations:
             raise DataError(
                 f"The abundance is zero in {row_name(self, zeros[0])}{others}, and a zero has no "
                 "logarithm. If no count was made, leave the cell empty. For true zeros, fit a "
-                "model "
-                "for counts: --observation poisson or negbin (in Python, observation=). Adding a "
-                "constant would bias every estimate."
+                "model for counts: --observation poisson or negbin (in Python, observation=). "
+                "Adding a constant would bias every estimate."
             )
         return _read_only(np.log(self.abundance / self.effort))
 
     def to_frame(self) -> pd.DataFrame:
         """Return every row, gaps included, with `time`, `abundance` and any other columns."""
-        gaps = np.full(self.missing_times.size, np.nan)
-        frame = pd.DataFrame(
-            {"time": np.r_[self.time, self.missing_times], "abundance": np.r_[self.abundance, gaps]}
-        )
+        rows, gaps = np.r_[self._order, self._gaps], np.full(self._gaps.size, np.nan)
+        frame = {name: x.to_numpy()[rows] for name, x in self._leading_columns().items()}
+        frame["time"] = np.r_[self.time, self.missing_times]
+        frame["abundance"] = np.r_[self.abundance, gaps]
         if self._has_effort:
             frame["effort"] = np.r_[self.effort, gaps]
-        others = pd.concat([self.columns, self._gap_columns], ignore_index=True)
-        clashes = {name: f"{name}_column" for name in frame}
-        frame = pd.concat([frame, others.rename(columns=clashes)], axis=1)
-        return frame.sort_values("time", kind="stable", ignore_index=True)
+        for name, cells in self._others.items():
+            if name not in self._leading_columns():
+                frame[f"{name}_column" if name in frame else name] = cells[rows]
+        return pd.DataFrame(frame).sort_values("time", kind="stable", ignore_index=True)
+
+    def _leading_columns(self) -> Any:
+        return {}
+
+    def _label(self, time: float) -> str:
+        """Write a time as the user did."""
+        return self.labels.get(time, f"{time:.10g}")
+
+    def _row_name(self, row: int) -> str:
+        return _row_name(self._rows, row)
+
+    def _described(self) -> str:
+        """Say in a phrase how much data there is."""
+        text = f"{len(self)} observations"
+        if self.times.size < len(self):
+            text += f" at {self.times.size} times"
+        text += f" from {self._label(self.times[0])} to {self._label(self.times[-1])}"
+        if self._has_effort:
+            text += ", each with its effort"
+        if self.missing_times.size:
+            text += f", and {self.missing_times.size} left empty"
+        return text
+
+    def _check(self, times: Floats, values: Floats, efforts: Floats) -> None:
+        present = ~np.isnan(values)
+        for row in np.flatnonzero(np.isnan(times) & present)[:1]:
+            raise DataError(
+                f"The time is missing in {self._row_name(row)}, which has the abundance "
+                f"{values[row]:g}. Give its time, or remove the row."
+            )
+        for row in np.flatnonzero(values < 0)[:1]:
+            raise DataError(
+                f"The abundance is negative ({values[row]:g}) in {self._row_name(row)}, at time "
+                f"{self._label(times[row])}. If it is a code for a missing count, use "
+                f"--missing={values[row]:g}; if the values are logarithms, --log (in Python, read "
+                "with missing= or log=)."
+            )
+        if not present.any():
+            raise DataError("There are no abundances: every row is empty.")
+        for row in np.flatnonzero(present & ~(efforts > 0))[:1]:
+            raise DataError(
+                f"The effort must be above 0 in {self._row_name(row)}, which has an abundance. "
+                "Give its effort, or leave the abundance empty."
+            )
 
 
 def row_name(data: Observations, position: int) -> str:
     """Name the user's row behind a position in the sorted observations."""
-    return f"{_row_name(data._rows, data._order[position])}, at time {data.time[position]:.10g}"
+    return f"{data._row_name(data._order[position])}, at time {data._label(data.time[position])}"
+
+
+def time_means(data: Observations, values: Floats) -> Floats:
+    """Average a value of each row over the rows of each time."""
+    return np.bincount(data.time_index, values) / np.bincount(data.time_index)
+
+
+def with_labels(table: pd.DataFrame, data: Observations) -> pd.DataFrame:
+    """Set the user's own dates or seasons beside a table's times."""
+    if data.labels:
+        labels = [data.labels.get(time, "") for time in table["time"]]
+        table.insert(table.columns.get_loc("time") + 1, "label", labels)
+    return table
 
 
 def is_fractional(steps: Floats) -> np.ndarray:
     """Tell which are not whole. Times such as 1990.1 and 1991.1 do not differ by exactly 1."""
     return np.abs(steps - np.round(steps)) > 1e-9
-
-
-def describe(data: Observations) -> str:
-    """Say in a phrase how much data there is."""
-    text = f"{len(data)} observations"
-    if data.times.size < len(data):
-        text += f" at {data.times.size} times"
-    text += f" from {data.times[0]:.10g} to {data.times[-1]:.10g}"
-    if data._has_effort:
-        text += ", each with its effort"
-    if data.missing_times.size:
-        text += f", and {data.missing_times.size} left empty"
-    return text
 
 
 def to_numbers(values: Any, what: str, rows: Sequence[str] | None = None) -> Floats:
@@ -202,16 +249,17 @@ def to_numbers(values: Any, what: str, rows: Sequence[str] | None = None) -> Flo
 
 
 def _to_number(cell: Any, what: str, rows: Sequence[str] | None, row: int) -> float:
-    if cell is None or cell is pd.NA or str(cell).strip().lower() in MISSING_WORDS:
+    if is_missing(cell):
         return np.nan
     try:
         if "_" not in str(cell):  # Python reads 1_0 as ten
             return float(cell)
     except (TypeError, ValueError):
         pass
+    way_out = " If it marks a missing count, name it with --missing." * (what == "abundance")
     raise DataError(
-        f"The {what} in {_row_name(rows, row)} is {str(cell)!r}, which is not a number. Correct "
-        "it, or leave the cell empty if the value is missing."
+        f"The {what} in {_row_name(rows, row)} is {str(cell)!r}, which is not a number"
+        f"{' or a date like the others' * (what == 'time')}. Correct it.{way_out}"
     )
 
 
@@ -222,3 +270,7 @@ def _row_name(rows: Sequence[str] | None, row: int) -> str:
 def _read_only(array: Floats) -> Floats:
     array.flags.writeable = False
     return array
+
+
+def _or_empty(columns: Any) -> Any:
+    return {} if columns is None else columns

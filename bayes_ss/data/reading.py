@@ -1,55 +1,108 @@
-"""From a tidy CSV file or a DataFrame to Observations."""
+"""From a file or a DataFrame to Observations."""
 
-import csv
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from bayes_ss._errors import DataError
-from bayes_ss.data.catalogue import example_path
-from bayes_ss.data.observations import Observations, to_numbers
+from bayes_ss.data.catalogue import SPATIAL_EXAMPLE, example_path
+from bayes_ss.data.layout import Records, to_records
+from bayes_ss.data.limits import LIMITS, check_limit
+from bayes_ss.data.observations import Observations
+from bayes_ss.data.options import ReadOptions
+from bayes_ss.data.populations import selected, to_population, to_sites
+from bayes_ss.data.sites import Sites
+from bayes_ss.data.table import Table, from_frame, from_rows
+from bayes_ss.data.text_files import decode, split
+from bayes_ss.data.workbooks import sheet_rows
 
-_TIME_NAMES = {"time", "year", "years", "t", "day", "week", "month", "date", "time.t"}
-_VALUE_NAMES = {"abundance", "count", "counts", "n", "value", "density", "population", "observed.t"}
-_REPLICATE_NAMES = {"replicate", "rep", "sample", "visit"}
+TableSource: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+Source: TypeAlias = Observations | TableSource
 
-Source: TypeAlias = Observations | pd.DataFrame | str | os.PathLike[str]
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or a locked Excel workbook. Save it as xlsx or CSV",
+    b"\x89HDF": "a NetCDF file, not a table. If it is a saved fit, open it with load",
+    b"\x1f\x8b": "compressed. Unpack it first",
+}
 
 
 def read(
-    source: Source, *, time: str | None = None, value: str | None = None, effort: str | None = None
+    source: Source,
+    *,
+    time: str | None = None,
+    value: str | Sequence[str] | None = None,
+    effort: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    replicates: bool = False,
+    missing: Any = None,
+    log: bool | float = False,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    site: str | None = None,
+    coords: Sequence[str] | None = None,
+    lonlat: bool | None = None,
+    stratum: str | None = None,
+    covariate: str | None = None,
+    name: str | None = None,
 ) -> Observations:
-    """Read one population from a tidy CSV file or a DataFrame.
+    """Read one population, or the sites of a spatial model.
+
+    Options are needed only where the table is ambiguous, and the error then names the one to give.
+    The result's `notes` say which columns were taken.
 
     Parameters
     ----------
     source : path, str or pandas.DataFrame
-        A table with a header and a row for each observation, or ``"example:NAME"``.
-    time, value : str, optional
-        The columns that hold the time and the abundance, where their names do not tell.
-    effort : str, optional
-        The column of survey effort. The default is one named "effort", if there is one.
+        A CSV, TSV, space-separated or xlsx file, or ``"example:NAME"``.
+    time, value, effort : str, optional
+        The columns of times, abundances and survey effort. `value` may be a list.
+    where : mapping, optional
+        Keep only the rows that have these values in these columns.
+    replicates : bool
+        Take all rows or columns as counts of one population, though they look like several.
+    missing : str, number or list, optional
+        Further codes for a missing count, such as -999.
+    log : bool or float
+        Whether the values are natural logarithms, or else the base of their logarithms.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+    decimal : {".", ","}, optional
+    sheet : str, optional
+        The sheet of a workbook.
+    encoding : str, optional
+    site, coords, stratum, covariate, lonlat : optional
+        The columns of `Sites`; `coords` is a pair. `lonlat` is true by default if their names are
+        those of a longitude and a latitude.
+    name : str, optional
+        What to call the population.
 
     Returns
     -------
-    Observations
+    Observations, or Sites if any column of theirs is named
     """
+    given = {key: option for key, option in locals().items() if key != "source"}
+    options = ReadOptions(**given)
     if isinstance(source, Observations):
+        if options != ReadOptions():
+            raise DataError("These data have already been read, so they take no reading options.")
         return source
-    if isinstance(source, pd.DataFrame):
-        rows = [f"the row with index {label}" for label in source.index]
-        return _from_table(source, rows, None, time, value, effort)
-    if not isinstance(source, str | os.PathLike):
-        raise DataError(
-            f"Cannot read data from a {type(source).__name__}. Give a path, a DataFrame, or "
-            "Observations(time, abundance)."
-        )
-    text = os.fspath(source)
-    path = example_path(text[len("example:") :]) if text.startswith("example:") else Path(text)
-    return _from_table(*_read_csv(path), path.stem, time, value, effort)
+    if options.site_columns or lonlat or (isinstance(source, str) and source == SPATIAL_EXAMPLE):
+        return read_sites(source, options)
+    return to_population(read_records(source, options), options)
+
+
+def read_sites(source: Source, options: ReadOptions | None = None) -> Sites:
+    """Read many sites, finding their columns by name where none is given."""
+    if isinstance(source, Sites):
+        return source
+    if isinstance(source, Observations):
+        raise DataError("The spatial model needs sites. Read the data with site= and coords=.")
+    options = options or ReadOptions()
+    return to_sites(read_records(source, options), options)
 
 
 def example(name: str) -> Observations:
@@ -67,77 +120,45 @@ def example(name: str) -> Observations:
     return read(f"example:{name}")
 
 
-def _read_csv(path: Path) -> tuple[pd.DataFrame, list[str]]:
+def read_records(source: Source, options: ReadOptions, reserved: Collection[str] = ()) -> Records:
+    """Read every series of a table."""
+    return selected(to_records(read_table(source, options), options, reserved), options)
+
+
+def read_table(source: Source, options: ReadOptions) -> Table:
+    """Find the named columns of cells in a source."""
+    if isinstance(source, pd.DataFrame):
+        return from_frame(source)
+    if not isinstance(source, str | os.PathLike):
+        raise DataError(
+            f"Cannot read a table from a {type(source).__name__}. Give a path or a DataFrame, or "
+            "for one series Observations(time, abundance)."
+        )
+    given = os.fspath(source)
+    path = example_path(given[len("example:") :]) if given.startswith("example:") else Path(given)
+    content = _content(path)
+    if content.startswith(b"PK\x03\x04"):
+        rows, sheet = sheet_rows(content, options.sheet, options.named)
+        table = from_rows(rows, options.named, None)
+        table.notes.append(f"The sheet is {sheet!r}.")
+    else:
+        text, guess = decode(content, options.encoding)
+        rows, delimiter = split(text, options.named)
+        table = from_rows(rows, options.named, delimiter)
+        table.notes += [f"The encoding is taken to be {guess}."] * bool(guess)
+    table.name = path.stem
+    return table
+
+
+def _content(path: Path) -> bytes:
     try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            reader = csv.reader(file)
-            numbered = ((reader.line_num, cells) for cells in reader)
-            lines = {number: cells for number, cells in numbered if "".join(cells).strip()}
+        check_limit("bytes", path.stat().st_size)
+        with path.open("rb") as file:
+            content = file.read(LIMITS["bytes"] + 1)  # a pipe does not tell its size
     except OSError as error:
         raise DataError(f"Cannot open {path}: {error.strerror}.") from error
-    except (UnicodeError, csv.Error) as error:
-        raise DataError(f"{path} is not a CSV file in UTF-8. Save it as one.") from error
-    if not lines:
-        raise DataError(f"{path} is empty.")
-    header = lines.pop(min(lines))
-    for number, cells in lines.items():
-        if len(cells) != len(header):
-            raise DataError(
-                f"Line {number} has {len(cells)} cells but the header has {len(header)}."
-            )
-    return pd.DataFrame(lines.values(), columns=header), [f"line {number}" for number in lines]
-
-
-def _from_table(
-    table: pd.DataFrame,
-    rows: Sequence[str],
-    name: str | None,
-    time: str | None,
-    value: str | None,
-    effort: str | None,
-) -> Observations:
-    names = [str(column).strip().lower() for column in table.columns]
-    time_at = _find(names, time, _TIME_NAMES)
-    value_at = _find(names, value, _VALUE_NAMES)
-    if len(names) == 2 and value is None and value_at is None and time_at is not None:
-        value_at = 1 - time_at
-    if time_at is None or value_at is None or time_at == value_at:
-        what, option = ("time", "time") if time_at is None else ("abundance", "value")
-        raise DataError(
-            f"Cannot tell which column holds the {what}. The columns are "
-            f"{', '.join(map(str, table.columns))}. Use --{option} (in Python, {option}=)."
-        )
-    effort_at = _find(names, effort, {"effort"})
-    if effort is not None and effort_at in (None, time_at, value_at):
-        raise DataError(f"There is no separate column {effort!r} to take the effort from.")
-    others = table.iloc[
-        :, [i for i in range(len(names)) if i not in (time_at, value_at, effort_at)]
-    ]
-    data = Observations(
-        table.iloc[:, time_at],
-        table.iloc[:, value_at],
-        effort=None if effort_at in (None, value_at) else table.iloc[:, effort_at],
-        columns=others.apply(_numeric_if_possible).rename(columns=lambda name: str(name).strip()),
-        name=name,
-        rows=rows,
-    )
-    differ_at_a_time = (data.columns.groupby(data.time_index).nunique() > 1).any(axis=None)
-    if differ_at_a_time and not _REPLICATE_NAMES & set(names):
-        raise DataError(
-            "Rows at one time differ in another column, so there may be several populations. "
-            "Keep one population; if the rows are replicates, add a column named 'replicate'."
-        )
-    return data
-
-
-def _numeric_if_possible(column: pd.Series) -> pd.Series:
-    try:
-        return pd.Series(to_numbers(column, "value"), column.index)
-    except DataError:
-        return column
-
-
-def _find(names: list[str], given: str | None, usual: set[str]) -> int | None:
-    wanted = usual if given is None else {str(given).strip().lower()}
-    matches = [position for position, name in enumerate(names) if name in wanted]
-    return matches[0] if len(matches) == 1 else None
+    check_limit("bytes", len(content))
+    for start, advice in _OTHER_FORMATS.items():
+        if content.startswith(start):
+            raise DataError(f"{path} is {advice}.")
+    return content

@@ -8,7 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from bayes_ss.data.observations import Observations
+from bayes_ss.data.observations import Observations, time_means
 from bayes_ss.graph.inputs import Inputs
 from bayes_ss.graph.marginal import add_marginal, symbolic_steps
 from bayes_ss.graph.recurrence import accumulate, lagged
@@ -56,7 +56,7 @@ def add_latent(
     """Add the states `X` and the observations `y`, with a row for each clone."""
     lead, copies = (("clone",), (clones,)) if clones > 1 else ((), ())
     times = np.array(pm.modelcontext(None).coords["time"])
-    means = np.bincount(data.time_index, rough_log_abundance(data)) / np.bincount(data.time_index)
+    means = time_means(data, rough_log_abundance(data))
     means[0] = inputs.numbers.get("fixed_x0", means[0])
     rough, shape = np.interp(times, data.times, means), (*copies, times.size)
     if model._is_gaussian and model._constants.get("tau2") == 0:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from bayes_ss.analysis.bootstrapping import Bootstrap
 from bayes_ss.analysis.confidence import intervals
-from bayes_ss.data.observations import Observations, describe
+from bayes_ss.data.observations import Observations
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Cloning, Fit
 from bayes_ss.output.blocks import Block, Heading, Note, Table, listed, number, percent, prints_as
@@ -83,7 +83,7 @@ def flag_notes(flags: list[str]) -> list[Block]:
 
 def data_sentence(data: Observations) -> str:
     """Say what the data are."""
-    return f"{data.name or 'Data'}: {describe(data)}."
+    return " ".join([f"{data.name or 'Data'}: {data._described()}.", *data.notes])
 
 
 def resample_sentence(resamples: int, failed: int, seed: int) -> str:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_ss._errors import DataError
-from bayes_ss.data.observations import Observations, is_fractional, row_name
+from bayes_ss.data.observations import Observations, is_fractional, row_name, time_means
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import Scales
@@ -144,7 +144,7 @@ def scales_of(data: Observations) -> Scales:
             "Default priors take their scale from the data, which must have two or more times "
             "and must not be constant."
         )
-    means = np.bincount(index, y) / np.bincount(index)
+    means = time_means(data, y)
     change = np.mean(np.diff(means) ** 2) + 2 * np.mean((y - means[index]) ** 2)
     span = data.times[-1] - data.times[0]
     elapsed = data.time - data.time.mean()

@@ -1,0 +1,149 @@
+"""Dates and seasons, as years."""
+
+import calendar
+import datetime as dt
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_ss._errors import DataError
+
+DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {
+    name[:length]: number
+    for number, name in enumerate(_MONTH_NAMES.split(), 1)
+    for length in (3, 4, 9)
+}
+_SEASON = re.compile(r"(\d{4}) ?[-/\u2013\u2014_] ?(\d{2}|\d{4})")
+_CLOCK = re.compile(r"[t ](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?(?:z|[-+]\d\d:?\d\d)?$")
+_PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
+_DATE = re.compile(rf"{_PART}[-/., ]+{_PART}(?:[-/., ]+{_PART})?")
+_COMPACT = re.compile(r"((?:1[6-9]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
+
+
+class _Date(NamedTuple):
+    year: int  # under 100 until its century is known
+    month: int
+    day: int  # 0 for a whole month
+    hours: float
+
+
+def season_year(cell: Any) -> int | None:
+    """Return the first year of a season such as 1998/99."""
+    found = _SEASON.fullmatch(cell) if isinstance(cell, str) else None
+    if found and (int(found[1]) + 1) % 10 ** len(found[2]) == int(found[2]):
+        return int(found[1])
+    return None
+
+
+def is_date(cell: Any) -> bool:
+    """Tell whether a cell is a season, or a date in any order."""
+    return season_year(cell) is not None or any(_date(cell, order) for order in DATE_ORDERS)
+
+
+def label_of(cell: Any) -> str:
+    """Return a cell as its author would write it."""
+    if isinstance(cell, dt.date | np.datetime64):
+        return str(pd.Timestamp(cell)).removesuffix(" 00:00:00")
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+
+
+def to_years(cells: Sequence[Any], order: str | None) -> tuple[list[Any], str]:
+    """Convert distinct cells, and say how. One that is no date or season is kept as text."""
+    seasons = [season_year(cell) for cell in cells]
+    readings = {each: [_date(cell, each) for cell in cells] for each in DATE_ORDERS}
+    if order is None:
+        order = _evident_order(cells, readings)
+    dates = readings[order]
+    if sum(map(bool, seasons)) >= max(sum(map(bool, dates)), 1):
+        years: Sequence[float | None] = seasons
+        how = "seasons, each at its first year"
+    else:
+        years = _decimal_years(dates)
+        how = "dates" if readings["dmy"] == readings["mdy"] else f"dates, {DATE_ORDERS[order]}"
+    return [str(c) if y is None else float(y) for c, y in zip(cells, years, strict=True)], how
+
+
+def _evident_order(cells: Sequence[Any], readings: dict[str, list[_Date | None]]) -> str:
+    by_day, by_month = (sum(map(bool, readings[order])) for order in ("dmy", "mdy"))
+    if by_day != by_month:
+        return "dmy" if by_day > by_month else "mdy"
+    for cell, one, other in zip(cells, readings["dmy"], readings["mdy"], strict=True):
+        if one != other and cell.count(".") < 2:  # nobody writes the month first with points
+            raise DataError(
+                f"The date {cell} may have its day or its month first, and no other date tells. "
+                "Use --date-order dmy or mdy (in Python, date_order=)."
+            )
+    return "dmy"
+
+
+def _date(cell: Any, order: str) -> _Date | None:
+    if isinstance(cell, dt.date | np.datetime64 | pd.Period):
+        stamp = cell.start_time if isinstance(cell, pd.Period) else pd.Timestamp(cell)
+        if pd.isna(stamp):
+            return None
+        hours = stamp.hour + stamp.minute / 60 + stamp.second / 3600
+        return _Date(stamp.year, stamp.month, stamp.day, hours)
+    text, hours = label_of(cell).lower(), 0.0
+    if clock := _CLOCK.search(text):
+        hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
+        text, hours = text[: clock.start()], hour + int(clock[2]) / 60 + float(clock[3] or 0) / 3600
+    found = _COMPACT.fullmatch(text) or _DATE.fullmatch(text)
+    if not found or re.fullmatch(r"\d+[., ]\d+", text):
+        return None
+    parts = [part for part in found.groups() if part]
+    order = _own_order(parts, order)
+    named = dict(zip(order, parts, strict=True))
+    year, day = named["y"], named.get("d", "0")
+    month = int(named["m"]) if named["m"].isdigit() else _MONTHS.get(named["m"], 0)
+    if not (year.isdigit() and day.isdigit() and len(year) in (2, 4) and 1 <= month <= 12):
+        return None
+    if len(parts) == 2:
+        has_year = len(year) == 4 or named["m"].isalpha()
+        return _Date(int(year), month, 0, 0.0) if has_year else None
+    is_real = 1 <= int(day) <= calendar.monthrange(int(year) or 2000, month)[1]
+    return _Date(int(year), month, int(day), hours) if is_real else None
+
+
+def _own_order(parts: list[str], order: str) -> str:
+    """Let a full year or a month's name decide the order, where there is one."""
+    starts_with_year = len(parts[0]) == 4 and parts[0].isdigit()
+    if len(parts) == 2:
+        return "ym" if starts_with_year else "my"
+    if starts_with_year or parts[0].isalpha():
+        return "ymd" if starts_with_year else "mdy"
+    return "dmy" if parts[1].isalpha() and order != "ymd" else order
+
+
+def _decimal_years(dates: list[_Date | None]) -> list[float | None]:
+    known = [date for date in dates if date]
+    full = _full_years(sorted({date.year for date in known if date.year < 100}))
+    # An anniversary falls a day later in a leap year, which would spoil whole steps.
+    is_annual = len({date[1:] for date in known}) == 1
+
+    def convert(date: _Date) -> float:
+        year = full.get(date.year, date.year)
+        if date.day == 0:
+            return year + (date.month - 1) / 12
+        is_leap = calendar.isleap(year) and not is_annual
+        days = sum(calendar.mdays[: date.month]) + (is_leap and date.month > 2) + date.day - 1
+        return year + (days + date.hours / 24) / (365 + is_leap)
+
+    return [convert(date) if date else None for date in dates]
+
+
+def _full_years(short: list[int]) -> dict[int, int]:
+    """Give two-digit years the centuries that keep them together and in the past."""
+    if not short:
+        return {}
+    last = short[int(np.argmax(np.diff(short, append=short[0] + 100)))]
+    today = dt.date.today().year
+    latest = today - (today - last) % 100
+    return {year: latest - (last - year) % 100 for year in short}
