@@ -12,6 +12,7 @@ from .analysis.diagnosis import diagnose as diagnose
 from .analysis.estimators import side_by_side as side_by_side
 from .analysis.profiles import profile as profile
 from .analysis.residuals import residuals as residuals
+from .analysis.site_states import site_trends as site_trends
 from .analysis.states import states as states
 from .analysis.trends import Trend as Trend
 from .analysis.trends import trend as trend
@@ -19,6 +20,7 @@ from .data.catalogue import examples as examples
 from .data.observations import Observations as Observations
 from .data.reading import example as example
 from .data.reading import read as read
+from .data.sites import Sites as Sites
 from .graph.models import to_pymc as to_pymc
 from .inference.fitting import fit as fit
 from .inference.maximum import loglik as loglik
@@ -36,3 +38,4 @@ from .spec.model import Model as Model
 from .spec.ricker import Ricker as Ricker
 from .spec.ricker import ThetaRicker as ThetaRicker
 from .spec.simulation import simulate as simulate
+from .spec.spatial import Spatial as Spatial

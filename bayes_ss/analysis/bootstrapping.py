@@ -7,19 +7,23 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError, EstimationError, check_count, check_level
+from bayes_ss._progress import progress
 from bayes_ss.analysis.resampling import over_resamples, percentiles
 from bayes_ss.analysis.states import state_laws, state_table
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.grid_likelihood import GridLikelihood
-from bayes_ss.inference.likelihood import LIKELIHOODS, Likelihood
+from bayes_ss.inference.likelihood import LIKELIHOODS, Likelihood, Mode
 from bayes_ss.inference.maximum import likelihood_of
 from bayes_ss.inference.result import Fit
+from bayes_ss.inference.site_likelihood import SiteLikelihood
 from bayes_ss.kernels import kalman
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import steps_at
 from bayes_ss.spec.observation import error_variances
 from bayes_ss.spec.series import Series, scales_of, survey_schedule
-from bayes_ss.spec.simulation import Seed, repeatable
+from bayes_ss.spec.simulation import Seed, generator, repeatable
+from bayes_ss.spec.site_layout import as_spatial
+from bayes_ss.spec.site_paths import simulate_sites
 
 RESAMPLES = 2000
 
@@ -61,7 +65,7 @@ class Bootstrap(Readable):
     def states(self) -> pd.DataFrame:
         """The smoothed abundance, with an interval from each refit's error about its own truth."""
         if not self.fit.model._is_gaussian:
-            raise DataError("Only a Gaussian model has bootstrap states. Use a Bayesian fit.")
+            raise DataError("Only one Gaussian population has bootstrap states. Use bayes.")
         fit, series = self.fit, _resampled_series(self.fit)
         refits = {name: self.draws[name].to_numpy() for name in self.draws} | series.constants
 
@@ -117,7 +121,10 @@ def bootstrap(
         loglik, values = likelihood.refit(ys)
         return np.column_stack([loglik, *(values[name] for name in names)])
 
-    table = np.concatenate(over_resamples(fit, _resampled_series(fit), resamples, seed, refit))
+    if fit.model._is_spatial:
+        table = _refit_sites(fit, resamples, seed, names)
+    else:
+        table = np.concatenate(over_resamples(fit, _resampled_series(fit), resamples, seed, refit))
     failed = np.isnan(table[:, 0])
     if failed.all():
         raise EstimationError(
@@ -129,7 +136,20 @@ def bootstrap(
 
 def _refit_on_grid(fit: Fit, y: Floats, names: list[str]) -> list[float]:
     series, resolution = replace(fit._series, y=y), fit.diagnostics["grid_resolution"]
-    modes = GridLikelihood(fit.model, series, scales_of(fit.data), resolution).modes()
+    return _row(GridLikelihood(fit.model, series, scales_of(fit.data), resolution).modes(), names)
+
+
+def _refit_sites(fit: Fit, resamples: int, seed: int, names: list[str]) -> Floats:
+    (model, data), rng, rows = as_spatial(fit.model, fit.data), generator(seed), []
+    with progress("Resampling", resamples) as advance:
+        for _ in range(resamples):
+            resample = simulate_sites(model, fit.params, data, rng)
+            rows.append(_row(SiteLikelihood(model, resample, fit.method).modes(), names))
+            advance(1)
+    return np.array(rows)
+
+
+def _row(modes: list[Mode], names: list[str]) -> list[float]:
     if not (modes and modes[0].converged):
         return [np.nan] * (1 + len(names))
     return [modes[0].loglik, *(modes[0].values[name] for name in names)]

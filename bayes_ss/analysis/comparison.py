@@ -19,6 +19,7 @@ from bayes_ss.spec.growth import EGOE, EGPN, EGSS
 from bayes_ss.spec.model import Model, label
 from bayes_ss.spec.registry import MODELS, as_model, built_in
 from bayes_ss.spec.simulation import Seed, repeatable
+from bayes_ss.spec.spatial import Spatial
 
 _NEEDED = "the exact likelihood that a comparison needs"
 _NO_TREND, _NO_ERROR = {"mu": 0.0}, {"tau2": 0.0}
@@ -87,7 +88,11 @@ def compare(
             list(_MAIN_MODELS + _SUBMODELS if models is None else models),
         )
         if models is None and observation not in (None, "lognormal"):
-            chosen = [name for name, kind in MODELS.items() if not kind._starts_at_first_count]
+            chosen = [
+                name
+                for name, kind in MODELS.items()
+                if not (kind._starts_at_first_count or kind._is_spatial)
+            ]
         elif models is None and method == "bayes":
             chosen = list(_MAIN_MODELS)
         candidates = [built_in(as_model(each, observation=observation), _NEEDED) for each in chosen]
@@ -196,7 +201,8 @@ def _contrasts(fitted: Fit) -> object:
     means = tuple(name for name in model.free if model._quantities[name].in_mean)
     if fitted.method != "reml":
         return _size(fitted)
-    if model._has_stationary_law and not model.stationary and means:
+    has_strata = isinstance(model, Spatial) and len(model._layout.strata) > 1
+    if model._has_stationary_law and (has_strata or not model.stationary) and means:
         return object()  # its contrasts move with its estimate of the memory
     level_only = len(means) == 1 and (model.stationary or means == ("x0",))
     return fitted.n, "level" if level_only else means

@@ -72,8 +72,12 @@ def intervals(
         for name in quantities:
             if name in calibrated:
                 limits[name] = calibrated[name]
-            elif profiler.can_profile(name):
+            elif profiler.can_profile(name) and name not in fit.model._images:
                 limits[name] = (*profiler.interval(name, level), "profile")
+    for name, (source, image) in fit.model._images.items():
+        with np.errstate(all="ignore"):
+            lower, upper = image(np.array(limits[source][:2]))
+        limits[name] = lower, upper, limits[source][2]
     limits |= dict.fromkeys(fit.model.fixed, (math.nan, math.nan, "fixed"))
 
     rows = {
@@ -122,7 +126,9 @@ def _posterior(fit: Fit, level: float) -> _Limits:
 def _off_peak(fit: Fit, cloning: Cloning, level: float) -> _Limits:
     """Give intervals where the cloned posterior is not the normal that Wald's assumes."""
     clones, draws = int(cloning.steps.index[-1]), fit._draws()
-    exact = fit_maximum(fit.model, fit.data, fit._series, "ml") if fit.model._is_built_in else None
+    exact = None
+    if fit.model._has_likelihood and "edge" in cloning.behaviour.values():
+        exact = fit_maximum(fit.model, fit.data, "ml")
     limits: _Limits = {}
     for name, behaviour in cloning.behaviour.items():
         (low, high), estimate = fit.model._quantities[name].domain, fit.params[name]

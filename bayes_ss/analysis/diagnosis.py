@@ -14,6 +14,7 @@ from bayes_ss.analysis.ridges import correlations, estimable_combinations, ridge
 from bayes_ss.analysis.scales import line_of
 from bayes_ss.analysis.verdicts import Evidence, judge, overlap
 from bayes_ss.data.reading import Source
+from bayes_ss.data.sites import Sites
 from bayes_ss.inference import fitting
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.flags import RIVAL_MODE
@@ -21,9 +22,10 @@ from bayes_ss.inference.likelihood import LIKELIHOODS
 from bayes_ss.inference.result import Fit
 from bayes_ss.inference.shrinkage import behaviour
 from bayes_ss.kernels.jit import Floats
-from bayes_ss.spec.parameters import REAL
+from bayes_ss.spec.parameters import REAL, variable_name
 from bayes_ss.spec.registry import ModelSource, as_model
 from bayes_ss.spec.simulation import Seed, repeatable
+from bayes_ss.spec.site_layout import pattern_of
 
 # The level of an interval whose profile falls by 1e-4, which is the precision of the search.
 _FLAT_LEVEL = 0.0113
@@ -145,7 +147,7 @@ def _fits(given: Any, model: Any, seed: int) -> tuple[Fit, Fit | None, dict[str,
     """Return the fit to judge, a fit by cloning, and draws from the plain posterior."""
     if not isinstance(given, Fit):
         given = fitting.fit(
-            given, model, None if as_model(model)._is_built_in else "clone", seed=seed
+            given, model, None if as_model(model)._has_likelihood else "clone", seed=seed
         )
 
     def refit(method: str) -> Fit | None:
@@ -155,14 +157,14 @@ def _fits(given: Any, model: Any, seed: int) -> tuple[Fit, Fit | None, dict[str,
         try:
             return fitting.fit(given.data, given.model, method, priors=priors, seed=seed)
         except EstimationError:
-            if method in ("bayes", "reml") or not given.model._is_built_in:
+            if method in ("bayes", "reml") or not given.model._has_likelihood:
                 raise
             return None  # only the spike of ML, which the advice reports
 
     clone = refit("clone")
     judged = given if given.method in LIKELIHOODS else clone
-    if given.model._is_built_in and given.method not in LIKELIHOODS:
-        judged = refit("ml") or refit("reml" if given.model._is_gaussian else "bayes")
+    if given.model._has_likelihood and given.method not in LIKELIHOODS:
+        judged = refit("ml") or refit("reml" if given.model._has_marginal else "bayes")
     if clone and clone.cloning and 1 in clone.cloning._draws:
         posterior = clone.cloning._draws[1]
     else:
@@ -210,7 +212,8 @@ def _combinations(judged: Fit, clone: Fit | None, verdicts: dict[str, str]) -> p
 def _advice(judged: Fit, clone: Fit | None, verdicts: dict[str, str]) -> list[str]:
     model, data = judged.model, judged.data
     doubtful = {name for name in model.free if verdicts[name] != "estimable"}
-    has_replicates = data.times.size < len(data)
+    cells = pattern_of(data)[0].site.size if isinstance(data, Sites) else data.times.size
+    has_replicates, plain = cells < len(data), set(map(variable_name, doubtful))
     variances = bool(doubtful & {"sigma2", "beta2", "tau2"}) and "tau2" in model.free
     forgetful = "no_autocorrelation" in judged.flags
     advice = {
@@ -222,7 +225,11 @@ def _advice(judged: Fit, clone: Fit | None, verdicts: dict[str, str]) -> list[st
         "If other studies give the observation error, fix tau2 or give it a firm prior.": variances,
         "Survey more often: one count has been forgotten by the next.": forgetful,
         "A longer series, or one that starts far from equilibrium, would show the strength of "
-        "regulation.": bool(doubtful & {"c", "theta"}) and not forgetful,
+        "regulation.": bool(plain & {"c", "theta", "gamma"}) and not forgetful,
+        "Add sites close to others, which show how far the noise is shared.": "rho" in doubtful,
+        "More sites would show how much they differ.": bool(
+            plain & {"sigma2_level", "sigma2_trend"}
+        ),
         "Fix one of the parameters that cannot be estimated, or write the model in terms of a "
         "combination that can. Their posteriors only repeat their priors.": "not_estimable"
         in {verdicts[name] for name in model.free},

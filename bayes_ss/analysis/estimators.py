@@ -6,10 +6,11 @@ import pandas as pd
 
 from bayes_ss._errors import EstimationError, check_level
 from bayes_ss.analysis.confidence import intervals
-from bayes_ss.data.reading import Source, read
+from bayes_ss.data.reading import Source
 from bayes_ss.inference.fitting import fit
 from bayes_ss.spec.registry import ModelSource, as_model
 from bayes_ss.spec.simulation import Seed, repeatable
+from bayes_ss.spec.site_layout import with_data
 
 
 def side_by_side(
@@ -33,9 +34,9 @@ def side_by_side(
         the reason is in ``attrs["left_out"]``.
     """
     check_level(level)
-    data, model, seed = read(data), as_model(model), repeatable(seed)
-    exact = ["ml", "reml", "map"] if model._is_gaussian else ["ml"] if model._is_built_in else []
-    methods = [*exact, "clone", "bayes"]
+    (model, data), seed = with_data(as_model(model), data), repeatable(seed)
+    exact = {"ml": model._has_likelihood, "reml": model._has_marginal, "map": model._is_gaussian}
+    methods = [*(name for name, exists in exact.items() if exists), "clone", "bayes"]
     fits, left_out = {}, {}
     for method in methods:
         try:

@@ -59,7 +59,9 @@ class Profiler:
 
         @cache
         def excess(place: float) -> float:
-            return max(self.likelihood.profile({name: line.value(place)}) - floor, -1e6)
+            # The root of the drop is nearly straight, so interpolating it takes few steps.
+            drop = self.highest - self.likelihood.profile({name: line.value(place)})
+            return math.sqrt(cutoff(level)) - math.sqrt(min(max(drop, 0.0), 1e6))
 
         return _limit(line, excess, min(places), -1), _limit(line, excess, max(places), 1)
 
@@ -150,7 +152,7 @@ def profile(
 def _bounded_stand_in(fit: Fit) -> Likelihood:
     """Replace a likelihood whose every confidence region would hold its spike."""
     if not fit.model._is_gaussian:
-        raise EstimationError("This likelihood is unbounded, so it has no profile. Fix x0.")
+        raise EstimationError("This likelihood is unbounded, so it has no profile. Fix the start.")
     for kind in ("differences", "reml"):
         try:
             likelihood = exact_likelihood(fit.model, fit._series, kind)
@@ -184,9 +186,9 @@ def _limit(line: Line, excess: Callable[[float], float], start: float, direction
 def _crossing(excess: Callable[[float], float], inside: float, outside: float) -> float:
     """Interpolate and bisect by turns. SciPy's root finder takes longer to import than a fit."""
     for attempt in range(40):
-        share = excess(inside) / (excess(inside) - excess(outside)) if attempt % 3 else 0.5
+        share = excess(inside) / (excess(inside) - excess(outside)) if attempt % 4 < 3 else 0.5
         place = inside + (outside - inside) * share
-        if abs(excess(place)) < 1e-4 or abs(outside - inside) < 1e-6:
+        if abs(excess(place)) < 3e-5 or abs(outside - inside) < 1e-6:
             break
         inside, outside = (place, outside) if excess(place) >= 0 else (inside, place)
     return place

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_ss.inference.grid_likelihood import GridLikelihood
 from bayes_ss.inference.maximum import likelihood_of
 from bayes_ss.inference.result import Fit
+from bayes_ss.inference.site_likelihood import SiteLikelihood
 from bayes_ss.spec.parameters import REAL, Domain
 from bayes_ss.spec.series import scales_of
 
@@ -33,7 +34,7 @@ class Line:
             return self.unit * math.exp(place)
         if low == -math.inf:
             return -self.unit * math.exp(-place)
-        return low + (high - low) / (1 + math.exp(-place))
+        return low + (high - low) / (1 + math.exp(-place - self.centre))
 
     def place(self, value: float) -> float:
         """Return the place of a value, which is an end of the line for one on an edge."""
@@ -48,14 +49,17 @@ class Line:
             elif low == -math.inf:
                 place = -np.log(abs(value) / self.unit)
             else:
-                place = np.log(value - low) - np.log(high - value)
+                place = np.log(value - low) - np.log(high - value) - self.centre
         return float(np.clip(place, -self.reach, self.reach))
 
 
 def line_of(fit: Fit, name: str) -> Line:
     """Choose the line of a quantity from the scales of the data."""
     scales, domain = scales_of(fit.data), fit.model._quantities[name].domain
-    if not fit.model._is_gaussian and isinstance(likelihood := likelihood_of(fit), GridLikelihood):
+    likelihood = None if fit.model._is_gaussian else likelihood_of(fit)
+    if isinstance(likelihood, SiteLikelihood):
+        return _site_line(fit, likelihood, name)
+    if isinstance(likelihood, GridLikelihood):
         estimate, typical = fit.params[name], abs(likelihood.typical(name))
         if domain == REAL:
             return Line(domain, estimate, fit.se[name] if 0 < fit.se[name] < 1 else 0.1, 6.0)
@@ -77,3 +81,15 @@ def line_of(fit: Fit, name: str) -> Line:
             else scales.gap
         )
     return Line(domain, 0.0, unit, 18.0)
+
+
+def _site_line(fit: Fit, likelihood: SiteLikelihood, name: str) -> Line:
+    domain, estimate, se = fit.model._quantities[name].domain, fit._values[name], fit.se[name]
+    if domain == REAL:
+        return Line(domain, estimate, 4 * se if 0 < se < math.inf else 1.0, 6.0)
+    if domain.high == math.inf:
+        return Line(domain, 0.0, likelihood.typical(name), 11.0)
+    if name == "rho":  # its typical value depends on the unit of distance
+        decay = min(1 / likelihood.typical("range"), 500)
+        return Line(domain, -math.log(math.expm1(decay)), 1.0, 11.0 + decay)
+    return Line(domain, 0.0, 1.0, 9.0)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError, check_choice, check_level
 from bayes_ss.analysis.grid_states import grid_states
+from bayes_ss.analysis.site_states import site_states
 from bayes_ss.data.observations import Observations, time_means, to_numbers, with_labels
 from bayes_ss.inference.result import Fit
 from bayes_ss.kernels import kalman
@@ -48,12 +49,16 @@ def states(
     Returns
     -------
     pandas.DataFrame
-        `time`; `observed`, the geometric mean of the counts there, per unit of effort (or,
-        with zeros, their mean); `estimate`, `lower` and
-        `upper`, as abundance; `log_mean` and `log_sd`, of X(t).
+        `time`; `observed`, the geometric mean of the counts there, per unit of effort (or, with
+        zeros or sites, their mean); `estimate`, `lower` and `upper`, as abundance; `log_mean` and
+        `log_sd`, of X(t). Dates and seasons add their `label`, and a spatial fit the `site`.
     """
     check_choice("kind of state", kind, _KINDS)
     check_level(level)
+    if fit.model._is_spatial:
+        if kind != "smoothed" or times is not None:
+            raise DataError("A spatial fit has only smoothed states, at the times of its surveys.")
+        return site_states(fit, level)
     if not fit.model._is_built_in or (fit.method == "bayes" and not fit.model._is_gaussian):
         return _from_paths(fit, kind, level, times)
     wanted = survey_schedule(fit.model, fit.data) if times is None else _checked_times(fit, times)

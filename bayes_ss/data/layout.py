@@ -167,7 +167,9 @@ def _looks_like_time(column: np.ndarray) -> bool:
 
 def _effort_column(table: Table, options: ReadOptions, free: list[int]) -> list[int]:
     if options.effort is None:
-        asked = [table.position(name) for name in as_list(options.value)[:1] if name in table.header]
+        asked = [
+            table.position(name) for name in as_list(options.value)[:1] if name in table.header
+        ]
         return [i for i in free if names.key_of(table.header[i]) == "effort" and i not in asked][:1]
     if (at := table.position(options.effort)) not in free:
         raise DataError(f"There is no separate column {options.effort!r} to take the effort from.")

@@ -73,7 +73,9 @@ class Sites(Observations):
         if stratum is not None:
             given["stratum"] = _names(stratum)
         if {len(column) for column in given.values()} != {np.size(time)}:
-            raise DataError("The site, its position, stratum and covariate need a value in each row.")
+            raise DataError(
+                "The site, its position, stratum and covariate need a value in each row."
+            )
         self._site_table, self.lonlat = pd.DataFrame(given), bool(lonlat)
         table = self._site_table.iloc[self._order]
         self._check_rows(table)
@@ -98,6 +100,18 @@ class Sites(Observations):
 
     def _leading_columns(self) -> pd.DataFrame:
         return self._site_table
+
+    def _with_abundance(self, abundance: Floats) -> "Sites":
+        """Return other counts at the same sites and times."""
+        table = self._site_table.iloc[self._order]
+        return Sites(
+            **table,
+            time=self.time,
+            abundance=abundance,
+            effort=self.effort if self._has_effort else None,
+            lonlat=self.lonlat,
+            unit=self.unit,
+        )
 
     def _check_rows(self, table: pd.DataFrame) -> None:
         for name, column in table.items():
@@ -125,6 +139,22 @@ _DESCRIBED = {
     "covariate": "covariate",
     "stratum": "stratum",
 }
+
+
+def every_site(sites: pd.DataFrame | None, time: Floats, effort: ArrayLike | None = None) -> Sites:
+    """Return a count of 1 for each of some sites at each time."""
+    if not isinstance(sites, pd.DataFrame) or not {"x", "y"} <= set(sites):
+        raise DataError("Give sites=, a DataFrame with the columns x and y.")
+    table = sites if "site" in sites else sites.assign(site=sites.index)
+    columns = {
+        name: table[name].to_numpy().repeat(time.size) for name in _DESCRIBED if name in table
+    }
+    return Sites(
+        **columns,
+        time=np.tile(time, len(table)),
+        abundance=np.ones(time.size * len(table)),
+        effort=None if effort is None else np.tile(effort, len(table)),
+    )
 
 
 def check_degrees(sites: pd.DataFrame) -> None:

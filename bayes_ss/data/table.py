@@ -207,7 +207,8 @@ def _is_note(row: Row, usual: Row) -> bool:
 def _has_row_names(header: list[str], body: list[Row]) -> bool:
     """Tell whether R wrote the table, with its row numbers under no name."""
     return all(
-        len(row.cells) == len(header) + 1 and row.cells[0] == str(i) for i, row in enumerate(body, 1)
+        len(row.cells) == len(header) + 1 and row.cells[0] == str(i)
+        for i, row in enumerate(body, 1)
     )
 
 

@@ -1,11 +1,13 @@
 """Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import nutpie
 import xarray as xr
 
 with warnings.catch_warnings():
@@ -16,14 +18,21 @@ with warnings.catch_warnings():
 
 @contextmanager
 def quiet_compiler() -> Iterator[None]:
-    """Hide two notices that do not concern these models, which use no BLAS and no disk cache."""
+    """Hide notices about BLAS, the disk cache and object mode, on which a user cannot act."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         warnings.filterwarnings("ignore", "Cannot cache compiled function")
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        warnings.filterwarnings("ignore", r".*np\.dot\(\) is faster on contiguous")
         yield
 
 
 ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+LOW_RANK: dict[str, Any] = (
+    {"adaptation": "low_rank"}
+    if "adaptation" in inspect.signature(nutpie.sample).parameters
+    else {"low_rank_modified_mass_matrix": True}
+)
 
 
 class OpGradient:

@@ -32,9 +32,16 @@ def input_values(
         "step": step,
         "steps": gaps / step,
         "is_first": (np.arange(gaps.size) == 0).astype(float),
+        **common_inputs(scales, series.constants, clones),
+    }
+
+
+def common_inputs(scales: Scales, constants: dict[str, float], clones: float) -> dict[str, Any]:
+    """Return the numbers that the priors and the fixed parameters of any model need."""
+    return {
         "clones": float(clones),
         **{f"data_{name}": float(size) for name, size in scales._asdict().items()},
-        **{f"fixed_{name}": value for name, value in series.constants.items()},
+        **{f"fixed_{name}": value for name, value in constants.items()},
     }
 
 

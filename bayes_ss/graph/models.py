@@ -8,18 +8,20 @@ import pymc as pm
 
 from bayes_ss._errors import DataError, check_choice, check_count
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.reading import Source, read
+from bayes_ss.data.reading import Source
 from bayes_ss.graph.coordinates import add_coordinates
 from bayes_ss.graph.custom import build_custom
 from bayes_ss.graph.inputs import Inputs, input_values
 from bayes_ss.graph.latent import add_latent
 from bayes_ss.graph.marginal import add_marginal, add_restricted
 from bayes_ss.graph.priors import Priors, add_parameters, check_priors
+from bayes_ss.graph.sites import sites_model
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.custom import CustomModel
 from bayes_ss.spec.model import Model, label
-from bayes_ss.spec.parameters import element_names, variable_name
+from bayes_ss.spec.parameters import element_names
 from bayes_ss.spec.registry import ModelSource, as_model
+from bayes_ss.spec.site_layout import as_spatial, with_data
 
 
 def to_pymc(
@@ -52,11 +54,13 @@ def to_pymc(
     """
     check_choice("form", form, ("latent", "marginal", "restricted"))
     check_count("clones", clones)
-    model, data = as_model(model), read(data)
+    model, data = with_data(as_model(model), data)
     if isinstance(model, CustomModel):
         if form != "latent" or priors is not None:
             raise DataError(f"{model.name} has only its latent form, and sets its own priors.")
         return build_custom(model, data, clones)
+    if model._is_spatial:
+        return sites_model(*as_spatial(model, data), form, check_priors(model, priors), clones)
     if not model._is_gaussian and (form != "latent" or model._constants.get("tau2") == 0):
         raise DataError(
             f"{label(model)} is not Gaussian, so its only PyMC form is the latent one, which needs "
@@ -93,9 +97,9 @@ def sampling_model(model: Model, inputs: Inputs, priors: Mapping[str, Any]) -> p
 
 def prior_draws(model: Model, data: Observations, priors: Priors, seed: int) -> dict[str, Floats]:
     """Draw each free parameter from its prior. One whose prior cannot be drawn is left out."""
-    built = to_pymc(model, data, "marginal" if model._is_gaussian else "latent", priors=priors)
+    built = to_pymc(model, data, "marginal" if model._has_marginal else "latent", priors=priors)
     drawn: dict[str, Floats] = {}
-    for name in dict.fromkeys(map(variable_name, model.free)):
+    for name in model._variables(model.free):
         try:
             values = pm.draw(built[name], 2000, random_seed=seed, mode="FAST_COMPILE")
         except NotImplementedError:  # an improper prior

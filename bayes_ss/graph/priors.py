@@ -15,6 +15,7 @@ from bayes_ss._errors import DataError, check_choice
 from bayes_ss.graph.inputs import Inputs
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import NEGATIVE, POSITIVE, REAL, Parameter, Values
+from bayes_ss.spec.spatial import Spatial
 
 Priors = Mapping[str, Any] | Literal["flat"] | None
 
@@ -25,6 +26,7 @@ def check_priors(model: Model, priors: Priors) -> dict[str, Any]:
         if priors is not None:
             check_choice("set of priors", priors, ["flat"])
         return dict.fromkeys(model.free if priors else (), "flat")
+    priors = model._spread(priors) if isinstance(model, Spatial) else priors
     for name, prior in priors.items():
         check_choice(f"free parameter of {model.name}", name, model.free)
         is_distribution = isinstance(

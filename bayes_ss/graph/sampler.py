@@ -10,10 +10,10 @@ import nutpie
 import pymc as pm
 import xarray as xr
 
-from bayes_ss._cores import usable_cores
+from bayes_ss._cores import one_blas_thread, usable_cores
 from bayes_ss._errors import EstimationError
 from bayes_ss._progress import progress
-from bayes_ss.graph.compat import group, quiet_compiler
+from bayes_ss.graph.compat import LOW_RANK, group, quiet_compiler
 from bayes_ss.kernels.jit import Floats
 
 _STATISTICS = ["diverging", "energy", "logp", "depth", "n_steps", "step_size", "mean_tree_accept"]
@@ -43,10 +43,15 @@ class Run(NamedTuple):
 
 
 class Sampler:
-    """A compiled PyMC model that keeps the draws of the named variables."""
+    """A compiled PyMC model that keeps the draws of the named variables.
 
-    def __init__(self, pymc_model: pm.Model, keep: Iterable[str]) -> None:
-        self._keep = list(keep)
+    A model whose density runs in Python gains nothing from threads, and has steps so dear that it
+    pays to learn the correlations among its parameters.
+    """
+
+    def __init__(self, pymc_model: pm.Model, keep: Iterable[str], in_python: bool = False) -> None:
+        self._keep, self._cores = list(keep), 1 if in_python else usable_cores()
+        self._options = LOW_RANK if in_python else {}
         with progress("Compiling the model"), quiet_compiler():
             self._compiled = nutpie.compile_pymc_model(
                 pymc_model, backend="numba", var_names=self._keep
@@ -71,10 +76,10 @@ class Sampler:
             started = dataclasses.replace(compiled, initial_point_func=lambda _: start.copy())
             return self._sample(started, settings._replace(chains=1), seed)
 
-        with progress("Sampling"):
+        with progress("Sampling"), one_blas_thread:
             if starts is None:
                 return self._sample(compiled, settings, seeds[0])
-            with ThreadPoolExecutor(usable_cores()) as pool:
+            with ThreadPoolExecutor(self._cores) as pool:
                 posteriors, statistics, positions = zip(
                     *pool.map(one_chain, starts, seeds), strict=True
                 )
@@ -85,7 +90,12 @@ class Sampler:
         return Run(next(joined), next(joined), np.concatenate(positions))
 
     def _sample(self, compiled: Any, settings: Settings, seed: int) -> Run:
-        options = {"progress_bar": False, "save_warmup": False, "store_unconstrained": True}
+        options: dict[str, Any] = {
+            "progress_bar": False,
+            "save_warmup": False,
+            "store_unconstrained": True,
+        }
+        options |= {"cores": self._cores, **self._options}
         try:
             trace = nutpie.sample(compiled, **settings._asdict(), seed=seed, **options)
         except RuntimeError as error:

@@ -13,9 +13,10 @@ from bayes_ss.graph.inputs import Inputs, input_values
 from bayes_ss.graph.models import sampling_model, to_pymc
 from bayes_ss.graph.priors import Priors, check_priors
 from bayes_ss.graph.sampler import Run, Sampler, Settings
+from bayes_ss.graph.sites import sites_model
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model
-from bayes_ss.spec.parameters import variable_name
+from bayes_ss.spec.site_layout import as_spatial
 
 _MOST_KEPT = 32
 _compiled: dict[Any, tuple[Sampler, Any]] = {}
@@ -70,13 +71,22 @@ class MarginalTarget:
         return sampling_model(self._model, Inputs(self.inputs), self._priors)
 
 
+class SitesTarget(MarginalTarget):
+    """The marginal of the spatial model, which is compiled for its own sites."""
+
+    def __init__(self, model: Model, data: Observations, priors: Priors) -> None:
+        self.inputs, priors = {}, check_priors(model, priors)
+        built = sites_model(*as_spatial(model, data), "marginal", priors, 1, for_sampler=True)
+        names = [*model.free, *(variable.name for variable in built.free_RVs)]
+        self._sampler = Sampler(built, dict.fromkeys(names), in_python=True)
+
+
 class LatentTarget:
     """Each clone has its own X(t), so each number of clones is compiled apart."""
 
     def __init__(self, model: Model, data: Observations, priors: Priors) -> None:
         self._model, self._data, self._priors = model, data, priors
-        sampled = list(model.free if model._is_built_in else model._quantities)
-        self._names = list(dict.fromkeys(map(variable_name, sampled)))
+        self._names = model._variables(model.free if model._is_built_in else model._quantities)
         self._clones = 0
 
     def run(
@@ -84,22 +94,23 @@ class LatentTarget:
     ) -> Run:
         """Sample. Only the first clone's path is kept."""
         if clones != self._clones:
-            built = self.built = to_pymc(
-                self._model, self._data, priors=self._priors, clones=clones
-            )
-            dims = built.named_vars_to_dims.get("X", ())
-            path = built["X"].take(0, axis=dims.index("clone")) if "clone" in dims else built["X"]
+            built = self.built = self._build(clones)
+            has_eta = self._model._is_spatial and "eta" in built.named_vars
+            self._paths = {f"first_{name}": name for name in ("X", "eta")[: 1 + has_eta]}
+            for kept, name in self._paths.items():
+                dims, path = built.named_vars_to_dims.get(name, ()), built[name]
+                path = path.take(0, axis=dims.index("clone")) if "clone" in dims else path
+                pm.Deterministic(kept, path, model=built)
             if self._model._is_built_in:  # and what priors are on, so that PyMC can reuse the draws
                 self._names = list(
                     dict.fromkeys([*self._names, *(v.name for v in built.free_RVs if v.ndim == 0)])
                 )
-            pm.Deterministic("first_path", path, model=built)
-            self._clones, self._sampler = clones, Sampler(built, [*self._names, "first_path"])
+            self._clones, self._sampler = clones, Sampler(built, [*self._names, *self._paths])
             self._centre = built.initial_point(random_seed=0)
         if starts is not None:
             starts = [self._position(start) for start in starts]
         run = self._sampler.run(settings, rng, starts=starts)
-        return run._replace(posterior=run.posterior.rename(first_path="X"))
+        return run._replace(posterior=run.posterior.rename(self._paths))
 
     def start_at(self, run: Run, chain: int, draw: int) -> dict[str, Floats]:
         """Split a draw of the latest run among its variables."""
@@ -117,6 +128,13 @@ class LatentTarget:
             if variable.ndim == 0:
                 built.set_initval(variable, values[variable.name])
         return built.initial_point(random_seed=0)
+
+    def _build(self, clones: int) -> pm.Model:
+        model, data = self._model, self._data
+        if not model._is_spatial:
+            return to_pymc(model, data, priors=self._priors, clones=clones)
+        priors = check_priors(model, self._priors)
+        return sites_model(*as_spatial(model, data), "latent", priors, clones, for_sampler=True)
 
     def _position(self, start: Mapping[str, Floats]) -> Floats:
         """Fill the new clones with copies of the old."""

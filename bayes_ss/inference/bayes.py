@@ -8,18 +8,20 @@ import numpy as np
 from bayes_ss._errors import EstimationError
 from bayes_ss.data.observations import Observations
 from bayes_ss.graph.priors import Priors
-from bayes_ss.graph.targets import LatentTarget, MarginalTarget
+from bayes_ss.graph.targets import LatentTarget, MarginalTarget, SitesTarget
 from bayes_ss.inference.convergence import has_converged, ladder, run_until_converged
 from bayes_ss.inference.draws import collect
 from bayes_ss.inference.flags import data_flags, mode_table
 from bayes_ss.inference.likelihood import Likelihood
 from bayes_ss.inference.result import Fit, quantity_draws, split_values
+from bayes_ss.inference.site_likelihood import SiteLikelihood
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import log_density
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.quadrature import TOLERANCE, checked_loglik
 from bayes_ss.spec.series import prepare
 from bayes_ss.spec.simulation import Seed, generator, repeatable
+from bayes_ss.spec.site_layout import as_spatial
 
 
 def fit_bayes(
@@ -49,7 +51,7 @@ def fit_bayes(
         **split_values(model, medians),
         se=deviations(model, values),
         loglik=loglik_at(model, data, {name: medians[name] for name in model.free}),
-        flags=data_flags(model, data) + ([] if has_converged(diagnostics) else ["not_converged"]),
+        flags=data_flags(data) + ([] if has_converged(diagnostics) else ["not_converged"]),
         modes=mode_table(model, []),
         idata=collect(model, data, target, run, rng),
         diagnostics=diagnostics,
@@ -62,8 +64,9 @@ def target_of(
     model: Model, data: Observations, priors: Priors, form: str | None
 ) -> MarginalTarget | LatentTarget:
     """Choose the marginal, unless the model has none or the latent form is asked for."""
-    use_marginal = model._is_gaussian and form != "latent"
-    return (MarginalTarget if use_marginal else LatentTarget)(model, data, priors)
+    if not model._has_marginal or form == "latent":
+        return LatentTarget(model, data, priors)
+    return (SitesTarget if model._is_spatial else MarginalTarget)(model, data, priors)
 
 
 def deviations(model: Model, values: Mapping[str, Floats]) -> dict[str, float]:
@@ -77,8 +80,10 @@ def deviations(model: Model, values: Mapping[str, Floats]) -> dict[str, float]:
 
 def loglik_at(model: Model, data: Observations, values: Mapping[str, float]) -> float:
     """Return the log-likelihood, or NaN for a model that has no exact one."""
-    if not model._is_built_in:
+    if not model._has_likelihood:
         return math.nan
+    if model._is_spatial:
+        return SiteLikelihood(*as_spatial(model, data), "ml").at({**model.fixed, **values})
     series = prepare(model, data)
     if not model._is_gaussian:
         loglik, error, _ = checked_loglik(model, series, {**series.constants, **values})

@@ -34,8 +34,11 @@ class Plan(NamedTuple):
     maxdepth: int
 
 
-MARGINAL_PLAN = Plan(cap=16384, decisive=1024, tolerance=0.01, maxdepth=8)
-LATENT_PLAN = Plan(cap=256, decisive=64, tolerance=0.1, maxdepth=7)
+def plan_of(model: Model, is_marginal: bool) -> Plan:
+    """Go less far where a step costs more. Many sites also need fewer clones."""
+    if model._is_spatial:
+        return Plan(1024, 256, 0.05, 6) if is_marginal else Plan(16, 16, 0.2, 7)
+    return Plan(16384, 1024, 0.01, 8) if is_marginal else Plan(256, 64, 0.1, 7)
 
 
 class Step(NamedTuple):
@@ -77,7 +80,7 @@ class Ladder:
         self._model, self._data, self._target, self._rng = model, data, target, rng
         self._peak = finite_peak  # given where the likelihood has a spike
         self._starts: list[Any] | None = None
-        self.plan = MARGINAL_PLAN if isinstance(target, MarginalTarget) else LATENT_PLAN
+        self.plan = plan_of(model, isinstance(target, MarginalTarget))
         self.steps: list[Step] = []
         self.fallen: list[int] = []  # the numbers of clones at which every chain was lost
 
@@ -211,8 +214,10 @@ class Ladder:
 
     def _high_starts(self, run: Run, count: int) -> list[Any]:
         """Start from the draws of highest likelihood, which is where more clones move the mass."""
-        values = quantity_draws(self._model, self._data, run.posterior)
-        heights = log_densities(self._model, prepare(self._model, self._data), values)
+        heights = run.statistics["logp"].to_numpy().ravel()  # with many sites the prior is slight
+        if not self._model._is_spatial:
+            values = quantity_draws(self._model, self._data, run.posterior)
+            heights = log_densities(self._model, prepare(self._model, self._data), values)
         best = self._rng.choice(np.argsort(-heights)[: max(heights.size // 50, 1)], count)
         places = (divmod(int(each), run.positions.shape[1]) for each in best)
         return [self._target.start_at(run, *place) for place in places]

@@ -12,10 +12,9 @@ from bayes_ss.graph.priors import Priors
 from bayes_ss.graph.targets import MarginalTarget
 from bayes_ss.inference.bayes import deviations, loglik_at, target_of
 from bayes_ss.inference.clone_steps import (
-    LATENT_PLAN,
-    MARGINAL_PLAN,
     Ladder,
     Step,
+    plan_of,
     sequence_of,
 )
 from bayes_ss.inference.convergence import has_converged, ladder
@@ -27,7 +26,6 @@ from bayes_ss.inference.result import Cloning, Fit, split_values
 from bayes_ss.inference.shrinkage import behaviour, largest_eigenvalue, nearest_edge, normality
 from bayes_ss.inference.starts import moved_inside
 from bayes_ss.spec.model import Model
-from bayes_ss.spec.series import prepare
 from bayes_ss.spec.simulation import Seed, generator, repeatable
 
 
@@ -44,12 +42,12 @@ def fit_clone(
     seed: Seed = None,
 ) -> Fit:
     """Clone the data until the posterior has shrunk onto the maximum."""
-    is_marginal = model._is_gaussian and form != "latent"
-    sequence, may_stop = sequence_of(clones, MARGINAL_PLAN if is_marginal else LATENT_PLAN)
+    is_marginal = model._has_marginal and form != "latent"
+    sequence, may_stop = sequence_of(clones, plan_of(model, is_marginal))
     rungs, seed = ladder(draws, tune or 500, chains, target_accept), repeatable(seed)
-    exact = fit_maximum(model, data, prepare(model, data), "ml") if model._is_built_in else None
+    exact = fit_maximum(model, data, "ml") if model._has_likelihood else None
     peak = None
-    if exact is not None and "unbounded_likelihood" in exact.flags:
+    if exact is not None and "unbounded_likelihood" in exact.flags and not model._is_spatial:
         peak = moved_inside(
             model, data, exact._series, "ml", likelihood_of(exact).modes()[0].values
         )
@@ -89,7 +87,7 @@ def fit_clone(
         or (may_stop and not climber.settled()),
     }
     edges = tuple(name for name, each in behaviours.items() if each == "edge")
-    flags = edge_flags(model, Mode(loglik, estimates, edges=edges)) + data_flags(model, data)
+    flags = edge_flags(model, Mode(loglik, estimates, edges=edges)) + data_flags(data)
     return Fit(
         model=model,
         data=data,

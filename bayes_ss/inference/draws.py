@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayes_ss._cores import one_blas_thread
 from bayes_ss.data.observations import Observations
+from bayes_ss.data.sites import Sites
 from bayes_ss.graph.compat import inference_data
 from bayes_ss.graph.sampler import Run
 from bayes_ss.graph.targets import LatentTarget, MarginalTarget
@@ -15,7 +17,11 @@ from bayes_ss.kernels.kalman import LEFT_OUT, LOG_2PI, condition_each
 from bayes_ss.spec.evaluation import steps_at
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.observation import error_variances
-from bayes_ss.spec.series import Series, prepare
+from bayes_ss.spec.series import Series, every_step, observed_values, prepare
+from bayes_ss.spec.site_density import SiteDensity
+from bayes_ss.spec.site_layout import as_spatial
+from bayes_ss.spec.site_paths import SiteProcess
+from bayes_ss.spec.spatial import Spatial
 
 
 def collect(
@@ -26,13 +32,17 @@ def collect(
     rng: np.random.Generator,
 ) -> Any:
     """Return the draws as InferenceData or a DataTree."""
-    if isinstance(target, MarginalTarget):
+    if model._is_spatial:
+        groups = _with_sites(*as_spatial(model, data), run, rng)
+    elif isinstance(target, MarginalTarget):
         groups = _with_states(model, data, run, rng)
     else:
         posterior = run.posterior[[name for name in run.posterior.data_vars if name != "X"]]
         path = _with_times(run.posterior["X"], target.built, data)
         groups = {"posterior": posterior.assign(X=path), "sample_stats": run.statistics}
-    if model._constants:  # without these PyMC takes them for new data, and draws X afresh
+    if (
+        model._constants and not model._is_spatial
+    ):  # without these PyMC takes them for new data, and draws X afresh
         fixed = {f"fixed_{name}": value for name, value in model._constants.items()}
         groups["constant_data"] = xr.Dataset(fixed)
     return inference_data(groups)
@@ -47,6 +57,35 @@ def _with_times(path: xr.DataArray, built: Any, data: Observations) -> xr.DataAr
     if times is None or path.ndim != 3:
         return path
     return xr.DataArray(path.to_numpy(), {"time": np.array(times)}, ("chain", "draw", "time"))
+
+
+@one_blas_thread
+def _with_sites(
+    model: Spatial, data: Sites, run: Run, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """Label the latent form's paths, or draw the marginal's from their conditional law."""
+    posterior = run.posterior[[name for name, x in run.posterior.items() if x.ndim == 2]]
+    if "X" in run.posterior:
+        paths = {name: x.to_numpy() for name, x in run.posterior.items() if x.ndim > 2}
+        times = every_step(data.times)
+    else:
+        values, density = quantity_draws(model, data, run.posterior), SiteDensity(model, data)
+        processes = (
+            SiteProcess(density, dict(zip(values, row, strict=True)))
+            for row in zip(*values.values(), strict=True)
+        )
+        drawn = [each.draw_given(data.log_abundance, rng) for each in processes]
+        shape, times = run.positions.shape[:2], data.times
+        paths = {"X": np.reshape([each.states for each in drawn], (*shape, -1, times.size))}
+        if model._has_site_trends:
+            paths["eta"] = np.reshape([each.eta for each in drawn], (*shape, -1))
+    dims = ("chain", "draw", "site", "time")
+    posterior = posterior.assign({name: (dims[: x.ndim], x) for name, x in paths.items()})
+    return {
+        "posterior": posterior.assign_coords(site=list(data.sites.index), time=times),
+        "sample_stats": run.statistics,
+        "observed_data": xr.Dataset({"y": ("observation", observed_values(model, data))}),
+    }
 
 
 def _with_states(

@@ -4,15 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bayes_ss._errors import DataError, check_choice
-from bayes_ss.data.reading import Source, read
+from bayes_ss.data.reading import Source
 from bayes_ss.inference.likelihood import LIKELIHOODS
 from bayes_ss.inference.maximum import fit_maximum
 from bayes_ss.inference.result import Fit
 from bayes_ss.spec.custom import CustomModel
-from bayes_ss.spec.model import label
+from bayes_ss.spec.model import Model, label
 from bayes_ss.spec.registry import ModelSource, as_model
 from bayes_ss.spec.series import check_estimable, prepare
 from bayes_ss.spec.simulation import Seed
+from bayes_ss.spec.site_layout import as_spatial, check_sites, with_data
 
 _SAMPLING = ("priors", "draws", "tune", "chains", "target_accept", "form")
 _OPTIONS = {
@@ -41,18 +42,18 @@ def fit(
     clones: int | Sequence[int] | None = None,
     seed: Seed = None,
 ) -> Fit:
-    """Fit a model to one population.
+    """Fit a model to one population, or to many sites.
 
     Parameters
     ----------
     data : Observations, pandas.DataFrame or path
     model : str, Model, path or callable
-        "egoe", "egpn", "egss", "gss", "ouss", "ricker", "theta-ricker", "beverton-holt" or
-        "hassell", or an instance of one of them. Or your own: a
-        function ``build(data, clones=1)`` that returns a PyMC model, or a .py file that defines it.
+        "egoe", "egpn", "egss", "gss", "ouss", "ricker", "theta-ricker", "beverton-holt",
+        "hassell" or "spatial", or an instance of one of them. Or your own: a function
+        ``build(data, clones=1)`` that returns a PyMC model, or a .py file that defines it.
     method : {"reml", "ml", "map", "bayes", "clone", "differences", "reml2010"}, optional
         The default is "reml"; or "ml" for counts and nonlinear growth, which have no REML; or
-        "bayes" for your own model.
+        "bayes" for your own model and for counts at many sites.
     stationary, fixed, observation, shared_error : optional
         As for `Model`.
     priors : mapping or "flat", optional
@@ -79,7 +80,7 @@ def fit(
         If the estimate does not exist.
     """
     model = as_model(model, stationary, fixed, observation, shared_error)
-    method = method or ("reml" if model._is_gaussian else "ml" if model._is_built_in else "bayes")
+    method = method or default_method(model)
     check_choice("method", method, _OPTIONS)
     given = (priors, draws, tune, chains, target_accept, form, clones)
     options: dict[str, Any] = {
@@ -92,7 +93,7 @@ def fit(
             users = " or ".join(other for other in _OPTIONS if name in _OPTIONS[other])
             raise DataError(f"The method {method} takes no {name}; {users} does.")
     check_choice("form", form or "marginal", ("marginal", "latent"))
-    data = read(data)
+    model, data = with_data(model, data)
 
     # PyMC takes seconds to import, so only the methods that need it do.
     if isinstance(model, CustomModel):
@@ -104,11 +105,15 @@ def fit(
         from bayes_ss.graph.custom import with_parameters
 
         model = with_parameters(model, data, cloned=method == "clone")
+    elif model._is_spatial:
+        check_sites(*as_spatial(model, data))
+        if method == "map":
+            raise DataError("The spatial model has no MAP. Use reml, ml, bayes or clone.")
     else:
-        check_estimable(model, data, series := prepare(model, data))
-        if method in LIKELIHOODS:
-            return fit_maximum(model, data, series, method)
-    if not model._is_gaussian and (method == "map" or form == "marginal"):
+        check_estimable(model, data, prepare(model, data))
+    if method in LIKELIHOODS:
+        return fit_maximum(model, data, method)
+    if not model._has_marginal and (method == "map" or form == "marginal"):
         raise DataError(
             f"{label(model)} is not Gaussian, so it has no PyMC marginal to maximise or sample. "
             "Use ml, or bayes or clone on the latent form."
@@ -123,3 +128,8 @@ def fit(
     from bayes_ss.inference.cloning import fit_clone
 
     return (fit_bayes if method == "bayes" else fit_clone)(model, data, seed=seed, **options)
+
+
+def default_method(model: Model) -> str:
+    """Return REML where it exists, and otherwise ML where that does."""
+    return "reml" if model._has_marginal else "ml" if model._has_likelihood else "bayes"

@@ -8,6 +8,7 @@ import pandas as pd
 from bayes_ss.data.observations import Observations
 from bayes_ss.inference.likelihood import Mode
 from bayes_ss.spec.model import Model
+from bayes_ss.spec.parameters import variable_name
 
 # A second peak within this of the highest lies inside a 95% region for two parameters.
 RIVAL_MODE = 3.0
@@ -25,8 +26,8 @@ FLAGS = {
     ),
     "no_density_dependence": (
         "The best fit has no pull toward an equilibrium (such as theta = 0 or c = 1), so the "
-        "data do not "
-        "locate a long-run mean or a carrying capacity. Describe the series with egss instead."
+        "data do not locate a long-run mean or a carrying capacity. Describe the series with egss "
+        "instead."
     ),
     "no_autocorrelation": (
         "One count says nothing about the next, so the speed of return to equilibrium cannot be "
@@ -54,6 +55,18 @@ FLAGS = {
         "Nearly every survey counted none, so the series says almost nothing about abundance or "
         "how it changes. Do not rely on these estimates or their intervals. Raise the effort, or "
         "pool sites."
+    ),
+    "no_spatial_correlation": (
+        "The best fit has no correlation between sites (rho = 0): each has its own good and bad "
+        "years. Read the interval of rho or of the range before designing a survey on that."
+    ),
+    "no_site_variation": (
+        "The best fit gives the sites no levels, or no trends, of their own: the variance of those "
+        "is 0. Chance explains how they differ. Fixing that variance at 0 gives the same fit."
+    ),
+    "empty_sites": (
+        "Some sites have no count at all, so they add nothing to the fit. They are listed with the "
+        "data. If their cells should be zeros, enter those."
     ),
     "grid_inaccurate": (
         "The likelihood still changed on the finest grid, so it and the estimates may be wrong. "
@@ -85,25 +98,24 @@ _ZERO_FLAGS = {
     "dispersion": "no_overdispersion",
     "b": "no_density_dependence",
     "beta": "no_density_dependence",
+    "rho": "no_spatial_correlation",
+    "sigma2_trend": "no_site_variation",
+    "sigma2_level": "no_site_variation",
 }
 
 
-def data_flags(model: Model, data: Observations) -> list[str]:
-    """Flag a series that is too empty for any estimate to be trusted."""
+def data_flags(data: Observations) -> list[str]:
+    """Flag a series that is too empty for any estimate to be trusted, and sites that are empty."""
     seen = np.unique(data.time[data.abundance > 0]).size
     is_sparse = seen < data.times.size and (seen < 5 or seen <= 0.25 * data.times.size)
-    return ["mostly_zeros"] if is_sparse else []
+    return ["mostly_zeros"] * is_sparse + ["empty_sites"] * bool(getattr(data, "empty_sites", ()))
 
 
 def edge_flags(model: Model, mode: Mode) -> list[str]:
     """Name the edges that a maximum lies on."""
     values, free = mode.values, set(model.free)
     if not model._is_gaussian:
-        zeros = (name for name in mode.edges if values[name] == 0)
-        named = {
-            name: _ZERO_FLAGS[name] for name in zeros if name in _ZERO_FLAGS and model._is_built_in
-        }
-        return list(dict.fromkeys(named.get(name, "on_boundary") for name in mode.edges))
+        return list(dict.fromkeys(_edge_flag(model, name, values[name]) for name in mode.edges))
     memory_is_free = bool(free & {"c", "theta"})
     forgetful = mode.white_noise or (memory_is_free and values["theta"] == math.inf)
     quiet = values[model._process_variance] == 0 and not values.get("stationary_variance", 0) > 0
@@ -116,6 +128,13 @@ def edge_flags(model: Model, mode: Mode) -> list[str]:
         "perfect_alternation": memory_is_free and values["c"] == -1,
     }
     return [name for name, is_raised in raised.items() if is_raised]
+
+
+def _edge_flag(model: Model, name: str, value: float) -> str:
+    if model._is_spatial and variable_name(name) == "gamma":
+        return "no_autocorrelation" if value == 1 else "no_density_dependence"
+    is_known = value == 0 and model._is_built_in
+    return _ZERO_FLAGS.get(variable_name(name) if is_known else "", "on_boundary")
 
 
 def mode_flags(model: Model, modes: list[Mode], unbounded: bool) -> list[str]:

@@ -7,13 +7,14 @@ import numpy as np
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._progress import progress
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.reading import Source, read
+from bayes_ss.data.reading import Source
 from bayes_ss.inference.curvature import delta_method, likelihood_curvature, standard_errors
 from bayes_ss.inference.flags import data_flags, mode_flags, mode_table
 from bayes_ss.inference.grid_likelihood import GridLikelihood
 from bayes_ss.inference.likelihood import Likelihood, Mode
 from bayes_ss.inference.result import Fit, split_values
 from bayes_ss.inference.shared_error import SharedErrorLikelihood
+from bayes_ss.inference.site_likelihood import SiteLikelihood
 from bayes_ss.kernels.kalman import run_filter
 from bayes_ss.spec.evaluation import checked_values, finite_steps
 from bayes_ss.spec.model import Model
@@ -22,6 +23,9 @@ from bayes_ss.spec.parameters import Values
 from bayes_ss.spec.quadrature import TOLERANCE, checked_loglik
 from bayes_ss.spec.registry import built_in
 from bayes_ss.spec.series import Series, prepare, scales_of
+from bayes_ss.spec.site_layout import as_spatial, with_data
+
+AnyLikelihood = Likelihood | GridLikelihood | SiteLikelihood
 
 
 def exact_likelihood(model: Model, series: Series, kind: str) -> Likelihood:
@@ -29,32 +33,39 @@ def exact_likelihood(model: Model, series: Series, kind: str) -> Likelihood:
     return (SharedErrorLikelihood if model.shared_error else Likelihood)(model, series, kind)
 
 
-def likelihood_of(fit: Fit) -> Likelihood | GridLikelihood:
+def likelihood_of(fit: Fit) -> AnyLikelihood:
     """Return the likelihood that a fit maximised."""
     if fit.model._is_gaussian:
         return exact_likelihood(fit.model, fit._series, fit.method)
-    resolution = fit.diagnostics["grid_resolution"]
-    return fit._likelihood or GridLikelihood(
-        fit.model, fit._series, scales_of(fit.data), resolution
-    )
+    if not fit._searched:  # as after loading
+        if fit.model._is_spatial:
+            fit._searched.append(SiteLikelihood(*as_spatial(fit.model, fit.data), fit.method))
+        else:
+            scales, resolution = scales_of(fit.data), fit.diagnostics["grid_resolution"]
+            fit._searched.append(GridLikelihood(fit.model, fit._series, scales, resolution))
+    return fit._searched[0]
 
 
-def fit_maximum(model: Model, data: Observations, series: Series, method: str) -> Fit:
+def fit_maximum(model: Model, data: Observations, method: str) -> Fit:
     """Maximise one of the likelihoods."""
-    likelihood: Likelihood | GridLikelihood
-    extras: dict[str, Any] = {}
+    likelihood: AnyLikelihood
+    diagnostics: dict[str, Any] = {}
     if model._is_gaussian:
-        likelihood = exact_likelihood(model, series, method)
+        likelihood = exact_likelihood(model, prepare(model, data), method)
         modes = finite_modes(likelihood)
         errors = standard_errors(*likelihood_curvature(likelihood, modes[0]))
+    elif model._is_spatial:
+        likelihood = SiteLikelihood(*as_spatial(model, data), method)
+        with progress("Maximising the likelihood"):
+            modes = finite_modes(likelihood)
+        errors = standard_errors(*likelihood.curvature())
     else:
         _check_is_ml(model, method)
-        likelihood, modes, diagnostics = _on_checked_grid(model, data, series)
+        likelihood, modes, diagnostics = _on_checked_grid(model, data, prepare(model, data))
         errors = standard_errors(*delta_method(*likelihood.probe()))
-        errors |= dict.fromkeys((*model.fixed, *modes[0].edges), np.nan)
-        extras = {"diagnostics": diagnostics, "_likelihood": likelihood}
-    flags = mode_flags(model, modes, likelihood.unbounded) + data_flags(model, data)
-    if extras and not extras["diagnostics"]["grid_error"] < TOLERANCE:
+    errors |= dict.fromkeys((*model.fixed, *modes[0].edges), np.nan)
+    flags = mode_flags(model, modes, likelihood.unbounded) + data_flags(data)
+    if not diagnostics.get("grid_error", 0) < TOLERANCE:
         flags.append("grid_inaccurate")
     return Fit(
         model=model,
@@ -65,7 +76,8 @@ def fit_maximum(model: Model, data: Observations, series: Series, method: str) -
         loglik=modes[0].loglik,
         flags=flags,
         modes=mode_table(model, modes),
-        **extras,
+        diagnostics=diagnostics,
+        _searched=[] if model._is_gaussian else [likelihood],
     )
 
 
@@ -92,10 +104,10 @@ def _on_checked_grid(
     return likelihood, modes, {"grid_error": error, "grid_resolution": resolution}
 
 
-def finite_modes(likelihood: Likelihood | GridLikelihood) -> list[Mode]:
+def finite_modes(likelihood: AnyLikelihood) -> list[Mode]:
     """Return the finite maxima, or say why there is none."""
     modes = likelihood.modes()
-    if isinstance(likelihood, GridLikelihood):
+    if not isinstance(likelihood, Likelihood):
         if modes:
             return modes
         if not likelihood.unbounded:
@@ -111,12 +123,12 @@ def finite_modes(likelihood: Likelihood | GridLikelihood) -> list[Mode]:
     raise no_finite_peak(likelihood)
 
 
-def no_finite_peak(likelihood: Likelihood | GridLikelihood) -> EstimationError:
+def no_finite_peak(likelihood: AnyLikelihood) -> EstimationError:
     """Explain a likelihood whose only maximum is the spike."""
     way_out = "Fix x0 at the log of the first count, or use counts or a Bayesian fit."
-    if isinstance(likelihood, Likelihood):
+    if likelihood.model._has_marginal:
         way_out = "Use REML (--method reml), which has no such spike."
-        if likelihood.identical_replicates:
+        if isinstance(likelihood, Likelihood) and likelihood.identical_replicates:
             return EstimationError(
                 "Replicates are identical at every time, so the likelihood rises without bound as "
                 "tau2 goes to 0 and has no finite peak. If rows were entered twice, remove the "
@@ -124,7 +136,7 @@ def no_finite_peak(likelihood: Likelihood | GridLikelihood) -> EstimationError:
             )
     return EstimationError(
         f"The likelihood of {likelihood.model.name} has no finite peak for these data: it rises "
-        f"without bound as tau2 goes to 0 with x0 at the first count. {way_out}"
+        f"without bound as tau2 goes to 0 with the start at the first count. {way_out}"
     )
 
 
@@ -137,7 +149,7 @@ def _has_no_residual(likelihood: Likelihood, mode: Mode) -> bool:
 
 
 def loglik(model: str | Model, data: Source, params: Values, likelihood: str = "ml") -> float:
-    """Evaluate the log-likelihood, in O(n) time and memory.
+    """Evaluate the log-likelihood, for one population in O(n) time and memory.
 
     It is the density of the log abundances, or the probability of the counts. A Gaussian model's
     is exact; any other's comes from a grid that is refined until it changes by less than 1e-4.
@@ -156,8 +168,11 @@ def loglik(model: str | Model, data: Source, params: Values, likelihood: str = "
     -------
     float
     """
-    model = built_in(model, "an exact likelihood")
-    series = prepare(model, read(data))
+    model, data = with_data(built_in(model, "an exact likelihood"), data)
+    if model._is_spatial:
+        exact = SiteLikelihood(*as_spatial(model, data), likelihood)
+        return exact.at(checked_values(model, params))
+    series = prepare(model, data)
     values = {**checked_values(model, params), **series.constants}
     if likelihood != "ml" and model._is_gaussian:
         held = {name: values[name] for name in model.free if not model._quantities[name].in_mean}

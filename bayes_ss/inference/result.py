@@ -14,7 +14,7 @@ from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import with_derived
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import element_names
-from bayes_ss.spec.series import Series, prepare
+from bayes_ss.spec.series import Series, constants_of, prepare
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,12 +100,12 @@ class Fit(Readable):
     cloning: Cloning | None = None
     seed: int | None = None
     _priors: Any = None
-    _likelihood: Any = None  # kept where searching it again would be slow
+    _searched: list[Any] = field(default_factory=list)  # a likelihood that is slow to search again
 
     @property
     def n(self) -> int:
         """The number of observations in the likelihood."""
-        return self._series.y.size if self.model._is_built_in else len(self.data)
+        return self._series.y.size if self.model._is_one_population else len(self.data)
 
     @cached_property
     def _series(self) -> Series:
@@ -114,7 +114,7 @@ class Fit(Readable):
     @property
     def _values(self) -> dict[str, float]:
         """Everything that the model's transition may ask for."""
-        constants = self._series.constants if self.model._is_built_in else {}
+        constants = self._series.constants if self.model._is_one_population else {}
         return {**constants, **self.derived, **self.params}
 
     def _draws(self) -> dict[str, Floats]:
@@ -126,12 +126,12 @@ def quantity_draws(model: Model, data: Observations, posterior: Any) -> dict[str
     sampled: dict[str, Floats] = {}
     for name in posterior.data_vars:
         draws = posterior[name].to_numpy()
-        if name != "X":
+        if name != "X" and not (model._is_spatial and name == "eta"):
             columns = draws.reshape(draws.shape[0] * draws.shape[1], -1).T
             sampled |= dict(zip(element_names(name, draws.shape[2:]), columns, strict=True))
     if not model._is_built_in:
         return sampled
-    values = with_derived(model, prepare(model, data).constants | sampled)
+    values = with_derived(model, constants_of(model, data) | sampled)
     return dict(zip(values, np.broadcast_arrays(*values.values()), strict=True))
 
 

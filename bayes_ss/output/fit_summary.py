@@ -83,7 +83,12 @@ def flag_notes(flags: list[str]) -> list[Block]:
 
 def data_sentence(data: Observations) -> str:
     """Say what the data are."""
-    return " ".join([f"{data.name or 'Data'}: {data._described()}.", *data.notes])
+    notes = list(data.notes)
+    if empty := getattr(data, "empty_sites", None):
+        notes.append(f"These sites have no count: {', '.join(empty)}.")
+    if data.unit:
+        notes.append(f"Rates are per {data.unit}.")
+    return " ".join([f"{data.name or 'Data'}: {data._described()}.", *notes])
 
 
 def resample_sentence(resamples: int, failed: int, seed: int) -> str:

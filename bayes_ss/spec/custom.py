@@ -4,7 +4,7 @@ import inspect
 import os
 import runpy
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.spec.model import Model
-from bayes_ss.spec.parameters import Parameter
+from bayes_ss.spec.parameters import Parameter, variable_name
 
 Build = Callable[..., Any]
 
@@ -31,12 +31,8 @@ class CustomModel(Model):
         derived: tuple[Parameter, ...] = (),
     ) -> None:
         self._build, self.name, self._process, self._derived = build, name, parameters, derived
-        self.stationary, self.fixed, self.observation, self.shared_error = (
-            False,
-            {},
-            "lognormal",
-            False,
-        )
+        self.stationary, self.fixed = False, {}
+        self.observation, self.shared_error = "lognormal", False
 
     def __repr__(self) -> str:
         return f"<the model in {self.name}>"
@@ -47,6 +43,9 @@ class CustomModel(Model):
     @property
     def _parameters(self) -> tuple[Parameter, ...]:
         return self._process
+
+    def _variables(self, names: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(map(variable_name, names)))
 
     def _built(self, data: Observations, clones: int) -> Any:
         with blaming(self.name):

@@ -9,6 +9,7 @@ from bayes_ss.spec.model import Model, Steps
 from bayes_ss.spec.observation import error_variances
 from bayes_ss.spec.parameters import START, Values
 from bayes_ss.spec.series import Series, gaps_between
+from bayes_ss.spec.spatial import Spatial
 
 
 def checked_values(model: Model, params: Values) -> dict[str, float]:
@@ -18,14 +19,18 @@ def checked_values(model: Model, params: Values) -> dict[str, float]:
     if model._starts_at_first_count:
         known["x0"] = START
         allowed.append("x0")
-    values = {}
-    for name, value in dict(params).items():
+    values, params = {}, dict(params)
+    if isinstance(model, Spatial):  # a plain name stands for every stratum
+        params = model._spread(params)
+    for name, value in params.items():
         check_choice(f"parameter of {model.name}", name, allowed)
         values[name] = known[name].check(value)
         if values[name] != model.fixed.get(name, values[name]):
             raise DataError(f"{name} is fixed at {model.fixed[name]:g}, but {value} was given.")
     if missing := [name for name in model.free if name not in values]:
         raise DataError(f"{model.name} needs a value for {', '.join(missing)}.")
+    if model._is_spatial:
+        type(model)(model.stationary, values, observation=model.observation)  # refuses gamma = 0
     return {**values, **model._constants}
 
 

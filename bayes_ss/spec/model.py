@@ -1,7 +1,7 @@
 """The contract that every model meets."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
@@ -43,7 +43,8 @@ class Model:
     _process_variance: ClassVar[str] = "sigma2"
     _implied: ClassVar[Mapping[str, float]] = {}  # what makes it a submodel of its parent
     _is_built_in: ClassVar[bool] = True
-    _is_linear: ClassVar[bool] = True
+    _is_spatial: ClassVar[bool] = False
+    _is_linear: ClassVar[bool] = True  # one state, with a linear transition
     _whole_steps: ClassVar[bool] = False
     _has_stationary_law: ClassVar[bool] = False
     _starts_at_first_count: ClassVar[bool] = False
@@ -131,8 +132,28 @@ class Model:
 
     @property
     def _is_gaussian(self) -> bool:
-        """Whether it has an exact multivariate-normal marginal."""
+        """Whether the scalar Kalman filter gives its likelihood."""
         return self._is_linear and not self._observer.counts
+
+    @property
+    def _has_marginal(self) -> bool:
+        """Whether its log abundances are multivariate normal."""
+        return (self._is_linear or self._is_spatial) and not self._observer.counts
+
+    @property
+    def _has_likelihood(self) -> bool:
+        """Whether its likelihood can be computed, exactly or on a grid."""
+        return self._has_marginal if self._is_spatial else self._is_built_in
+
+    @property
+    def _is_one_population(self) -> bool:
+        """Whether it is built in, and has one state."""
+        return self._is_built_in and not self._is_spatial
+
+    @property
+    def _images(self) -> dict[str, tuple[str, Callable[[Any], Any]]]:
+        """Quantities that rise with another, and so take its interval through a function."""
+        return {}
 
     @property
     def _is_trend(self) -> bool:
@@ -145,6 +166,10 @@ class Model:
     @property
     def _known_start(self) -> bool:
         return self._starts_at_first_count or "x0" in self.fixed
+
+    def _variables(self, names: Iterable[str]) -> list[str]:
+        """Return the PyMC variables that hold some quantities."""
+        return list(names)
 
     def _check_fixed(self) -> None:
         """Refuse fixed values at which the model is undefined."""

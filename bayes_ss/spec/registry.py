@@ -11,10 +11,11 @@ from bayes_ss.spec.gompertz import GSS, OUSS
 from bayes_ss.spec.growth import EGOE, EGPN, EGSS
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.ricker import Ricker, ThetaRicker
+from bayes_ss.spec.spatial import Spatial
 
 MODELS: dict[str, type[Model]] = {
     model.name: model
-    for model in (EGOE, EGPN, EGSS, GSS, OUSS, Ricker, ThetaRicker, BevertonHolt, Hassell)
+    for model in (EGOE, EGPN, EGSS, GSS, OUSS, Ricker, ThetaRicker, BevertonHolt, Hassell, Spatial)
 }
 
 

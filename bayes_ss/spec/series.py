@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations, is_fractional, row_name, time_means
+from bayes_ss.data.sites import Sites
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import Scales
@@ -37,15 +38,26 @@ class Series:
         return replace(self, times=times, count=count)
 
 
-def prepare(model: Model, data: Observations) -> Series:
-    """Check that the model can describe the data, and select the rows of its likelihood."""
+def observed_values(model: Model, data: Observations) -> Floats:
+    """Return what a model observes: whole counts, or log abundances."""
     y = data.abundance if model._observer.counts else data.log_abundance
     for row in np.flatnonzero((y != np.round(y)) & model._observer.counts)[:1]:
         raise DataError(
             f"{model.observation} observation needs whole counts, but the abundance is "
-            f"{y[row]:.10g} "
-            f"in {row_name(data, row)}. Give the raw counts with their effort, or use lognormal."
+            f"{y[row]:.10g} in {row_name(data, row)}. Give the raw counts with their effort, or "
+            "use lognormal."
         )
+    return y
+
+
+def prepare(model: Model, data: Observations) -> Series:
+    """Check that the model can describe the data, and select the rows of its likelihood."""
+    if isinstance(data, Sites):
+        raise DataError(
+            "This concerns one population, and the data are from many sites. Fit the model "
+            "spatial, or read one site."
+        )
+    y = observed_values(model, data)
     count = np.bincount(data.time_index).astype(np.int64)
     constants = model._constants
     if model._whole_steps:
@@ -62,6 +74,11 @@ def prepare(model: Model, data: Observations) -> Series:
         constants.setdefault("x0", float(y[0]))
         y, count[0] = y[count[0] :], 0
     return Series(data.times, count, y.copy(), data.effort[len(data) - y.size :].copy(), constants)
+
+
+def constants_of(model: Model, data: Observations) -> dict[str, float]:
+    """Return the values of what is not estimated."""
+    return prepare(model, data).constants if model._is_one_population else model._constants
 
 
 def check_estimable(model: Model, data: Observations, series: Series) -> None:

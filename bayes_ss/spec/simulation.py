@@ -1,10 +1,12 @@
 """Simulation from any model."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations, to_numbers
+from bayes_ss.data.sites import Sites, every_site
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.kalman import accumulate
 from bayes_ss.spec.evaluation import checked_values, finite_steps
@@ -12,6 +14,8 @@ from bayes_ss.spec.model import Model, Steps
 from bayes_ss.spec.parameters import Values
 from bayes_ss.spec.registry import built_in
 from bayes_ss.spec.series import every_step, gaps_between
+from bayes_ss.spec.site_paths import simulate_sites
+from bayes_ss.spec.spatial import Spatial
 
 Seed = int | np.random.Generator | None
 
@@ -19,33 +23,40 @@ Seed = int | np.random.Generator | None
 def simulate(
     model: str | Model,
     params: Values,
-    time: ArrayLike,
+    time: ArrayLike | Sites,
     seed: Seed = None,
     *,
     effort: ArrayLike | None = None,
+    sites: pd.DataFrame | None = None,
 ) -> Observations:
-    """Simulate a series.
+    """Simulate a series, or many sites.
 
     Parameters
     ----------
     model : str or Model
     params : mapping
         A value for each free parameter. `egpn` also takes `x0`, which is 0 by default.
-    time : array_like
-        The time of each observation. Repeat a time for replicates.
+    time : array_like or Sites
+        The time of each observation. Repeat a time for replicates. The spatial model also takes
+        data whose pattern of sites and times is to be copied.
     seed : int or numpy.random.Generator, optional
     effort : array_like, optional
         The effort behind each observation.
+    sites : pandas.DataFrame, optional
+        For the spatial model, a row for each site with `x`, `y`, and any `stratum` and
+        `covariate`. Each is counted at every time.
 
     Returns
     -------
-    Observations
+    Observations or Sites
     """
     model = built_in(model, "a simulator")
-    values = {"x0": 0.0, **checked_values(model, params)}
-    time = to_numbers(time, "time")
-    if time.size == 0 or np.isnan(time).any():
-        raise DataError("Give the time of each observation to simulate, with none missing.")
+    if isinstance(model, Spatial):
+        like = time if isinstance(time, Sites) else every_site(sites, _times(time), effort)
+        return simulate_sites(model, params, like, generator(seed))
+    if sites is not None or isinstance(time, Sites):
+        raise DataError(f"Only the spatial model has sites, and this is {model.name}.")
+    values, time = {"x0": 0.0, **checked_values(model, params)}, _times(time)
     blank = Observations(time, np.ones(time.size), effort=effort)
     if model._whole_steps:
         gaps_between(model, blank.times)  # refuses fractional steps
@@ -64,6 +75,13 @@ def simulate(
             "float can hold as an abundance. Use a shorter time or a smaller trend or variance."
         )
     return Observations(blank.time, np.exp(y) * blank.effort, effort=efforts)
+
+
+def _times(given: ArrayLike) -> Floats:
+    time = to_numbers(given, "time")
+    if time.size == 0 or np.isnan(time).any():
+        raise DataError("Give the time of each observation to simulate, with none missing.")
+    return time
 
 
 def generator(seed: Seed) -> np.random.Generator:
