@@ -2,14 +2,36 @@
 
 import os
 import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ContextDecorator
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
+
+from bayes_ss._progress import progress
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def usable_cores() -> int:
     """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_threads(
+    text: str, work: Callable[[_Item], _Result], items: Sequence[_Item]
+) -> list[_Result]:
+    """Map over all cores, showing progress. The work has to release the GIL."""
+    pool, results = ThreadPoolExecutor(usable_cores()), []
+    try:
+        with progress(text, len(items)) as advance:
+            for result in pool.map(work, items):
+                results.append(result)
+                advance(1)
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that an interrupt takes effect at once
+    return results
 
 
 class _OneBlasThread(ContextDecorator):

@@ -1,6 +1,7 @@
 """The two ways in which an analysis can fail."""
 
 from collections.abc import Iterable
+from numbers import Real
 
 
 class DataError(ValueError):
@@ -28,3 +29,9 @@ def check_count(what: str, given: int, least: int = 1) -> None:
     """Refuse a number of things that is not a whole number of at least `least`."""
     if not hasattr(given, "__index__") or given < least:
         raise DataError(f"{what} must be a whole number of at least {least}, not {given!r}.")
+
+
+def check_positive(what: str, given: float) -> None:
+    """Refuse an amount that is not a finite number above 0."""
+    if not (isinstance(given, Real) and 0 < float(given) < float("inf")):
+        raise DataError(f"{what} must be a number above 0, not {given}.")

@@ -7,12 +7,13 @@ from contextvars import ContextVar
 from typing import Any
 
 _display: ContextVar[Any] = ContextVar("display", default=None)
+_is_silent = ContextVar("is_silent", default=False)
 
 
 @contextmanager
 def progress(text: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
     """Show a line while a block runs. The block gets a function that advances it."""
-    if not (sys.stderr and sys.stderr.isatty()):
+    if _is_silent.get() or not (sys.stderr and sys.stderr.isatty()):
         yield lambda amount: None
         return
     with _shared_display() as display:
@@ -21,6 +22,16 @@ def progress(text: str, total: int | None = None) -> Iterator[Callable[[int], No
             yield lambda amount: display.advance(task, amount)
         finally:
             display.remove_task(task)
+
+
+@contextmanager
+def silence() -> Iterator[None]:
+    """Show no progress from inside a block."""
+    token = _is_silent.set(True)
+    try:
+        yield
+    finally:
+        _is_silent.reset(token)
 
 
 @contextmanager

@@ -54,7 +54,9 @@ def refitting(study):
     resamples, shared = (250, 10) if study.quick else (2000, 200)
     fit = ss.fit("example:bobcat_maine", "ouss")
     ours = seconds(lambda: ss.bootstrap(fit, resamples, seed=1)) / resamples
-    chunks = over_resamples(fit, _resampled_series(fit), resamples, 1, lambda rows, paths, ys: ys)
+    chunks = over_resamples(
+        fit.model, fit._values, _resampled_series(fit), resamples, 1, lambda rows, paths, ys: ys
+    )
     ys, t = np.concatenate(chunks), fit.data.time - fit.data.time[0]
     likelihood = Likelihood(fit.model, fit._series, "reml")
     reached = likelihood.refit(ys)[0]

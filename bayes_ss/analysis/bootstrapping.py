@@ -80,7 +80,7 @@ class Bootstrap(Readable):
                 paths[i] -= kalman.smooth(filtered, slope[i]).mean
             return paths
 
-        chunks = over_resamples(fit, series, len(self.draws), self.seed, errors)
+        chunks = over_resamples(fit.model, fit._values, series, len(self.draws), self.seed, errors)
         lower, upper = percentiles(np.concatenate(chunks)[self._succeeded], self.level)
         estimate = state_laws(fit.model, series, fit._values)[kalman.SMOOTHED, 0, 0]
         return state_table(fit.data, series.times, estimate, estimate + lower, estimate + upper)
@@ -124,7 +124,9 @@ def bootstrap(
     if fit.model._is_spatial:
         table = _refit_sites(fit, resamples, seed, names)
     else:
-        table = np.concatenate(over_resamples(fit, _resampled_series(fit), resamples, seed, refit))
+        table = np.concatenate(
+            over_resamples(fit.model, fit._values, _resampled_series(fit), resamples, seed, refit)
+        )
     failed = np.isnan(table[:, 0])
     if failed.all():
         raise EstimationError(

@@ -46,13 +46,7 @@ def intervals(
         a side. Such a limit is the edge of the quantity's range, and may be infinite.
     """
     check_level(level)
-    allowed = ["posterior"] if fit.method == "bayes" else ["wald"]
-    if fit.method in LIKELIHOODS:
-        allowed = ["profile", "wald", "bootstrap"]
-    if method is not None:
-        check_choice("kind of interval", method, ["profile", "wald", "bootstrap", "posterior"])
-        if method not in allowed:
-            raise DataError(f"A {fit.method} fit has no {method} interval. Use {allowed[0]}.")
+    check_interval(fit.method, method)
     quantities, errors = fit.model._quantities, dict(fit.se)
     notes: dict[str, object] = {}
     limits = {name: _wald(fit, name, level) for name in quantities}
@@ -88,6 +82,17 @@ def intervals(
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
     table.attrs = {"level": level, **notes}
     return table
+
+
+def check_interval(estimator: str, method: str | None) -> None:
+    """Refuse a kind of interval that fits by an estimator do not have."""
+    allowed = ["posterior"] if estimator == "bayes" else ["wald"]
+    if estimator in LIKELIHOODS:
+        allowed = ["profile", "wald", "bootstrap"]
+    if method is not None:
+        check_choice("kind of interval", method, ["profile", "wald", "bootstrap", "posterior"])
+        if method not in allowed:
+            raise DataError(f"A {estimator} fit has no {method} interval. Use {allowed[0]}.")
 
 
 def _wald(fit: Fit, name: str, level: float) -> tuple[float, float, str]:

@@ -77,7 +77,10 @@ def density_test(
         return 2 * (regulated.refit(ys)[0] - unregulated.refit(ys)[0])
 
     source = fit(data, "egss", "reml")
-    simulated = np.concatenate(over_resamples(source, source._series, resamples, seed, statistics))
+    chunks = over_resamples(
+        source.model, source._values, source._series, resamples, seed, statistics
+    )
+    simulated = np.concatenate(chunks)
     failed = int(np.isnan(simulated).sum())
     if failed == resamples:
         raise EstimationError("No resample has a finite maximum. Use the likelihood 'differences'.")

@@ -96,12 +96,16 @@ def diagnose(
     if isinstance(fit, Fit) == (model is not None):
         raise DataError("Give diagnose a fit, or data and a model.")
     seed = repeatable(seed)
-    judged, clone, posterior = _fits(fit, model, seed)
+    return diagnosis_of(*_fits(fit, model, seed), seed, getattr(fit, "_priors", None))
+
+
+def diagnosis_of(
+    judged: Fit, clone: Fit | None, posterior: dict[str, Floats], seed: int, priors: Any = None
+) -> Diagnosis:
+    """Judge a fit, given any fit by cloning and draws from the plain posterior."""
     from bayes_ss.graph.models import prior_draws
 
-    prior = prior_draws(
-        judged.model, judged.data, fit._priors if isinstance(fit, Fit) else None, seed
-    )
+    prior = prior_draws(judged.model, judged.data, priors, seed)
     draws = clone.cloning._draws if clone and clone.cloning else {1: posterior}
     # The correlations of a mean depend on the units of abundance, so they say nothing.
     shape = [name for name in judged.model.free if not judged.model._quantities[name].in_mean]
@@ -233,7 +237,9 @@ def _advice(judged: Fit, clone: Fit | None, verdicts: dict[str, str]) -> list[st
         "Fix one of the parameters that cannot be estimated, or write the model in terms of a "
         "combination that can. Their posteriors only repeat their priors.": "not_estimable"
         in {verdicts[name] for name in model.free},
-        "The ML likelihood has no finite peak, so cloning gives no evidence here.": clone is None,
+        "The ML likelihood has no finite peak, so cloning gives no evidence here.": (
+            clone is None and judged.method != "ml"
+        ),
     }
     sentences = [sentence for sentence, applies in advice.items() if applies]
     if doubtful and not sentences:

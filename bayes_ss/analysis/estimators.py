@@ -8,6 +8,7 @@ from bayes_ss._errors import EstimationError, check_level
 from bayes_ss.analysis.confidence import intervals
 from bayes_ss.data.reading import Source
 from bayes_ss.inference.fitting import fit
+from bayes_ss.inference.result import Fit
 from bayes_ss.spec.registry import ModelSource, as_model
 from bayes_ss.spec.simulation import Seed, repeatable
 from bayes_ss.spec.site_layout import with_data
@@ -45,6 +46,13 @@ def side_by_side(
             if method == methods[-1] and not fits:
                 raise
             left_out[method] = str(error)
+    table = estimates_of(fits, methods, level)
+    table.attrs |= {"seed": seed, "left_out": left_out}
+    return table
+
+
+def estimates_of(fits: dict[str, Fit], methods: list[str], level: float) -> pd.DataFrame:
+    """Tabulate fits of one model, with NaN for a method that has none."""
     columns = ["estimate", "se", "lower", "upper"]
     tables = {method: intervals(each, level=level)[columns] for method, each in fits.items()}
     rows = [
@@ -55,5 +63,5 @@ def side_by_side(
         for method in methods
     ]
     table = pd.DataFrame(rows, columns=["parameter", "method", *columns, "flags"])
-    table.attrs = {"level": level, "seed": seed, "left_out": left_out}
+    table.attrs = {"level": level}
     return table

@@ -11,7 +11,7 @@ from bayes_ss.inference.result import Fit
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import with_derived
 from bayes_ss.spec.site_density import SiteDensity
-from bayes_ss.spec.site_layout import as_spatial, pattern_of
+from bayes_ss.spec.site_layout import as_spatial
 from bayes_ss.spec.site_paths import Paths, SiteProcess
 
 _CHUNK = 100
@@ -37,13 +37,14 @@ def site_trends(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
     check_level(level)
     model, data = as_spatial(fit.model, fit.data)
     if _rests_on_draws(fit):
-        stratum = pattern_of(data)[0].stratum
+        stratum = data._stratum_index
         draws = np.transpose(model._each(fit._draws(), "r"))[:, stratum]
         if model._has_site_trends:
             draws = draws + fit.idata["posterior"]["eta"].to_numpy().reshape(draws.shape)
         summary = _of_draws(draws, level)
     else:
-        summary = _of_normal(*(each.eta for each in _conditional(fit)), level)
+        means, variances = _conditional(fit)
+        summary = _of_normal(means.eta, variances.eta, level)
     estimate, lower, upper, _, se = summary
     return data.sites.assign(estimate=estimate, se=se, lower=lower, upper=upper)
 
@@ -55,7 +56,8 @@ def site_states(fit: Fit, level: float) -> pd.DataFrame:
         paths = fit.idata["posterior"]["X"].sel(time=data.times).to_numpy()
         summary = _of_draws(paths.reshape(-1, *paths.shape[2:]), level)
     else:
-        summary = _of_normal(*(each.states for each in _conditional(fit)), level)
+        means, variances = _conditional(fit)
+        summary = _of_normal(means.states, variances.states, level)
     *limits, mean, sd = (each.ravel() for each in summary)
     cell = data.site_index * data.times.size + data.time_index
     totals = [np.bincount(cell, each, mean.size) for each in (data.abundance, data.effort)]

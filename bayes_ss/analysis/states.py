@@ -77,7 +77,7 @@ def states(
         variance = variance + _variance_from_means(fit, series, law)
     rows = np.searchsorted(series.times, wanted)
     mean, variance = mean[:, rows], variance[:, rows]
-    quantiles = [_quantile(mean, variance, p) for p in probabilities]
+    quantiles = [mixture_quantile(mean, variance, p) for p in probabilities]
     return state_table(fit.data, wanted, *quantiles).assign(
         log_mean=mean.mean(axis=0), log_sd=np.sqrt(variance.mean(axis=0) + mean.var(axis=0))
     )
@@ -159,7 +159,7 @@ def _variance_from_means(fit: Fit, series: Series, law: int) -> Floats:
     return np.sum(np.linalg.solve(root.T, np.array(responses)) ** 2, axis=0)
 
 
-def _quantile(mean: Floats, variance: Floats, probability: float) -> Floats:
+def mixture_quantile(mean: Floats, variance: Floats, probability: float) -> Floats:
     """Return a quantile of the equal mixture of the normals in each column."""
     sd = np.sqrt(variance)
     each = mean + sd * scipy.special.ndtri(probability) if probability != 0.5 else mean

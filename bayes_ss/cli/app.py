@@ -1,13 +1,14 @@
 """The Typer application, and how its failures end."""
 
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._version import __version__
-from bayes_ss.cli import commands
+from bayes_ss.cli import designs, fits, questions, tables
+from bayes_ss.cli.groups import with_groups
 
 app = typer.Typer(
     help="State-space models for population time series.",
@@ -16,8 +17,25 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in commands.ALL:
-    app.command()(_command)
+_design = typer.Typer(help="Plan a survey.", no_args_is_help=True, rich_markup_mode=None)
+app.add_typer(_design, name="design")
+_COMMANDS: list[Any] = [
+    questions.report,
+    questions.trend,
+    questions.density_test,
+    fits.fit,
+    fits.diagnose,
+    fits.side_by_side,
+    questions.compare,
+    questions.forecast,
+    questions.risk,
+    tables.batch,
+    tables.examples,
+]
+for _command in _COMMANDS:
+    app.command()(with_groups(_command))
+for _command in (designs.sites, designs.replicates):
+    _design.command()(with_groups(_command))
 
 
 def _print_version(asked: bool) -> None:
@@ -37,8 +55,9 @@ def _common(
 
 def run(arguments: list[str] | None = None) -> None:
     """Run the command. The exit status is 1 if no estimate exists and 2 for bad input."""
+    arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        app(arguments, prog_name="bayes-ss")
+        app(arguments, prog_name="bayes-ss", obj=arguments)
     except (DataError, EstimationError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, DataError) else 1)

@@ -95,7 +95,7 @@ class Observations:
         gaps = np.flatnonzero(np.isnan(values) & ~np.isnan(all_times))
         self._gaps = gaps[np.argsort(all_times[gaps], kind="stable")]
         self.missing_times = _read_only(all_times[self._gaps])
-        self._has_effort = effort is not None
+        self._has_effort, self._size = effort is not None, values.size
 
     def __len__(self) -> int:
         return self.time.size

@@ -5,9 +5,11 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError
+from bayes_ss.data import names
 from bayes_ss.data.catalogue import SPATIAL_EXAMPLE, example_path
 from bayes_ss.data.layout import Records, to_records
 from bayes_ss.data.limits import LIMITS, check_limit
@@ -92,7 +94,10 @@ def read(
         return source
     if options.site_columns or lonlat or (isinstance(source, str) and source == SPATIAL_EXAMPLE):
         return read_sites(source, options)
-    return to_population(read_records(source, options), options)
+    data = to_population(read_records(source, options), options)
+    if isinstance(source, str) and source.startswith("example:") and options == ReadOptions():
+        data.notes = []  # there was nothing to choose
+    return data
 
 
 def read_sites(source: Source, options: ReadOptions | None = None) -> Sites:
@@ -103,6 +108,18 @@ def read_sites(source: Source, options: ReadOptions | None = None) -> Sites:
         raise DataError("The spatial model needs sites. Read the data with site= and coords=.")
     options = options or ReadOptions()
     return to_sites(read_records(source, options), options)
+
+
+def read_positions(source: TableSource) -> Sites:
+    """Read a table that has a row for each site, with any `stratum`, and no counts."""
+    table = read_table(source, ReadOptions())
+    size, keys = len(table.rows), list(map(names.key_of, table.header))
+    site = next((name for name in table.header if names.key_of(name) in names.SITE), None)
+    if site is None:
+        table.header, table.columns = [*table.header, "site"], [*table.columns, np.arange(size)]
+    records = Records(np.zeros(size), None, np.ones(size), None, table, None, None)
+    stratum = table.header[keys.index("stratum")] if "stratum" in keys else None
+    return to_sites(records, ReadOptions(site=site, stratum=stratum, replicates=True))
 
 
 def example(name: str) -> Observations:

@@ -94,6 +94,11 @@ class Sites(Observations):
     def _strata(self) -> tuple[str, ...]:
         return tuple(sorted(set(self.sites["stratum"]))) if "stratum" in self.sites else ()
 
+    @cached_property
+    def _stratum_index(self) -> Integers:
+        names = self.sites.get("stratum", np.zeros(len(self.sites)))
+        return np.unique(np.asarray(names), return_inverse=True)[1]
+
     def _described(self) -> str:
         strata = f" in {len(self._strata)} strata" if self._strata else ""
         return f"{len(self.sites)} sites{strata}, with {super()._described()}"

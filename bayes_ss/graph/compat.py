@@ -62,6 +62,11 @@ def group(idata: Any, name: str) -> xr.Dataset:
     return found.to_dataset() if isinstance(found, xr.DataTree) else found
 
 
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """Return every group of a container."""
+    return {name: group(idata, name) for name in (idata.children if ARVIZ_1 else idata.groups())}
+
+
 def smoothed_weights(log_ratios: Any) -> tuple[Any, float]:
     """Return Pareto-smoothed, normalised log weights and the estimated Pareto shape."""
     with warnings.catch_warnings():

@@ -60,10 +60,9 @@ def _anchored_means(model: Model, variables: Mapping[str, Variable]) -> tuple[st
     return tuple(
         name
         for name, variable in variables.items()
-        if variable.parameter.anchor
+        if name != "a"
         and variable.transform is None
-        # The equilibrium of a series that starts away from it need not be near the data.
-        and (name == "x0" or not model._has_stationary_law or (model.stationary and name == "mu"))
+        and model._is_anchored(variable.parameter.name)
     )
 
 

@@ -13,6 +13,7 @@ from pytensor.tensor.random.op import RNGConsumerOp
 
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.graph.inputs import Inputs
+from bayes_ss.graph.stored_priors import restore_prior
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import NEGATIVE, POSITIVE, REAL, Parameter, Values
 from bayes_ss.spec.spatial import Spatial
@@ -27,6 +28,7 @@ def check_priors(model: Model, priors: Priors) -> dict[str, Any]:
             check_choice("set of priors", priors, ["flat"])
         return dict.fromkeys(model.free if priors else (), "flat")
     priors = model._spread(priors) if isinstance(model, Spatial) else priors
+    priors = {n: restore_prior(n, x) if isinstance(x, Mapping) else x for n, x in priors.items()}
     for name, prior in priors.items():
         check_choice(f"free parameter of {model.name}", name, model.free)
         is_distribution = isinstance(

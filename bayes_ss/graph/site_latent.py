@@ -11,7 +11,6 @@ from bayes_ss.graph.recurrence import accumulate
 from bayes_ss.kernels.sites.pattern import correlations
 from bayes_ss.spec.parameters import Values
 from bayes_ss.spec.series import observed_values, rough_log_abundance
-from bayes_ss.spec.site_layout import pattern_of
 from bayes_ss.spec.site_moments import course_of
 from bayes_ss.spec.spatial import Spatial, with_range
 
@@ -20,7 +19,7 @@ def add_latent_sites(
     model: Spatial, data: Sites, values: Values, clones: int, guided: bool
 ) -> None:
     """Add `X` by site and time, each site's own trend `eta`, and the observations `y`."""
-    pymc_model, stratum = pm.modelcontext(None), pattern_of(data)[0].stratum
+    pymc_model, stratum = pm.modelcontext(None), data._stratum_index
     lead, copies = (("clone",), (clones,)) if clones > 1 else ((), ())
     steps = np.arange(len(pymc_model.coords["time"]), dtype=float)
 

@@ -1,5 +1,6 @@
 """What NUTS is run on: the exact marginal, or a latent model with a path for each clone."""
 
+import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +21,7 @@ from bayes_ss.spec.site_layout import as_spatial
 
 _MOST_KEPT = 32
 _compiled: dict[Any, tuple[Sampler, Any]] = {}
+_compiling = threading.Lock()  # the threads of a Dask worker share one compiled model
 
 
 class MarginalTarget:
@@ -36,12 +38,13 @@ class MarginalTarget:
         self._model, self._priors = model, check_priors(model, priors)
         own_priors = frozenset((name, id(prior)) for name, prior in self._priors.items())
         key = (type(model), model.stationary, model.parameters, model.free, own_priors)
-        if key not in _compiled:
-            if len(_compiled) == _MOST_KEPT:
-                del _compiled[next(iter(_compiled))]
-            # Holding the priors keeps their ids from being reused.
-            _compiled[key] = Sampler(self._build(), model.free), self._priors
-        self._sampler = _compiled[key][0]
+        with _compiling:
+            if key not in _compiled:
+                if len(_compiled) == _MOST_KEPT:
+                    del _compiled[next(iter(_compiled))]
+                # Holding the priors keeps their ids from being reused.
+                _compiled[key] = Sampler(self._build(), model.free), self._priors
+            self._sampler = _compiled[key][0]
 
     def run(
         self, settings: Settings, rng: np.random.Generator, clones: int = 1, starts: Any = None

@@ -16,11 +16,12 @@ from bayes_ss.spec.simulation import Seed
 from bayes_ss.spec.site_layout import as_spatial, check_sites, with_data
 
 _SAMPLING = ("priors", "draws", "tune", "chains", "target_accept", "form")
+SETTINGS = (*_SAMPLING, "clones")
 _OPTIONS = {
     **dict.fromkeys(LIKELIHOODS, ()),
     "map": ("priors",),
     "bayes": _SAMPLING,
-    "clone": (*_SAMPLING, "clones"),
+    "clone": SETTINGS,
 }
 
 
@@ -80,19 +81,9 @@ def fit(
         If the estimate does not exist.
     """
     model = as_model(model, stationary, fixed, observation, shared_error)
-    method = method or default_method(model)
-    check_choice("method", method, _OPTIONS)
-    given = (priors, draws, tune, chains, target_accept, form, clones)
-    options: dict[str, Any] = {
-        name: value
-        for name, value in zip(_OPTIONS["clone"], given, strict=True)
-        if value is not None
-    }
-    for name in options:
-        if name not in _OPTIONS[method]:
-            users = " or ".join(other for other in _OPTIONS if name in _OPTIONS[other])
-            raise DataError(f"The method {method} takes no {name}; {users} does.")
-    check_choice("form", form or "marginal", ("marginal", "latent"))
+    given = zip(SETTINGS, (priors, draws, tune, chains, target_accept, form, clones), strict=True)
+    options: dict[str, Any] = {name: value for name, value in given if value is not None}
+    method = checked_method(model, method, options)
     model, data = with_data(model, data)
 
     # PyMC takes seconds to import, so only the methods that need it do.
@@ -130,6 +121,15 @@ def fit(
     return (fit_bayes if method == "bayes" else fit_clone)(model, data, seed=seed, **options)
 
 
-def default_method(model: Model) -> str:
-    """Return REML where it exists, and otherwise ML where that does."""
-    return "reml" if model._has_marginal else "ml" if model._has_likelihood else "bayes"
+def checked_method(model: Model, method: str | None, settings: Mapping[str, Any]) -> str:
+    """Return the method, which by default is the first that exists of REML, ML and NUTS."""
+    method = method or (
+        "reml" if model._has_marginal else "ml" if model._has_likelihood else "bayes"
+    )
+    check_choice("method", method, _OPTIONS)
+    for name in settings:
+        if name not in _OPTIONS[method]:
+            users = " or ".join(other for other in _OPTIONS if name in _OPTIONS[other])
+            raise DataError(f"The method {method} takes no {name}; {users} does.")
+    check_choice("form", settings.get("form", "marginal"), ("marginal", "latent"))
+    return method

@@ -3,6 +3,12 @@
 import lazy_loader
 
 # Importing these registers how each kind of result prints.
-from bayes_ss.output import diagnosis_summary, finding_summaries, fit_summary  # noqa: F401
+from bayes_ss.output import (  # noqa: F401
+    design_summaries,
+    diagnosis_summary,
+    finding_summaries,
+    fit_summary,
+    outlook_summaries,
+)
 
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, ["plot"])

@@ -55,6 +55,18 @@ def number(value: float) -> str:
     return f"{value:.4f}" if abs(value) < 100 else f"{value:.1f}"
 
 
+def amount(value: float) -> str:
+    """Format an abundance with three figures, or all those before the point."""
+    return f"{value:,.0f}" if 1000 <= value < 1e9 else f"{value:.3g}"
+
+
+def chance(probability: float) -> str:
+    """Format an estimated probability, which is never quite certain."""
+    if not 0.001 <= probability <= 0.99:
+        return "-" if math.isnan(probability) else "<0.1%" if probability < 0.5 else ">99%"
+    return f"{probability:.1%}" if probability < 0.1 else f"{probability:.0%}"
+
+
 def percent(level: float) -> str:
     """Format a probability as a percentage."""
     return f"{100 * level:g}%"

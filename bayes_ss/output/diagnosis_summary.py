@@ -15,10 +15,10 @@ _FINDINGS = {
 }
 
 
-def finding(result: Diagnosis) -> str:
-    """Give the verdicts in a few sentences."""
+def finding(result: Diagnosis, words: dict[str, str] | None = None) -> str:
+    """Give the verdicts in a few sentences, with any words for the parameters."""
     sentences = [
-        text.format(listed(names))
+        text.format(listed([(words or {}).get(name, name) for name in names]))
         for verdict, text in _FINDINGS.items()
         if (names := [name for name, each in result.verdicts.items() if each == verdict])
     ]
@@ -79,5 +79,8 @@ def side_by_side_blocks(table: pd.DataFrame) -> list[Block]:
         Heading(f"Every method, with {percent(table.attrs['level'])} intervals"),
         Table(list(table)[:-1], rows, range(2, 6)),
         *(Note(f"Flags of {method}", ", ".join(names)) for method, names in flags.items() if names),
-        *(Note(f"No {method} estimate", why) for method, why in table.attrs["left_out"].items()),
+        *(
+            Note(f"No {method} estimate", why)
+            for method, why in table.attrs.get("left_out", {}).items()
+        ),
     ]

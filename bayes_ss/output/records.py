@@ -2,6 +2,7 @@
 
 import json
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,13 @@ import pandas as pd
 
 from bayes_ss.analysis.density_dependence import DensityTest
 from bayes_ss.analysis.diagnosis import Diagnosis
+from bayes_ss.analysis.extinction import Risk
 from bayes_ss.analysis.trends import Trend
+from bayes_ss.data.observations import Observations
+from bayes_ss.data.sites import Sites
 from bayes_ss.inference.result import Fit
+from bayes_ss.monitoring.replicate_design import ReplicateDesign
+from bayes_ss.monitoring.site_design import SiteDesign
 
 Record = dict[str, Any]
 
@@ -35,6 +41,7 @@ def fit_record(fit: Fit, table: pd.DataFrame) -> Record:
         "derived": {name: rows[name] for name in fit.derived},
         "intervals": table.attrs,
         "modes": fit.modes.to_dict(orient="records"),
+        "data": _data_record(fit.data),
     }
     if fit.cloning is not None:
         record["cloning"] = _cloning_record(fit)
@@ -50,6 +57,7 @@ def trend_record(result: Trend) -> Record:
         "level": result.level,
         "comparison": result.comparison.to_dict(orient="index"),
         "flags": result.fit.flags,
+        "data": _data_record(result.fit.data),
     }
 
 
@@ -63,12 +71,13 @@ def density_test_record(result: DensityTest) -> Record:
         "failed": result.failed,
         "seed": result.seed,
         "flags": result.alternative.flags,
+        "data": _data_record(result.null.data),
     }
 
 
-def comparison_record(table: pd.DataFrame) -> Record:
+def comparison_record(table: pd.DataFrame, data: Observations) -> Record:
     """Describe a comparison."""
-    return {"models": table.to_dict(orient="records"), **table.attrs}
+    return {"models": table.to_dict(orient="records"), **table.attrs, "data": _data_record(data)}
 
 
 def diagnosis_record(result: Diagnosis) -> Record:
@@ -82,12 +91,63 @@ def diagnosis_record(result: Diagnosis) -> Record:
         "modes": result.modes.to_dict(orient="records"),
         "cloning": result.clone and _cloning_record(result.clone),
         "advice": result.advice,
+        "data": _data_record(result.fit.data),
     }
 
 
 def side_by_side_record(table: pd.DataFrame) -> Record:
     """Describe the estimates of every method."""
     return {"estimates": table.to_dict(orient="records"), **table.attrs}
+
+
+def forecast_record(fit: Fit, table: pd.DataFrame) -> Record:
+    """Describe a forecast."""
+    return {"forecast": table.to_dict(orient="records"), **table.attrs, **_basis_record(fit)}
+
+
+def risk_record(result: Risk) -> Record:
+    """Describe a risk."""
+    return {
+        "probability": {n: getattr(result, n) for n in ("estimate", "lower", "upper", "mean")},
+        "red_list": None if result.red_list is None else result.red_list.to_dict(orient="index"),
+        "time_to_reach": result.time_to_reach._asdict(),
+        "curve": result.curve.to_dict(orient="records"),
+        **{n: getattr(result, n) for n in ("threshold", "horizon", "level", "flags", "seed")},
+        **_basis_record(result.fit),
+    }
+
+
+def design_record(result: SiteDesign | ReplicateDesign) -> Record:
+    """Describe the candidates of a design."""
+    names = ["decline"] if isinstance(result, SiteDesign) else ["target", "truth", "resamples"]
+    return {
+        "designs": result.designs.to_dict(orient="records"),
+        "best": result.best.to_dict(),
+        **{name: getattr(result, name) for name in (*names, "left_out", "seed")},
+    }
+
+
+def batch_record(table: pd.DataFrame, output: Path) -> Record:
+    """Describe a finished batch."""
+    counts = {status: np.sum(table["status"] == status) for status in ("ok", "failed")}
+    return {"output": str(output), "series": len(table), **counts, **table.attrs}
+
+
+def _basis_record(fit: Fit) -> Record:
+    return {"model": fit.model.name, "method": fit.method, "data": _data_record(fit.data)}
+
+
+def _data_record(data: Observations) -> Record:
+    record = {
+        "name": data.name,
+        "unit": data.unit,
+        "first": data._label(data.times[0]),
+        "last": data._label(data.times[-1]),
+        "notes": data.notes,
+    }
+    if isinstance(data, Sites):
+        return record | {"sites": len(data.sites), "empty_sites": data.empty_sites}
+    return record
 
 
 def _cloning_record(fit: Fit) -> Record:

@@ -167,6 +167,11 @@ class Model:
     def _known_start(self) -> bool:
         return self._starts_at_first_count or "x0" in self.fixed
 
+    def _is_anchored(self, name: str) -> bool:
+        """Tell whether a mean stays near its anchor. An equilibrium not yet reached need not."""
+        is_near = name == "x0" or self.stationary or not self._has_stationary_law
+        return is_near and self._quantities[name].anchor is not None
+
     def _variables(self, names: Iterable[str]) -> list[str]:
         """Return the PyMC variables that hold some quantities."""
         return list(names)

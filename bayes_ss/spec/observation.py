@@ -91,8 +91,9 @@ class _Poisson:
                 f"The simulated log abundance reaches {paths.max():.0f}, too high for an exact "
                 "count. Use a shorter time or a smaller trend or variance."
             )
-        mean, dispersion = effort * np.exp(paths[:, index]), values.get("dispersion", 0.0)
-        if dispersion > 0:
+        mean = effort * np.exp(paths[:, index])
+        dispersion = np.reshape(values.get("dispersion", 0.0), (-1, 1))
+        if dispersion.all():
             mean *= rng.gamma(1 / dispersion, dispersion, mean.shape)
         return rng.poisson(mean).astype(float)
 

@@ -1,6 +1,7 @@
 """Any built-in model, laid out for the grid filter."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy
@@ -50,12 +51,35 @@ class GridFilter:
         for time in range(len(laws) - 1, 0, -1) if smoothed else ():
             (nodes, logs), (later_nodes, later_logs) = laws[time - 1 : time + 1]
             if nodes.size > 1:
-                means = steps[0, time] * nodes + steps[1, time] + grow(growth, nodes)
+                means = _moved(steps[:, time], growth, nodes)
                 joint = logs[:, None] - 0.5 * (later_nodes - means[:, None]) ** 2 / steps[2, time]
                 back = np.exp(joint - joint.max(axis=0))
                 with np.errstate(divide="ignore"):
                     laws[time - 1] = nodes, np.log(back @ (np.exp(later_logs) / back.sum(axis=0)))
         return laws
+
+    def draw_path(self, values: Values, rng: np.random.Generator) -> Floats:
+        """Draw the state at each time given all the rows, from the last time backward."""
+        laws, (steps, growth) = self.laws(values, smoothed=False), self._process(values)
+        path = np.empty(len(laws))
+        for time, (nodes, logs) in reversed(list(enumerate(laws))):
+            if time + 1 < len(laws) and nodes.size > 1:
+                miss = path[time + 1] - _moved(steps[:, time + 1], growth, nodes)
+                logs = logs - 0.5 * miss**2 / steps[2, time + 1]
+            path[time] = nodes[np.argmax(logs + rng.gumbel(size=nodes.size))]
+        return path
+
+    def draw_predictions(
+        self, values: Values, size: int, rng: np.random.Generator
+    ) -> Iterator[Floats]:
+        """Yield draws of the state at each time, given the rows before it."""
+        steps, growth = self._process(values)
+        yield rng.normal(steps[1, 0], math.sqrt(steps[2, 0]), size)
+        for step, (nodes, logs) in zip(
+            steps.T[1:], self.laws(values, smoothed=False), strict=False
+        ):
+            means = rng.choice(_moved(step, growth, nodes), size, p=scipy.special.softmax(logs))
+            yield rng.normal(means, math.sqrt(step[2]))
 
     def _process(self, values: Values) -> tuple[Floats, Growth]:
         steps = np.array(steps_at(self.model, values, self.series.times))
@@ -89,6 +113,11 @@ class GridFilter:
                 0.5 * (df * (LOG_2PI + math.log(tau2)) + within / tau2) if tau2 else math.inf
             )
         return Sightings(means, np.r_[0, np.cumsum(seen)], False, variances, 0.0), float(constant)
+
+
+def _moved(step: Floats, growth: Growth, nodes: Floats) -> Floats:
+    """Return the mean of the next state."""
+    return step[0] * nodes + step[1] + grow(growth, nodes)
 
 
 def checked_loglik(model: Model, series: Series, values: Values) -> tuple[float, float, int]:

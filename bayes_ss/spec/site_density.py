@@ -97,7 +97,7 @@ class SiteDensity:
         by_design, root = np.zeros(design.shape), np.empty((0, 0))
         if free:
             # Orthonormal columns keep nearly parallel means, as at a small gamma, accurate.
-            scale = np.linalg.qr(design[:, free] * pattern.count[:, None] ** 0.5, mode="r")
+            scale: Any = np.linalg.qr(design[:, free] * pattern.count[:, None] ** 0.5, mode="r")
             unscale = np.linalg.inv(scale)
             basis = design[:, free] @ unscale
             solved = solver.solve(np.column_stack([residual, basis]))
@@ -141,7 +141,7 @@ class SiteDensity:
         return not self.model.stationary or len(self._rates) > 1
 
     def _mean_adjoints(self, courses: Course, score: Floats, by_design: Floats) -> list[Any]:
-        def total(cells: Floats) -> Floats:
+        def total(cells: Floats) -> Any:
             return np.bincount(self._kind, cells, courses.offset[0].size)
 
         first = self.means.index(self._rates[0])

@@ -52,10 +52,7 @@ def pattern_of(data: Sites) -> tuple[Pattern, Integers]:
     cells, cell_of_row, count = np.unique(
         data.time_index * sites + data.site_index, return_inverse=True, return_counts=True
     )
-    stratum = np.zeros(sites, dtype=np.int64)
-    if data._strata:
-        stratum = np.array([data._strata.index(name) for name in data.sites["stratum"]])
-    steps = np.unique(data.steps).astype(float)
+    stratum, steps = data._stratum_index, np.unique(data.steps).astype(float)
     return Pattern(
         cells % sites, cells // sites, count, stratum, data.distances, steps
     ), cell_of_row

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from bayes_ss.analysis import profiles
 from bayes_ss.analysis.diagnosis import Diagnosis
 from bayes_ss.output.blocks import percent
-from bayes_ss.output.plot._likelihood import contours, draw_curve, mark_modes
+from bayes_ss.output.plot._likelihood import contours, draw_curve, mark_modes, name_axes
 from bayes_ss.output.plot._sampling import draw_variances
 from bayes_ss.output.plot._style import BLUE, GREEN, GREY, ORANGE, RED, panels, title
 from bayes_ss.spec.model import label
@@ -35,11 +35,12 @@ def diagnosis(result: Diagnosis) -> Figure:
     exact = profiles.has_profile(fit)
     draws = clone.cloning._draws if clone and clone.cloning else {}
     ends = {clones: draws[clones] for clones in (min(draws), max(draws))} if draws else {}
+    points = None if fit.model._is_gaussian else 21  # each of its points is a climb
     has_ridge = len(ridge) > 1
     figure, each_ax = panels(len(result.params) + has_ridge + bool(draws), 3, (3.8, 3.0))
     for (name, verdict), ax in zip(result.verdicts.items(), each_ax, strict=False):
         if exact:
-            draw_curve(ax, name, profiles.profile(fit, name), 0.95)
+            draw_curve(ax, name, profiles.profile(fit, name, points=points), 0.95)
         else:
             _histograms(ax, name, ends)
         text = f"{name}: {verdict.replace('_', ' ')}"
@@ -49,12 +50,12 @@ def diagnosis(result: Diagnosis) -> Figure:
         variances = [name for name in ridge.index if name in ("sigma2", "beta2", "tau2")]
         name, other = variances if len(variances) == 2 else ridge.abs().nlargest(2).index
         if exact:
-            contours(ax, profiles.profile(fit, name, other), name, other)
+            contours(ax, profiles.profile(fit, name, other, points=points and 11), name, other)
             mark_modes(ax, fit, name, other)
         else:
             for values, colour in zip(ends.values(), (GREY, BLUE), strict=False):
                 ax.plot(values[name], values[other], ".", ms=1.5, alpha=0.4, color=colour)
-        ax.set(xlabel=name, ylabel=other)
+        name_axes(ax, name, other)
         ax.set_title("The ridge" + ": 50% to 99% regions" * exact, fontsize=10)
     if clone is not None:
         draw_variances(each_ax[-1], clone)

@@ -59,7 +59,7 @@ def profile(
         draw_curve(ax, name, table, level)
     else:
         filled = contours(ax, table, name, other)
-        ax.set(xlabel=name, ylabel=other)
+        name_axes(ax, name, other)
         bar = ax.figure.colorbar(filled, ax=ax, label="Confidence region")
         bar.set_ticks(list(filled.levels)[1:], labels=[percent(region) for region in _REGIONS])
         if table.attrs["likelihood"] == fit.method:
@@ -96,6 +96,12 @@ def density_test(result: DensityTest, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def name_axes(ax: Axes, name: str, other: str) -> None:
+    """Label both axes with names that may hold a user's text."""
+    ax.set_xlabel(name, parse_math=False)
+    ax.set_ylabel(other, parse_math=False)
+
+
 def contours(ax: Axes, table: pd.DataFrame, name: str, other: str) -> QuadContourSet:
     """Shade the joint confidence regions of a profile surface."""
     surface = table.pivot_table(index=other, columns=name, values="drop").clip(0, 1e3)
@@ -112,7 +118,8 @@ def draw_curve(ax: Axes, name: str, table: pd.DataFrame, level: float) -> None:
     cutoff = profiles.cutoff(level)
     ax.plot(table["value"], -table["drop"], color=BLUE)
     ax.axhline(-cutoff, color=GREY, linestyle="--", lw=1)
-    ax.set(xlabel=name, ylabel="Relative log-likelihood", ylim=(-max(4, 1.5 * cutoff), 0.2))
+    ax.set(ylabel="Relative log-likelihood", ylim=(-max(4, 1.5 * cutoff), 0.2))
+    ax.set_xlabel(name, parse_math=False)
     ax.xaxis.set_major_locator(MaxNLocator(4))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv, ndtri
 
 from bayes_ss._errors import DataError
@@ -14,7 +14,18 @@ from bayes_ss.analysis import states as state_analysis
 from bayes_ss.analysis.bootstrapping import Bootstrap
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.blocks import percent
-from bayes_ss.output.plot._style import BLUE, GREY, INK, axes, panels, title
+from bayes_ss.output.plot._sites import draw_sites
+from bayes_ss.output.plot._style import (
+    BLUE,
+    GREY,
+    abundance_axis,
+    axes,
+    draw_counts,
+    legend_below,
+    panels,
+    time_axis,
+    title,
+)
 from bayes_ss.spec.model import label
 
 
@@ -31,7 +42,8 @@ def states(
     Parameters
     ----------
     fit : Fit or Bootstrap
-        A bootstrap brings its own level, and has smoothed states only.
+        A bootstrap brings its own level, and has smoothed states only. A spatial fit shows a
+        line for each site.
     ax : matplotlib.axes.Axes, optional
     kind, level : optional
         As for `bayes_ss.states`.
@@ -46,37 +58,22 @@ def states(
         if kind != "smoothed":
             raise DataError("A bootstrap has smoothed states only.")
         table, level, fit = fit.states, fit.level, fit.fit
+    elif fit.model._is_spatial and kind == "smoothed":
+        return draw_sites(fit, axes(ax), level)
     else:
         table = state_analysis.states(fit, kind, level=level)
     ax = axes(ax)
     band = f"{percent(level)} interval"
-    ax.plot(
-        fit.data.time,
-        fit.data.abundance / fit.data.effort,
-        "o",
-        color=INK,
-        markersize=4,
-        label="counts",
-        zorder=3,
-        clip_on=log,
-    )
+    draw_counts(ax, fit.data)
     ax.plot(
         table["time"], table["estimate"], color=BLUE, label=f"{kind.replace('_', '-')} estimate"
     )
     ax.fill_between(
         table["time"], table["lower"], table["upper"], color=BLUE, alpha=0.2, lw=0, label=band
     )
-    if log:
-        ax.set_yscale("log")
-        wide = np.ptp(np.log10(ax.get_ylim())) > 3
-        ax.yaxis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 5)))
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.yaxis.set_minor_formatter(NullFormatter())
-    else:
-        ax.set_ylim(bottom=0)
-    _time_axis(ax, fit)
-    ax.set_ylabel("Abundance" + " per unit of effort" * fit.data._has_effort)
-    ax.legend(frameon=False, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.14))
+    abundance_axis(ax, fit.data, log, has_zero=not fit.data.abundance.all())
+    time_axis(ax, fit.data)
+    legend_below(ax)
     title(ax, fit.data, f"abundance under {label(fit.model)}, by {fit.method}")
     return ax
 
@@ -101,7 +98,7 @@ def residuals(fit: Fit) -> Figure:
 
     in_time.axhspan(-reach, reach, **shade)
     in_time.plot(table["time"], values, "o", color=BLUE, markersize=4)
-    _time_axis(in_time, fit, ticks=4)
+    time_axis(in_time, fit.data, ticks=4)
     in_time.set_ylabel("Standardised residual")
 
     centred, lags = values - values.mean(), np.arange(1, min(max(n // 2, 2), 16))
@@ -122,10 +119,3 @@ def residuals(fit: Fit) -> Figure:
     by_rank.set(xlabel="Normal quantile", ylabel="Sorted residual")
     title(figure, fit.data, f"one-step residuals of {label(fit.model)}")
     return figure
-
-
-def _time_axis(ax: Axes, fit: Fit, ticks: int = 8) -> None:
-    whole = bool(np.all(fit.data.times % 1 == 0))
-    ax.xaxis.set_major_locator(MaxNLocator(ticks, integer=whole, steps=[1, 2, 5, 10]))
-    ax.ticklabel_format(axis="x", useOffset=False)
-    ax.set_xlabel("Time")

@@ -1,8 +1,10 @@
 """What the plots share. No global Matplotlib setting is changed."""
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from bayes_ss.data.observations import Observations
 
@@ -31,8 +33,48 @@ def panels(
 
 def title(where: Axes | Figure, data: Observations, text: str) -> None:
     """Put the population's name before a title, exactly as it was typed."""
-    text = f"{data.name}: {text}" if data.name else text[0].upper() + text[1:]
+    gap = " " if len(f"{data.name}{text}") < 68 else "\n"
+    text = f"{data.name}:{gap}{text}" if data.name else text[0].upper() + text[1:]
     if isinstance(where, Axes):
         where.set_title(text, parse_math=False, loc="left", fontsize=11)
     else:
         where.suptitle(text, parse_math=False, x=0.01, ha="left", fontsize=11)
+
+
+def legend_below(ax: Axes) -> None:
+    """Put the legend in one row under the axes."""
+    ax.legend(frameon=False, ncols=5, fontsize=9, loc="upper center", bbox_to_anchor=(0.5, -0.14))
+
+
+def draw_counts(ax: Axes, data: Observations) -> None:
+    """Draw the counts, per unit of effort."""
+    counts = data.abundance / data.effort
+    ax.plot(data.time, counts, "o", color=INK, ms=4, label="counts", zorder=3, clip_on=False)
+
+
+def abundance_axis(ax: Axes, data: Observations, log: bool, has_zero: bool = False) -> None:
+    """Label the vertical axis. A logarithmic one that shows zero is linear below one count."""
+    ax.set_ylabel("Abundance" + " per unit of effort" * data._has_effort)
+    if not log:
+        ax.set_ylim(bottom=0)
+        return
+    if has_zero:
+        ax.set_yscale("symlog", linthresh=1 / np.median(data.effort), linscale=0.4)
+        ax.autoscale_view()
+        ax.set_ylim(bottom=0)
+    else:
+        ax.set_yscale("log")
+        wide = np.ptp(np.log10(ax.get_ylim())) > 3
+        ax.yaxis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 5)))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def time_axis(ax: Axes, data: Observations, ticks: int = 8) -> None:
+    """Label the horizontal axis, with the user's own labels where they fall on whole times."""
+    whole = bool(np.all(data.times % 1 == 0))
+    ax.xaxis.set_major_locator(MaxNLocator(ticks, integer=whole, steps=[1, 2, 5, 10]))
+    ax.ticklabel_format(axis="x", useOffset=False)
+    if whole and data.labels:
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda time, _: data._label(time)))
+    ax.set_xlabel((data.unit or "time").title())

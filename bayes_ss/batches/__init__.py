@@ -1,0 +1,1 @@
+"""Many series, on local cores or on a Dask cluster."""

@@ -1,0 +1,115 @@
+"""What is done to each series, wherever it runs."""
+
+import hashlib
+import pickle
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from bayes_ss._errors import DataError, EstimationError
+from bayes_ss._progress import silence
+from bayes_ss.analysis.confidence import intervals
+from bayes_ss.analysis.density_dependence import density_test
+from bayes_ss.analysis.trends import trend
+from bayes_ss.data.layout import Records
+from bayes_ss.data.observations import Observations
+from bayes_ss.data.options import ReadOptions
+from bayes_ss.data.populations import to_population, to_sites
+from bayes_ss.inference.fitting import fit
+from bayes_ss.inference.likelihood import LIKELIHOODS
+from bayes_ss.spec.model import Model
+
+Row = dict[str, Any]
+
+
+class Task(NamedTuple):
+    """One series."""
+
+    number: int
+    key: tuple[str, ...]
+    records: Records
+
+
+@dataclass(frozen=True)
+class Job:
+    """The analyses, and their settings."""
+
+    reading: ReadOptions
+    model: Model | None
+    method: str | None
+    fitting: dict[str, Any]
+    interval: str | None
+    trend: bool
+    density_test: bool
+    level: float
+    resamples: int
+    seed: int
+
+    @property
+    def columns(self) -> list[str]:
+        """The results that are known beforehand. Strata and model files add their own."""
+        columns = ["status", "message", "flags", "n"]
+        if self.model is not None:
+            names = self.model.parameters if self.model._is_one_population else ()
+            parts = ("se", "lower", "upper") if self.interval else ("se",)
+            columns += ["loglik", *names, *(f"{name}_{part}" for name in names for part in parts)]
+        columns += ["trend", "trend_lower", "trend_upper"] * self.trend
+        return columns + ["density_statistic", "density_p_value"] * self.density_test
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether a series takes milliseconds, so that many should travel together."""
+        is_exact = self.model is None or (self.model._is_gaussian and self.method in LIKELIHOODS)
+        return is_exact and not self.density_test and self.interval in (None, "wald")
+
+    def run(self, task: Task) -> Row:
+        """Analyse one series. Whatever fails, the row says why and keeps the other results."""
+        # A seed from the series' name does not depend on the order of the rows or the workers.
+        seed = int.from_bytes(hashlib.sha256(repr((self.seed, task.key)).encode()).digest()[:4])
+        row: Row = {"flags": ""}
+        asked = {self._fit: self.model, self._trend: self.trend, self._test: self.density_test}
+        reader = to_sites if self.model and self.model._is_spatial else to_population
+        data, messages = None, []
+        for analysis in (each for each, is_asked in asked.items() if is_asked):
+            try:
+                data = data or reader(task.records, self.reading)
+                row["n"] = len(data)
+                analysis(row, data, seed)
+            except (DataError, EstimationError) as error:
+                messages.append(str(error))
+            except Exception as error:  # one series must not stop the others
+                messages.append(f"Unexpected {type(error).__name__}: {error}")
+        message = " ".join(dict.fromkeys(messages))
+        return row | {"status": "failed" if messages else "ok", "message": message}
+
+    def _fit(self, row: Row, data: Observations, seed: int) -> None:
+        assert self.model is not None
+        fitted = fit(data, self.model, self.method, seed=seed, **self.fitting)
+        row |= {"flags": " ".join(fitted.flags), "loglik": fitted.loglik, **fitted.params}
+        row |= {f"{name}_se": fitted.se[name] for name in fitted.params}
+        if self.interval:
+            kind = None if self.interval == "default" else self.interval
+            table = intervals(fitted, kind, level=self.level, resamples=self.resamples, seed=seed)
+            for side in ("lower", "upper"):
+                row |= {f"{name}_{side}": float(table[side][name]) for name in fitted.params}
+
+    def _trend(self, row: Row, data: Observations, seed: int) -> None:
+        found = trend(data, level=self.level)
+        row |= {"trend": found.estimate, "trend_lower": found.lower, "trend_upper": found.upper}
+
+    def _test(self, row: Row, data: Observations, seed: int) -> None:
+        found = density_test(data, self.resamples, seed)
+        row |= {"density_statistic": found.statistic, "density_p_value": found.p_value}
+
+
+def run_chunk(packed_job: bytes, tasks: Iterable[Task]) -> dict[int, Row]:
+    """Analyse some series."""
+    with silence():
+        return {task.number: _unpacked(packed_job).run(task) for task in tasks}
+
+
+@lru_cache(maxsize=4)
+def _unpacked(packed_job: bytes) -> Job:
+    """Unpack once in each worker, so that it keeps the model that it compiled for the job."""
+    return pickle.loads(packed_job)

@@ -1,0 +1,98 @@
+"""The commands that fit a model and examine it."""
+
+from pathlib import Path
+from typing import Annotated
+
+from bayes_ss.analysis import diagnosis, estimators, site_states
+from bayes_ss.analysis.confidence import intervals
+from bayes_ss.analysis.states import states as estimate_states
+from bayes_ss.cli.groups import Common, Input, ModelChoice, SiteColumns, fitted, option
+from bayes_ss.cli.parsing import listed_numbers
+from bayes_ss.cli.pictures import picture, write_picture
+from bayes_ss.data.spreadsheets import write_csv
+from bayes_ss.output import diagnosis_summary, records
+from bayes_ss.output.fit_summary import fit_blocks
+from bayes_ss.output.saving import files
+
+Method = Annotated[
+    str | None,
+    option("reml (the default), ml, map, bayes, clone, differences or reml2010.", "METHOD"),
+]
+Draws = Annotated[int | None, option("Draws in each chain of a sampled fit.", "N")]
+
+
+def fit(
+    source: Input,
+    choice: ModelChoice,
+    method: Method = None,
+    interval: Annotated[
+        str | None, option("profile (the default), wald or bootstrap.", "KIND")
+    ] = None,
+    save: Annotated[Path | None, option("Save the fit as NetCDF.", "FILE")] = None,
+    plot: Annotated[Path | None, picture("the counts and the abundance")] = None,
+    profile_plot: Annotated[Path | None, picture("the profile likelihoods")] = None,
+    residual_plot: Annotated[Path | None, picture("the residuals")] = None,
+    states: Annotated[Path | None, option("Write the abundance as CSV.", "FILE")] = None,
+    site_trends: Annotated[Path | None, option("Write each site's trend as CSV.", "FILE")] = None,
+    draws: Draws = None,
+    form: Annotated[str | None, option("What to sample: marginal or latent.", "FORM")] = None,
+    clones: Annotated[str | None, option("The most clones, or the sequence.", "K[,K...]")] = None,
+    *,
+    sites: SiteColumns,
+    common: Common,
+) -> None:
+    """Fit a model, and print its estimates, intervals and flags."""
+    level, seed = common.level, common.seed
+    sequence = None if clones is None else listed_numbers("--clones", clones, int)
+    asked = sequence[0] if sequence and len(sequence) == 1 else sequence
+    result = fitted(source, choice, method, seed, None, sites, draws=draws, form=form, clones=asked)
+    if save is not None:
+        files.save(result, save)
+    table = intervals(result, interval, level=level, resamples=common.resamples, seed=seed)
+    write_picture(plot, "states", result, level=level)
+    write_picture(profile_plot, "profile", result, level=level)
+    write_picture(residual_plot, "residuals", result)
+    if states is not None:
+        write_csv(estimate_states(result, level=level), states)
+    if site_trends is not None:
+        write_csv(site_states.site_trends(result, level=level).reset_index(), site_trends)
+    common.show(records.fit_record(result, table), fit_blocks(result, table))
+
+
+def diagnose(
+    source: Input,
+    choice: ModelChoice,
+    method: Annotated[
+        str | None, option("The fit to judge: reml (the default) or ml.", "METHOD")
+    ] = None,
+    plot: Annotated[Path | None, picture("the profiles, the ridge and the cloning")] = None,
+    *,
+    sites: SiteColumns,
+    common: Common,
+) -> None:
+    """Say which parameters the data can estimate."""
+    if method is None and not files.is_saved_fit(source.file):
+        model = choice.chosen()
+        result = diagnosis.diagnose(source.data(model, sites), model, seed=common.seed)
+    else:
+        judged = fitted(source, choice, method, common.seed, None, sites)
+        result = diagnosis.diagnose(judged, seed=common.seed)
+    write_picture(plot, "diagnosis", result)
+    common.show(records.diagnosis_record(result), diagnosis_summary.diagnosis_blocks(result))
+
+
+def side_by_side(
+    source: Input,
+    choice: ModelChoice,
+    plot: Annotated[Path | None, picture("the estimates and intervals")] = None,
+    *,
+    sites: SiteColumns,
+    common: Common,
+) -> None:
+    """Fit by ML, REML, MAP, cloning and NUTS, in one table."""
+    saved = source.saved()
+    model = choice.chosen(saved.model if saved else None)
+    data = source.data(model, sites)
+    table = estimators.side_by_side(data, model, level=common.level, seed=common.seed)
+    write_picture(plot, "side_by_side", table)
+    common.show(records.side_by_side_record(table), diagnosis_summary.side_by_side_blocks(table))

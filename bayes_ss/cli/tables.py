@@ -1,0 +1,65 @@
+"""The commands for many series."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bayes_ss.batches import running
+from bayes_ss.cli.fits import Draws, Method
+from bayes_ss.cli.groups import Common, Input, ModelChoice, SiteColumns, flag, option
+from bayes_ss.data import catalogue
+from bayes_ss.output import finding_summaries, records
+from bayes_ss.output.blocks import Note
+
+
+def batch(
+    source: Input,
+    output: Annotated[Path, typer.Option("-o", "--output", help="The CSV file to write.")],
+    by: Annotated[
+        list[str] | None, option("What names a series. May be repeated.", "COLUMN")
+    ] = None,
+    method: Method = None,
+    trend: Annotated[bool, flag("--trend", "Add each series' trend.")] = False,
+    density_test: Annotated[bool, flag("--density-test", "Add its test of regulation.")] = False,
+    interval: Annotated[
+        str | None, option("Add intervals: default, profile, wald or bootstrap.", "KIND")
+    ] = None,
+    draws: Draws = None,
+    cores: Annotated[int | None, option("How many to use; by default all.", "N")] = None,
+    scheduler: Annotated[str | None, option("Run on this Dask cluster.", "ADDRESS")] = None,
+    restart: Annotated[bool, flag("--restart", "Discard an unfinished run.")] = False,
+    *,
+    choice: ModelChoice,
+    sites: SiteColumns,
+    common: Common,
+) -> None:
+    """Analyse every series of a table. A stopped run resumes when it is repeated."""
+    table = running.batch(
+        source.file,
+        None if choice.is_default else choice.chosen(),
+        method,
+        by=by or None,
+        trend=trend,
+        density_test=density_test,
+        interval=interval,
+        output=output,
+        restart=restart,
+        cores=cores,
+        client=scheduler,
+        level=common.level,
+        resamples=common.resamples,
+        seed=common.seed,
+        draws=draws,
+        **source.reading(sites),
+    )
+    common.show(records.batch_record(table, output), finding_summaries.batch_blocks(table, output))
+
+
+def examples(common: Common) -> None:
+    """List the example series, with their credits."""
+    table = catalogue.examples()
+    common.show(
+        {"examples": table.reset_index().to_dict(orient="records")},
+        [Note(name, f"{row.description}. {row.credit}.") for name, row in table.iterrows()],
+    )

@@ -1,0 +1,86 @@
+"""Plots of what is to come."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from bayes_ss.analysis.extinction import Risk
+from bayes_ss.inference.result import Fit
+from bayes_ss.output.blocks import amount, percent
+from bayes_ss.output.plot._style import (
+    BLUE,
+    INK,
+    ORANGE,
+    abundance_axis,
+    axes,
+    draw_counts,
+    legend_below,
+    time_axis,
+    title,
+)
+from bayes_ss.spec.model import label
+
+
+def forecast(fit: Fit, table: pd.DataFrame, ax: Axes | None = None, *, log: bool = True) -> Axes:
+    """Plot the counts and a forecast.
+
+    Parameters
+    ----------
+    fit : Fit
+    table : pandas.DataFrame
+        From `bayes_ss.forecast`.
+    ax : matplotlib.axes.Axes, optional
+    log : bool
+        Whether to use a logarithmic axis. Data with a zero get one that is linear below 1.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax, time, level = axes(ax), table["time"], percent(table.attrs.get("level", 0.95))
+    draw_counts(ax, fit.data)
+    ax.plot(time, table["median"], color=BLUE, marker="o" * (len(table) < 3), label="median")
+    band: dict[str, Any] = {"color": BLUE, "lw": 0}
+    ax.fill_between(
+        time, table["lower"], table["upper"], alpha=0.25, label=f"abundance, {level}", **band
+    )
+    limits = table["count_lower"], table["count_upper"]
+    ax.fill_between(time, *limits, alpha=0.1, label=f"one count, {level}", **band)
+    abundance_axis(ax, fit.data, log, has_zero=fit.model._observer.counts)
+    time_axis(ax, fit.data)
+    legend_below(ax)
+    title(ax, fit.data, f"forecast under {label(fit.model)}")
+    return ax
+
+
+def risk(result: Risk, ax: Axes | None = None) -> Axes:
+    """Plot the chance of having reached the threshold by each time, with its band.
+
+    Parameters
+    ----------
+    result : Risk
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax, curve, data = axes(ax), result.curve, result.fit.data
+    time, band = curve["time"], f"{percent(result.level)} interval"
+    ax.plot(time, curve["estimate"], color=BLUE, label="median")
+    ax.fill_between(time, curve["lower"], curve["upper"], color=BLUE, alpha=0.2, lw=0, label=band)
+    ax.plot(time, curve["mean"], color=INK, ls="--", lw=1.2, label="averaged")
+    steps = np.diff(time, prepend=data.times[-1])
+    ax.bar(time, curve["first"], 0.8 * steps, color=ORANGE, label="first reached then")
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.set(
+        ylabel="Chance",
+        ylim=(0, min(max(1.05 * curve[["upper", "mean"]].max(axis=None), 0.05), 1.01)),
+    )
+    time_axis(ax, data)
+    legend_below(ax)
+    title(ax, data, f"falling to {amount(result.threshold)} under {label(result.fit.model)}")
+    return ax

@@ -1,0 +1,59 @@
+"""Plots of many sites."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayes_ss.analysis import site_states
+from bayes_ss.inference.result import Fit
+from bayes_ss.output.plot._style import (
+    BLUE,
+    GREY,
+    INK,
+    abundance_axis,
+    axes,
+    legend_below,
+    time_axis,
+    title,
+)
+from bayes_ss.spec.site_layout import as_spatial
+
+
+def site_trends(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Map each site's own trend.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of the spatial model.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    table, lonlat = site_states.site_trends(fit), as_spatial(fit.model, fit.data)[1].lonlat
+    ax, reach = axes(ax, (6.8, 4.6)), table["estimate"].abs().max() or 1.0
+    colours: dict[str, Any] = {"cmap": "RdBu", "vmin": -reach, "vmax": reach, "edgecolors": GREY}
+    points = ax.scatter(table["x"], table["y"], 60, table["estimate"], **colours)
+    ax.figure.colorbar(points, ax=ax, label=f"Trend per {fit.data.unit or 'step'}")
+    ax.set_aspect(1 / max(np.cos(np.radians(table["y"].mean())), 0.1) if lonlat else 1, "datalim")
+    ax.set(xlabel="Longitude" if lonlat else "x", ylabel="Latitude" if lonlat else "y")
+    title(ax, fit.data, "each site's trend")
+    return ax
+
+
+def draw_sites(fit: Fit, ax: Axes, level: float) -> Axes:
+    """Draw each site's smoothed abundance, and their geometric mean."""
+    logs = site_states.site_states(fit, level).pivot(
+        index="time", columns="site", values="log_mean"
+    )
+    lines = ax.plot(logs.index, np.exp(logs), color=BLUE, lw=0.7, alpha=0.35)
+    lines[0].set_label("each site, smoothed")
+    ax.plot(logs.index, np.exp(logs.mean(axis=1)), color=INK, lw=2, label="their geometric mean")
+    abundance_axis(ax, fit.data, log=True, has_zero=False)
+    time_axis(ax, fit.data)
+    legend_below(ax)
+    title(ax, fit.data, f"abundance at {logs.shape[1]} sites, by {fit.method}")
+    return ax

@@ -1,0 +1,144 @@
+"""One self-contained HTML page from one series."""
+
+import base64
+import io
+import os
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bayes_ss._errors import DataError, check_count, check_level, check_positive
+from bayes_ss._files import check_writable, replacing
+from bayes_ss._progress import progress
+from bayes_ss.analysis.bootstrapping import RESAMPLES
+from bayes_ss.data.reading import Source, read
+from bayes_ss.inference.result import Fit
+from bayes_ss.output.blocks import to_html
+from bayes_ss.output.report.analyses import Analyses, Settings, analyse, count_model
+from bayes_ss.spec.model import Model
+from bayes_ss.spec.registry import as_model
+from bayes_ss.spec.simulation import Seed, repeatable
+
+
+def report(
+    data: Source | Fit,
+    path: str | os.PathLike[str],
+    *,
+    model: str | Model | None = None,
+    observation: str | None = None,
+    threshold: float | None = None,
+    horizon: float | None = None,
+    generation_length: float | None = None,
+    level: float = 0.95,
+    resamples: int = RESAMPLES,
+    seed: Seed = None,
+) -> dict[str, str]:
+    """Write a page with the findings, the evidence behind them, and the methods.
+
+    Parameters
+    ----------
+    data : Observations, pandas.DataFrame, path or Fit
+    path : path
+        The HTML file to write.
+    model : str or Model, optional
+        The built-in model to fit by every method and diagnose. The default is the fit's, or "ouss".
+    observation : {"lognormal", "poisson", "negbin"}, optional
+        The default is lognormal, or for data with zeros a count model.
+    threshold, horizon, generation_length : float, optional
+        As for `risk`. The defaults are a fifth of the present abundance and half the series'
+        length.
+    level, resamples, seed : optional
+
+    Returns
+    -------
+    dict
+        The sentences of the findings, by their headings.
+    """
+    check_writable(Path(path), data)
+    settings = Settings(threshold, horizon, generation_length, level, resamples, repeatable(seed))
+    given = {"model": model, "observation": observation, **vars(settings)}
+    return write_report(data, path, model, observation, settings, _call(data, path, given))
+
+
+def write_report(
+    source: Source | Fit,
+    path: str | os.PathLike[str],
+    model: str | Model | None,
+    observation: str | None,
+    settings: Settings,
+    command: str,
+) -> dict[str, str]:
+    """Do the work of `report`, given the command that reproduces it."""
+    check_level(settings.level)
+    check_count("resamples", settings.resamples)
+    for name in ("threshold", "horizon", "generation_length"):
+        if getattr(settings, name) is not None:
+            check_positive(f"The {name.replace('_', ' ')}", getattr(settings, name))
+    given = source if isinstance(source, Fit) else None
+    data = source.data if isinstance(source, Fit) else read(source)
+    chosen = as_model(model or (given.model if given else "ouss"))
+    if not chosen._is_one_population:
+        raise DataError(f"A report needs a built-in model of one population, not {chosen.name}.")
+    if observation is None and not chosen._observer.counts and not data.abundance.all():
+        observation = count_model(data)
+    chosen = as_model(chosen, observation=observation)
+    found = analyse(data, chosen, given if given and given.model == chosen else None, settings)
+    page, findings = _rendered(found, command)
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8")
+    return findings
+
+
+def _rendered(found: Analyses, command: str) -> tuple[str, dict[str, str]]:
+    import jinja2
+    from markupsafe import Markup
+
+    from bayes_ss.output.report import sections  # it imports Matplotlib
+
+    with progress("Drawing the figures"):
+        parts = {
+            heading: [
+                _figure(*part)
+                if isinstance(part, sections.Picture)
+                else {"html": Markup(to_html([part]))}
+                for part in each
+            ]
+            for heading, each in sections.sections(found).items()
+        }
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True
+    )
+    findings = sections.findings(found)
+    page = environment.get_template("page.html").render(
+        name=found.data.name or "Population report",
+        subtitle=found.data._described(),
+        findings=findings,
+        sections=parts,
+        methods=sections.methods(found),
+        references=sections.REFERENCES,
+        command=command,
+    )
+    return page, findings
+
+
+def _figure(draw: Any, caption: str) -> dict[str, Any]:
+    import matplotlib.pyplot as plt
+
+    with plt.ioff():
+        figure, picture = draw().figure, io.BytesIO()
+    figure.savefig(picture, format="png", dpi=130, metadata={"Software": None})
+    plt.close(figure)
+    encoded = base64.b64encode(picture.getvalue()).decode()
+    return {"png": encoded, "caption": caption, "wide": figure.get_figwidth() > 8}
+
+
+def _call(data: Any, path: str | os.PathLike[str], options: Mapping[str, Any]) -> str:
+    """Write the command where one can say it all, and otherwise the Python call."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if isinstance(data, str | os.PathLike) and not isinstance(given.get("model"), Model):
+        flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items()]
+        return shlex.join(["bayes-ss", "report", os.fspath(data), "-o", os.fspath(path), *flags])
+    arguments = (f"{n}={'ss.' * isinstance(x, Model)}{x!r}" for n, x in given.items())
+    subject = "fit" if isinstance(data, Fit) else "data"
+    return f"ss.report({subject}, {os.fspath(path)!r}, {', '.join(arguments)})"

@@ -1,0 +1,141 @@
+"""The parts of a fit as JSON values, and back."""
+
+import datetime as dt
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ss._errors import DataError
+from bayes_ss.data.observations import Observations
+from bayes_ss.data.sites import Sites
+from bayes_ss.spec.custom import CustomModel
+from bayes_ss.spec.model import Model
+from bayes_ss.spec.parameters import Domain, Parameter
+from bayes_ss.spec.registry import MODELS, ModelSource, as_model
+from bayes_ss.spec.site_layout import with_data
+
+Json = dict[str, Any]
+_OPTIONS = ("stationary", "fixed", "observation", "shared_error")
+
+
+def encode_array(cells: Any) -> Json:
+    """Keep numbers, text, lists and dates as they are, and anything else as its text."""
+    cells = np.asarray(cells)
+    items = cells.astype(str) if cells.dtype.kind in "mM" else cells
+    return {"dtype": cells.dtype.str, "cells": [_encode_cell(cell) for cell in items.tolist()]}
+
+
+def decode_array(stored: Json) -> np.ndarray:
+    """Undo `encode_array`."""
+    cells = (pd.Timestamp(c["date"]) if isinstance(c, dict) else c for c in stored["cells"])
+    array = np.fromiter(cells, object, len(stored["cells"]))
+    return array.astype(stored["dtype"])
+
+
+def encode_table(table: pd.DataFrame | None) -> Json | None:
+    """Encode a table with its index and the type of each column."""
+    if table is None:
+        return None
+    columns = {name: encode_array(column) for name, column in table.items()}
+    return {"index": encode_array(table.index), "name": table.index.name, "columns": columns}
+
+
+def decode_table(stored: Json | None) -> Any:
+    """Undo `encode_table`."""
+    if stored is None:
+        return None
+    index = pd.Index(decode_array(stored["index"]), name=stored["name"])
+    return pd.DataFrame({name: decode_array(x) for name, x in stored["columns"].items()}, index)
+
+
+def encode_data(data: Observations) -> Json:
+    """Encode every row, in the user's own order."""
+    time, abundance, effort = np.full((3, data._size), np.nan)
+    time[data._order], time[data._gaps] = data.time, data.missing_times
+    abundance[data._order], effort[data._order] = data.abundance, data.effort
+    stored = {
+        "time": time.tolist(),
+        "abundance": abundance.tolist(),
+        "effort": effort.tolist() if data._has_effort else None,
+        "columns": {name: encode_array(cells) for name, cells in data._others.items()},
+        "labels": [data.labels.get(each, "") for each in time] if data.labels else None,
+        "rows": None if data._rows is None else list(data._rows),
+        "name": data.name,
+        "unit": data.unit,
+        "notes": data.notes,
+    }
+    if isinstance(data, Sites):
+        stored |= {"sites": encode_table(data._site_table), "lonlat": data.lonlat}
+    return stored
+
+
+def decode_data(stored: Json) -> Observations:
+    """Undo `encode_data`."""
+    arguments = {name: each for name, each in stored.items() if name not in ("notes", "sites")}
+    arguments["columns"] = {name: decode_array(x) for name, x in stored["columns"].items()}
+    has_sites = "sites" in stored
+    data = (
+        Sites(**decode_table(stored["sites"]), **arguments)
+        if has_sites
+        else Observations(**arguments)
+    )
+    data.notes = stored["notes"]
+    return data
+
+
+def encode_model(model: Model) -> Json:
+    """Name a model. The code of a user's own is not stored, so that loading never runs any."""
+    if not isinstance(model, CustomModel):
+        return {"name": model.name, **{name: getattr(model, name) for name in _OPTIONS}}
+    groups = {"parameters": model._process, "derived": model._derived}
+    ranges = {kind: {p.name: list(p.domain) for p in each} for kind, each in groups.items()}
+    return {"name": model.name, **ranges}
+
+
+def decode_model(stored: Json, data: Observations, own: ModelSource | None) -> Model:
+    """Undo `encode_model`, with the user's own code if that is given."""
+    name, given = stored["name"], None if own is None else as_model(own)
+    if "parameters" not in stored:
+        kind = MODELS.get(name) if given is None else type(given)
+        if kind is None or getattr(kind, "name", None) != name:
+            raise DataError(
+                f"This is a fit of the model {name}. Give no other model, or its class."
+            )
+        return with_data(kind(**{option: stored[option] for option in _OPTIONS}), data)[0]
+    if given is not None and not isinstance(given, CustomModel):
+        raise DataError(f"This is a fit of {name}, not of {given.name}.")
+
+    def absent(data: Observations, clones: int = 1) -> None:
+        raise DataError(
+            f"This needs the code of {name}, which a saved fit does not hold. Give it with --model "
+            "(in Python, load(path, model))."
+        )
+
+    parameters, derived = (
+        tuple(Parameter(each, Domain(*ends), "") for each, ends in stored[kind].items())
+        for kind in ("parameters", "derived")
+    )
+    return CustomModel(absent if given is None else given._build, name, parameters, derived)
+
+
+def encode_priors(priors: Any) -> Any:
+    """Encode what was given as `priors`."""
+    if not isinstance(priors, Mapping):
+        return priors
+    from bayes_ss.graph.stored_priors import store_prior
+
+    return {n: x if isinstance(x, str | Mapping) else store_prior(x) for n, x in priors.items()}
+
+
+def _encode_cell(cell: Any) -> Any:
+    if isinstance(cell, np.generic):
+        cell = cell.item()
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return None
+    if isinstance(cell, dt.date):
+        return {"date": cell.isoformat()}
+    if isinstance(cell, list):
+        return list(map(_encode_cell, cell))
+    return cell if isinstance(cell, str | int | float) else str(cell)
