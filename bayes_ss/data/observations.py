@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from bayes_ss._errors import DataError
 from bayes_ss.data.numbers import is_missing
 from bayes_ss.kernels.jit import Floats, Integers
+
+Texts: TypeAlias = Sequence[str] | np.ndarray
 
 
 class Observations:
@@ -64,8 +66,8 @@ class Observations:
         columns: Any = None,
         name: str | None = None,
         unit: str | None = None,
-        labels: Sequence[str] | None = None,
-        rows: Sequence[str] | None = None,
+        labels: Texts | None = None,
+        rows: Texts | None = None,
     ) -> None:
         self.name, self.unit, self._rows = name, unit, rows
         self.notes: list[str] = []
@@ -78,7 +80,7 @@ class Observations:
             )
         efforts = np.ones(values.size) if effort is None else to_numbers(effort, "effort", rows)
         self._others = {str(key): np.asarray(x) for key, x in dict(_or_empty(columns)).items()}
-        sized = [efforts, *self._others.values(), *([] if labels is None else [labels])]
+        sized: list[Any] = [efforts, *self._others.values(), *([] if labels is None else [labels])]
         if any(np.shape(each) != values.shape for each in sized):
             raise DataError("The effort and every other column need one value for each row.")
         self.labels: dict[float, str] = {}
@@ -227,7 +229,7 @@ def is_fractional(steps: Floats) -> np.ndarray:
     return np.abs(steps - np.round(steps)) > 1e-9
 
 
-def to_numbers(values: Any, what: str, rows: Sequence[str] | None = None) -> Floats:
+def to_numbers(values: Any, what: str, rows: Texts | None = None) -> Floats:
     """Convert a column to floats, with NaN for what is missing and an error for anything else."""
     if np.ma.isMaskedArray(values):
         values = values.tolist()  # with None for what is masked
@@ -248,7 +250,7 @@ def to_numbers(values: Any, what: str, rows: Sequence[str] | None = None) -> Flo
     return numbers
 
 
-def _to_number(cell: Any, what: str, rows: Sequence[str] | None, row: int) -> float:
+def _to_number(cell: Any, what: str, rows: Texts | None, row: int) -> float:
     if is_missing(cell):
         return np.nan
     try:
@@ -263,7 +265,7 @@ def _to_number(cell: Any, what: str, rows: Sequence[str] | None, row: int) -> fl
     )
 
 
-def _row_name(rows: Sequence[str] | None, row: int) -> str:
+def _row_name(rows: Texts | None, row: int) -> str:
     return f"row {row + 1}" if rows is None else rows[row]
 
 

@@ -133,7 +133,7 @@ def _decimal_years(dates: list[_Date | None]) -> list[float | None]:
         if date.day == 0:
             return year + (date.month - 1) / 12
         is_leap = calendar.isleap(year) and not is_annual
-        days = sum(calendar.mdays[: date.month]) + (is_leap and date.month > 2) + date.day - 1
+        days = dt.date(2000 if is_leap else 2001, date.month, 1).timetuple().tm_yday + date.day - 2
         return year + (days + date.hours / 24) / (365 + is_leap)
 
     return [convert(date) if date else None for date in dates]

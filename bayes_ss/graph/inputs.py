@@ -45,15 +45,31 @@ def common_inputs(scales: Scales, constants: dict[str, float], clones: float) ->
     }
 
 
+def packed(values: dict[str, Any]) -> dict[str, Any]:
+    """Add the vector that holds the scalars."""
+    return values | {"scalars": np.array([values[name] for name in _scalar_names(values)], float)}
+
+
+def _scalar_names(values: dict[str, Any]) -> list[str]:
+    return sorted(name for name, value in values.items() if np.ndim(value) == 0)
+
+
 class Inputs(dict[str, Any]):
-    """Makes each `pm.Data` when it is first used, so that a model holds no idle ones."""
+    """Makes each `pm.Data` when it is first used, so that a model holds no idle ones.
+
+    Those that can be swapped share one vector of scalars: nutpie compiles the whole model over
+    again for each container.
+    """
 
     def __init__(self, values: dict[str, Any], swappable: bool = True) -> None:
         super().__init__()
-        self.numbers, self._swappable = values, swappable
+        self.numbers, self._swappable = packed(values), swappable
 
     def __missing__(self, name: str) -> Any:
         value = np.asarray(self.numbers[name])
+        if self._swappable and value.ndim == 0:
+            self[name] = self["scalars"][_scalar_names(self.numbers).index(name)]
+            return self[name]
         # Constants compile faster, but a constant 0 can send PyTensor 2's rewriter into a loop.
         is_data = self._swappable or (name.startswith("fixed_") and value == 0)
         self[name] = pm.Data(name, value) if is_data else pt.constant(value, dtype=value.dtype)

@@ -33,7 +33,7 @@ def store_prior(prior: Any) -> dict[str, Any]:
 def restore_prior(name: str, stored: Mapping[str, Any]) -> Any:
     """Rebuild it, and check that this version of PyMC reads its arguments in the same way."""
     family = vars(pm.distributions.continuous).get(stored.get("family") or "")
-    if isinstance(family, type) and issubclass(family, pm.Continuous):
+    if family is not None and hasattr(family, "rv_op"):
         prior = family.rv_op(*np.array(stored["arguments"]), size=None)
         if np.allclose(_probed(prior), stored["logp"], equal_nan=True):
             return prior

@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 
 from bayes_ss.data.observations import Observations
 from bayes_ss.graph.compat import interpreted
-from bayes_ss.graph.inputs import Inputs, input_values
+from bayes_ss.graph.inputs import Inputs, input_values, packed
 from bayes_ss.graph.models import sampling_model, to_pymc
 from bayes_ss.graph.priors import Priors, check_priors
 from bayes_ss.graph.sampler import Run, Sampler, Settings
@@ -50,7 +50,8 @@ class MarginalTarget:
         self, settings: Settings, rng: np.random.Generator, clones: int = 1, starts: Any = None
     ) -> Run:
         """Sample."""
-        return self._sampler.run(settings, rng, self.inputs | {"clones": float(clones)}, starts)
+        data = packed(self.inputs | {"clones": float(clones)})
+        return self._sampler.run(settings, rng, data, starts)
 
     def start_at(self, run: Run, chain: int, draw: int) -> Floats:
         """Return a draw as a start."""

@@ -61,9 +61,13 @@ def run_until_converged(
     sample: Callable[[Settings], Run], rungs: list[Settings]
 ) -> tuple[Run, dict[str, Any]]:
     """Return the first run that converges, or else the last, with its diagnostics."""
-    for attempt, settings in enumerate(rungs, 1):
+    divergent = 0
+    for attempt, rung in enumerate(rungs, 1):
+        # Smaller steps cure divergences, and otherwise only slow the chains.
+        settings = rung._replace(target_accept=rungs[divergent].target_accept)
         run = sample(settings)
         diagnostics = {**measure(run), **settings._asdict(), "attempts": attempt}
         if has_converged(diagnostics):
             break
+        divergent = attempt if diagnostics["divergences"] else divergent
     return run, diagnostics

@@ -89,7 +89,7 @@ def affordable_plans(
         visits = sorted({*(each for each in VISITS if each < years), years})
         spread_over_all = math.floor((budget / region.capacity - costs[1]) / costs[0])
         visits = sorted({*visits, *[spread_over_all] * (2 <= spread_over_all <= years)})
-    plans, left_out = [], {}
+    plans, left_out = [], dict[str, str]()
     for mean in visits:
         if not 1 < mean <= years:
             raise DataError(f"A site's visits must be over 1 and at most {years}, not {mean:g}.")

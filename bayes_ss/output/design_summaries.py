@@ -47,7 +47,7 @@ def replicate_design_blocks(result: ReplicateDesign) -> list[Block]:
     rows = [
         [
             str(row["years"]),
-            f"{row['replicates']}{', pooled' * row['pooled']}",
+            f"{row['replicates']}{', pooled' * bool(row['pooled'])}",
             *map(number, row[errors]),
             chance(row["on_edge"]),
             str(row["failed"]),

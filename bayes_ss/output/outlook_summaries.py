@@ -87,8 +87,8 @@ def red_list_finding(result: Risk) -> str:
     ]
     return (
         f"Abundance changed by {changes[0]} over the last {spans[0]}"
-        f"{', extrapolated from a shorter series' * past['extrapolated']}, and is projected to "
-        f"change by {changes[1]} over the next {spans[1]}."
+        f"{', extrapolated from a shorter series' * bool(past['extrapolated'])}, and is projected "
+        f"to change by {changes[1]} over the next {spans[1]}."
     )
 
 

@@ -35,7 +35,7 @@ class KroneckerSolver(Solver):
         self.logdet = sites * logdet + float(np.log(variances).sum())
         self._empty = np.empty((sites, 0, times))
         if pattern.site.size < sites * times:
-            site, time = np.nonzero(pattern.on_grid(pattern.count[:, None])[:, 0] == 0)
+            site, time = np.nonzero(pattern.on_grid(np.ones((pattern.site.size, 1)))[:, 0] == 0)
             turned = self._in_space[site].T[:, :, None] * self._in_time[time]
             solved = self._turn_back(turned * self._precisions)
             whitener, logdet = inverse_root(solved[site, :, time])

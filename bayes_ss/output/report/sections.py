@@ -50,9 +50,9 @@ def findings(found: Analyses) -> dict[str, str]:
         risks = [result for _, _, result in found.outlooks]
         answers["Outlook"] = " ".join(map(outlook_summaries.risk_finding, risks))
         if len(risks) > 1:
-            answers["Outlook"] += (
-                " The first lets the trend go on; the second is the model "
-                f"{risks[1].fit.model.name}{', which assumes regulation' * (not risks[1].fit.model._is_trend)}."
+            answers["Outlook"] += " The first lets the trend go on."
+            answers["Outlook"] += " The second assumes regulation." * (
+                not found.main.model._is_trend
             )
         if found.settings.threshold is None:
             answers["Outlook"] += " That threshold is a fifth of the present abundance."
