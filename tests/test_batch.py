@@ -97,7 +97,19 @@ def test_what_would_fail_every_series_is_refused_at_once(counts, options, messag
 
 def test_a_killed_run_on_two_cores_resumes_to_the_same_rows(counts, whole, tmp_path):
     output = tmp_path / "out.csv"
-    options = ["--by", "kind", "--model", "ouss", "--density-test", "--resamples", "500", "--seed", "1", "--cores", "2"]
+    options = [
+        "--by",
+        "kind",
+        "--model",
+        "ouss",
+        "--density-test",
+        "--resamples",
+        "500",
+        "--seed",
+        "1",
+        "--cores",
+        "2",
+    ]
     with subprocess.Popen(
         [sys.executable, "-m", "bayes_ss", "batch", counts, *options, "-o", output]
     ) as run:

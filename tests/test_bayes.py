@@ -10,6 +10,7 @@ from bayes_ss.graph.compat import az, group
 from bayes_ss.graph.sampler import Sampler, Settings
 from bayes_ss.spec.series import scales_of
 from tests import dense
+from tests.round_trip import assert_survives
 
 # One worker runs these, so that each model is compiled once.
 pytestmark = pytest.mark.xdist_group("sampling")
@@ -24,7 +25,7 @@ def test_default_fits_of_the_examples_converge():
     fits = [
         ss.fit(f"example:{name}", model, "bayes", seed=1)
         for model in ("egss", "gss", "ouss")
-        for name in ss.examples().index
+        for name in ss.examples().index.drop("spatial_small")
     ]
     for fit in fits:
         draws = group(fit.idata, "posterior")[list(fit.params)]
@@ -111,7 +112,7 @@ def test_pymc_predicts_from_the_fits_draws(posterior, replicated, form):
     assert mean == pytest.approx(expected, abs=0.06)
 
 
-def test_own_priors_replace_the_defaults_and_can_be_shared(redstart):
+def test_own_priors_replace_the_defaults_and_can_be_shared(redstart, tmp_path):
     narrow = pm.Gamma.dist(mu=0.3, sigma=0.003)
     priors = {"tau2": narrow, "sigma2": narrow, "a": pm.Normal.dist(1, 0.01)}
     fit = ss.fit(redstart, "gss", "map", priors=priors)
@@ -119,6 +120,12 @@ def test_own_priors_replace_the_defaults_and_can_be_shared(redstart):
     drawn = ss.fit(redstart, "gss", "bayes", priors=priors, seed=1)
     assert drawn.params == pytest.approx(fit.params, rel=0.02)
     assert drawn.se["tau2"] == pytest.approx(fit.se["tau2"], rel=0.1)
+    assert ss.forecast(fit, seed=1).to_numpy() == pytest.approx(
+        ss.forecast(drawn, seed=1).to_numpy(), rel=0.05
+    )
+    for each in (fit, drawn):
+        kept = assert_survives(each, tmp_path)._priors
+        assert ss.fit(redstart, "gss", "map", priors=kept).params == pytest.approx(fit.params)
 
 
 @pytest.mark.parametrize("model", ["egss", "ouss"])

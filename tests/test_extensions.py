@@ -10,6 +10,7 @@ from scipy import stats
 
 import bayes_ss as ss
 from bayes_ss.spec.registry import as_model
+from tests.round_trip import assert_survives
 from tests.test_grid import ERRORS, GROWTH, TRUTH, row_densities
 from tests.test_pymc import log_density
 
@@ -45,7 +46,7 @@ def test_cloning_paramecium_agrees_with_ml(field, name):
     )
 
 
-def test_small_counts_with_little_process_noise_mix():
+def test_small_counts_with_little_process_noise_mix(tmp_path):
     model = ss.GSS(observation="poisson")
     data = ss.simulate(
         model, {"a": 0.1, "c": 0.7, "sigma2": 0.05}, np.delete(np.arange(40), 7), seed=1
@@ -53,7 +54,7 @@ def test_small_counts_with_little_process_noise_mix():
     fit = ss.fit(data, model, "bayes", seed=1)
     assert (data.abundance == 0).sum() > 5
     assert fit.flags == []
-    assert len(ss.states(fit)) == 40
+    assert len(ss.states(assert_survives(fit, tmp_path))) == 40
 
 
 def simulate(rng, step, start=3.0, n=60):

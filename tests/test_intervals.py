@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import bayes_ss as ss
-from bayes_ss.analysis import resampling
+from bayes_ss import _cores
 from tests import dense
 
 
@@ -127,7 +127,7 @@ def test_bootstrap_of_a_regression_has_the_known_distribution(redstart):
 def test_bootstrap_is_the_same_on_any_number_of_cores(redstart, monkeypatch):
     fit, results = ss.fit(redstart, "ouss"), []
     for cores in (1, 3):
-        monkeypatch.setattr(resampling, "usable_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(_cores, "usable_cores", lambda cores=cores: cores)
         results.append(ss.bootstrap(fit, 700, seed=5).draws)
     assert results[0].equals(results[1])
 

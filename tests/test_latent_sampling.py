@@ -5,16 +5,18 @@ import pymc as pm
 import pytest
 
 import bayes_ss as ss
+from tests.round_trip import assert_survives
 
 pytestmark = pytest.mark.xdist_group("latent")
 MODELS = Path(__file__).parents[1] / "models"
 
 
 @pytest.mark.slow
-def test_latent_cloning_agrees_with_the_marginal_and_with_ml(replicated):
+def test_latent_cloning_agrees_with_the_marginal_and_with_ml(replicated, tmp_path):
     latent = ss.fit(replicated, "gss", "clone", form="latent", clones=[4, 64], seed=1)
     marginal, exact = ss.fit(replicated, "gss", "clone", seed=1), ss.fit(replicated, "gss", "ml")
     assert (latent.cloning.form, latent.flags, marginal.flags) == ("latent", [], [])
+    assert_survives(latent, tmp_path)
     for other in (marginal, exact):
         assert latent.params == pytest.approx(other.params, rel=0.02)
         assert [latent.se[n] for n in other.params] == pytest.approx(
@@ -22,6 +24,7 @@ def test_latent_cloning_agrees_with_the_marginal_and_with_ml(replicated):
         )
 
 
+@pytest.mark.slow
 def test_only_the_sum_of_two_variances_is_estimable(redstart):
     result = ss.diagnose(redstart, Path(__file__).with_name("summed_variances.py"), seed=1)
     assert result.verdicts == {
@@ -37,6 +40,7 @@ def test_only_the_sum_of_two_variances_is_estimable(redstart):
     assert len(ss.plot.diagnosis(result).axes) == 5
 
 
+@pytest.mark.slow
 def test_a_model_file_from_the_command(command, replicated, tmp_path):
     arguments = "--model", MODELS / "gss.py", "--seed", 1, "--states", tmp_path / "states.csv"
     status, out, _ = command("fit", "example:replicated_example", *arguments)
@@ -58,13 +62,17 @@ def regression(data, clones=1):
     return model
 
 
-def test_a_build_function_with_a_vector_parameter_clones_to_ml(redstart):
+def test_a_build_function_with_a_vector_parameter_clones_to_ml(redstart, tmp_path):
     fit = ss.fit(redstart, regression, "clone", clones=[256], seed=1)
     exact = ss.fit(redstart, "egoe", "ml")
     assert list(fit.params) == ["b[0]", "b[1]", "tau2"]
     assert list(fit.params.values()) == pytest.approx(list(exact.params.values()), rel=0.01)
     assert fit.se["b[1]"] == pytest.approx(exact.se["mu"], rel=0.1)
     assert fit.derived["growth"] == pytest.approx(exact.derived["lambda"], rel=1e-3)
+    loaded = assert_survives(fit, tmp_path)
+    assert str(loaded) == str(fit)
+    with pytest.raises(ss.DataError, match="needs the code of regression"):
+        ss.diagnose(loaded)
 
 
 @pytest.mark.parametrize(

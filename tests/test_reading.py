@@ -172,7 +172,7 @@ def test_a_workbook_with_a_title_dates_and_a_note(tmp_path):
     assert (list(data.time), list(data.abundance)) == (YEARS, COUNTS)
     assert "Passed over as titles or notes: row 1, 10." in data.notes
     both = workbook(tmp_path / "b.xlsx", North=counts, South=counts[:-3])
-    with pytest.raises(ss.DataError, match="North, South.*--sheet"):
+    with pytest.raises(ss.DataError, match=r"North, South.*--sheet"):
         ss.read(both)
     assert len(ss.read(both, sheet="South")) == 4
 

@@ -29,7 +29,7 @@ def moments_of_states(built, params):
     sizes = [np.prod(shape) for shape in shapes]
     given = {v: pt.constant(params[v.name], dtype="float64") for v in built.free_RVs if not v.ndim}
     holders = {variable: variable.type() for variable in shocks}
-    states = graph_replace(built["X"], given | holders)
+    states = graph_replace(built["X"], given | holders, strict=False)
     columns = []
     for unit in np.eye(sum(sizes) + 1, sum(sizes), -1):
         parts = map(np.reshape, np.split(unit, np.cumsum(sizes)[:-1]), shapes)

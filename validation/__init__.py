@@ -1,1 +1,1 @@
-"""Simulation studies and benchmarks. Run one with ``python -m validation.NAME``."""
+"""Reproductions of the papers, simulation studies and benchmarks. Run ``python -m validation``."""

@@ -1,21 +1,27 @@
 """Time bayes-ss beside its peers, on the same series in one run. Use an idle machine."""
 
+import itertools
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import bayes_ss as ss
-from bayes_ss._cores import usable_cores
+from bayes_ss._cores import on_threads, one_blas_thread, usable_cores
 from bayes_ss.analysis.bootstrapping import _resampled_series
 from bayes_ss.analysis.resampling import over_resamples
 from bayes_ss.inference.likelihood import Likelihood
-from tests import brute_force
+from bayes_ss.monitoring.plans import ONE_OFF_SHARES
+from tests import brute_force, dense_design
+from validation.houessou2021 import GAMMAS, RHOS, SURVEY, VARIANCES
 from validation.peers.refitting import PEERS
-from validation.study import Study, on_all_cores
+from validation.study import compiles, field_file, on_all_cores
 
 
 def seconds(job, repeats=5):
@@ -27,6 +33,17 @@ def seconds(job, repeats=5):
         job()
         times.append(time.perf_counter() - started)
     return float(np.median(times))
+
+
+def command(*words):
+    """Run the command. Return its time, and the peak memory of its largest process."""
+    started = time.perf_counter()
+    arguments = [sys.executable, "-m", "bayes_ss", *map(str, words)]
+    with subprocess.Popen(arguments, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{words} failed")
+    return {"seconds": time.perf_counter() - started, "MB": usage.ru_maxrss / 1024}
 
 
 def present(peers, *arguments):
@@ -104,10 +121,11 @@ def effective_rates(runs):
     return table.astype(float)
 
 
+@compiles
 def sampling(study):
     from validation.peers import sampling as peers
 
-    data, draws = ss.example("redstart"), 300 if study.quick else 5000
+    data, draws = ss.example("redstart"), 5000
 
     def ours():
         return ss.fit(data, "gss", "bayes", draws=draws, target_accept=0.9, seed=1)
@@ -120,14 +138,15 @@ def sampling(study):
     runs |= present({"dense MvNormal": peers.dense_normal}, data, draws)
     table = effective_rates(runs)
     study.show("The posterior of gss for redstart, every program on all cores", table, 1)
-    if not study.quick and len(table) > 1:
+    if len(table) > 1:
         study.check("10 times each peer", table["ours over it"][1:].min() >= 10)
 
 
+@compiles
 def cloning(study):
     from validation.peers import sampling as peers
 
-    data, draws = ss.example("redstart"), 300 if study.quick else 5000
+    data, draws = ss.example("redstart"), 5000
 
     def ours():
         return ss.fit(data, "gss", "clone", clones=[64], draws=draws, target_accept=0.9, seed=1)
@@ -136,23 +155,12 @@ def cloning(study):
     runs |= present({"JAGS": peers.jags}, data, draws // 2, 64)
     table = effective_rates(runs).drop(columns="compile s")
     study.show("The same at 64 clones", table, 1)
-    if not study.quick and "JAGS" in runs:
+    if "JAGS" in runs:
         study.check("100 times JAGS", table["ours over it"]["JAGS"] >= 100)
 
 
 def scaling(study):
-    command = [
-        sys.executable,
-        "-m",
-        "bayes_ss",
-        "fit",
-        "example:redstart",
-        "--model",
-        "gss",
-        "--method",
-        "ml",
-    ]
-    whole = seconds(lambda: subprocess.run(command, capture_output=True, check=True))
+    whole = seconds(lambda: command("fit", "example:redstart", "--model", "gss", "--method", "ml"))
     print(f"\nThe whole command, gss ML for redstart: {whole:.2f} s")
     params, rows = {"mu": 2, "theta": 0.3, "beta2": 0.1, "tau2": 0.2}, {}
     for n in (10**4, 10**5, 10**6):
@@ -172,9 +180,70 @@ def scaling(study):
         study.check("cost is in proportion to n", (table.iloc[-1] < 2 * table.iloc[0]).all())
 
 
-if __name__ == "__main__":
-    parts = {part.__name__: part for part in (refitting, sampling, cloning, scaling)}
-    study = Study(__doc__, *parts)
-    for name in study.parts:
-        parts[name](study)
-    study.finish()
+def design(study):
+    layouts = usable_cores()
+    options = SURVEY | {"budget": study.size(1500, 120), "layouts": layouts, "seed": 1}
+    rows = {}
+    for name, shares in (("every design", ONE_OFF_SHARES), ("permanent plots", [0])):
+        base = ss.design_sites(
+            VARIANCES | {"gamma": 0.5, "rho": 0}, one_off_shares=shares, **options
+        )
+        ours = seconds(lambda base=base: ss.design_map(base, GAMMAS, RHOS), 1)
+        started = time.perf_counter()
+        theirs = np.mean(dense_grid(base._survey), axis=0) ** 0.5
+        dense = time.perf_counter() - started
+        rows[name] = {"ours s": ours, "dense s": dense, "times ours": dense / ours}
+        study.check(
+            f"{name}: the two agree", np.allclose(ss.design_map(base, GAMMAS, RHOS)["se"], theirs)
+        )
+    table = pd.DataFrame(rows).T
+    study.show(f"The grid of designs on {layouts} layouts, both on all cores", table, 2)
+    if not study.quick:
+        study.check("5 and 20 times the dense Cholesky", (table["times ours"] >= [5, 20]).all())
+
+
+@one_blas_thread
+def dense_grid(survey):
+    def on_layout(stream):
+        most = max(plan.sites for plan in survey.plans)
+        placed = survey.region.place(most, survey.years, np.random.default_rng(stream))
+        return [
+            dense_design.stationary_variance(plan, survey.years, placed, gamma, rho, **VARIANCES)
+            for gamma, rho, plan in itertools.product(GAMMAS, RHOS, survey.plans)
+        ]
+
+    return on_threads("", on_layout, np.random.SeedSequence(survey.seed).spawn(survey.layouts))
+
+
+def batch(study):
+    if not (path := field_file("gpdd_sample.csv")):
+        return
+    rows, series = {}, pd.read_csv(path).query(f"series_id < {study.size(10**9, 100)}")
+    with tempfile.TemporaryDirectory() as folder:
+        source, output = Path(folder) / "in.csv", Path(folder) / "out.csv"
+        for copies in (1, 1, 10)[: study.size(3, 1)]:  # the first run may have to compile
+            ids = (series["series_id"] + 10**6 * i for i in range(copies))
+            pd.concat(series.assign(series_id=each) for each in ids).to_csv(source, index=False)
+            used = command("batch", source, "--by", "series_id", "--model", "ouss", "-o", output)
+            status = pd.read_csv(output)["status"]
+            rows[len(status)] = used | {"ok": np.sum(status == "ok")}
+    table = pd.DataFrame(rows).T
+    study.show("The batch command, ouss for the GPDD series and ten copies of them", table, 1)
+    study.check("every series has a row", table.index[0] == series["series_id"].nunique())
+    if not study.quick:
+        study.check("it takes under 10 s", table["seconds"].iloc[0] < 10)
+        study.check(
+            "ten times the series cost no more", (table.iloc[1] <= 10 * table.iloc[0]).all()
+        )
+
+
+@compiles
+def report(study):
+    with tempfile.TemporaryDirectory() as folder:
+        words = "report", "example:redstart", "-o", Path(folder) / "report.html", "--seed", 1
+        elapsed = seconds(lambda: command(*words), 3)
+    print(f"\nThe report for redstart, once compiled: {elapsed:.1f} s")
+    study.check("it takes under 30 s", elapsed < 30)
+
+
+PARTS = (refitting, sampling, cloning, scaling, design, batch, report)

@@ -12,7 +12,7 @@ import bayes_ss as ss
 from bayes_ss.spec.evaluation import steps_at
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.simulation import draw_paths
-from validation.study import Study
+from validation.study import compiles
 
 VARIANCE = ("Exponential", {"scale": 0.2}, stats.expon(scale=0.2))
 LEVEL = ("Normal", {"mu": 2, "sigma": 1}, stats.norm(2, 1))
@@ -58,10 +58,10 @@ def ranks(name, size, rng):
     return pd.DataFrame(rows)
 
 
-if __name__ == "__main__":
-    study = Study(__doc__, *PRIORS)
-    size, table = 50 if study.quick else 400, {}
-    for name in study.parts:
+@compiles
+def uniform_ranks(study):
+    size, table = 400, {}
+    for name in PRIORS:
         for quantity, found in ranks(name, size, np.random.default_rng(1)).items():
             counts = np.bincount(found * BINS // (KEPT + 1), minlength=BINS)
             table[name, quantity] = dict(enumerate(counts, 1)) | {
@@ -70,4 +70,6 @@ if __name__ == "__main__":
     table = pd.DataFrame.from_dict(table, orient="index")
     study.show(f"Ranks of the truth in {size} fits, by tenths, with a chi-square test", table)
     study.check("the ranks are uniform, at 5% over all tests", table["p"].min() > 0.05 / len(table))
-    study.finish()
+
+
+PARTS = (uniform_ranks,)

@@ -5,7 +5,7 @@ import math
 import pandas as pd
 
 import bayes_ss as ss
-from validation.study import Study, field_file, on_all_cores
+from validation.study import compiles, field_file, on_all_cores
 
 
 def outcome(rows, model="gss"):
@@ -18,7 +18,9 @@ def outcome(rows, model="gss"):
     return [f"{model} fitted", *(f"{model} flag {name}" for name in fit.flags)]
 
 
-def real_series(study, path):
+def real_series(study):
+    if not (path := field_file("gpdd_sample.csv")):
+        return
     counts = [
         rows
         for _, rows in pd.read_csv(path).groupby("series_id")
@@ -42,10 +44,13 @@ def real_series(study, path):
     study.check("gss, or ouss where steps are fractional, fits 95% of the others", either >= least)
 
 
-def paramecium(study, path):
+@compiles
+def paramecium(study):
+    if not (path := field_file("paramecium.csv")):
+        return
     for model in (ss.Ricker, ss.BevertonHolt):
         declared = model(fixed={"x0": math.log(2)}, observation="poisson")
-        fit = ss.fit(path, declared, "clone", clones=[32] if study.quick else None, seed=1)
+        fit = ss.fit(path, declared, "clone", seed=1)
         check = fit.cloning.cross_check
         study.show(f"{model.name}, {fit.diagnostics['clones']} clones, flags {fit.flags}", check, 6)
         study.check(
@@ -53,10 +58,4 @@ def paramecium(study, path):
         )
 
 
-if __name__ == "__main__":
-    study = Study(__doc__, "gpdd", "paramecium")
-    if "gpdd" in study.parts and (path := field_file("gpdd_sample.csv")):
-        real_series(study, path)
-    if "paramecium" in study.parts and (path := field_file("paramecium.csv")):
-        paramecium(study, path)
-    study.finish()
+PARTS = (real_series, paramecium)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_ss as ss
-from validation.study import Study, on_all_cores
+from validation.study import on_all_cores
 from validation.trend_coverage import RATIOS, egss_truth
 
 RESAMPLES = 99  # (1 + 99) * 0.05 is whole, so a test with a known null would be exact
@@ -24,25 +24,27 @@ def table(truths, names, size):
     return pd.Series(rates, pd.MultiIndex.from_tuples(truths, names=names)).unstack()
 
 
-if __name__ == "__main__":
-    study = Study(__doc__, "size", "power")
-    if "size" in study.parts:
-        size = 30 if study.quick else 2000
-        nulls = {
-            (drift, ratio): ("egss", egss_truth(ratio, drift), 30)
-            for drift, ratio in itertools.product((0, -0.02), RATIOS)
-        }
-        rates = table(nulls, ["mu", "sigma2 / tau2"], size)
-        study.show(f"True nulls rejected, n = 30, of {size} series each", rates)
-        worst = rates.mean(axis=None) if study.quick else rates.max(axis=None)
-        study.check("at most 7% of true nulls are rejected", worst <= 0.07)
-    if "power" in study.parts:
-        size = 10 if study.quick else 300
-        regulated = {
-            (n, error, c): ("gss", {"a": 1, "c": c, "sigma2": 0.02, "tau2": 0.02 * error}, n)
-            for n, error, c in itertools.product((30, 60), (0, 1), (0.2, 0.5, 0.8))
-        }
-        rates = table(regulated, ["n", "tau2 / sigma2", "c"], size)
-        study.show(f"Power, of {size} series each", rates, 2)
-        study.check("regulation is detected more often than chance", rates.mean(axis=None) > 0.1)
-    study.finish()
+def false_alarms(study):
+    size = 30 if study.quick else 2000
+    nulls = {
+        (drift, ratio): ("egss", egss_truth(ratio, drift), 30)
+        for drift, ratio in itertools.product((0, -0.02), RATIOS)
+    }
+    rates = table(nulls, ["mu", "sigma2 / tau2"], size)
+    study.show(f"True nulls rejected, n = 30, of {size} series each", rates)
+    worst = rates.mean(axis=None) if study.quick else rates.max(axis=None)
+    study.check("at most 7% of true nulls are rejected", worst <= 0.07)
+
+
+def power(study):
+    size = 10 if study.quick else 300
+    regulated = {
+        (n, error, c): ("gss", {"a": 1, "c": c, "sigma2": 0.02, "tau2": 0.02 * error}, n)
+        for n, error, c in itertools.product((30, 60), (0, 1), (0.2, 0.5, 0.8))
+    }
+    rates = table(regulated, ["n", "tau2 / sigma2", "c"], size)
+    study.show(f"Power, of {size} series each", rates, 2)
+    study.check("regulation is detected more often than chance", rates.mean(axis=None) > 0.1)
+
+
+PARTS = (false_alarms, power)

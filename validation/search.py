@@ -5,7 +5,7 @@ import pandas as pd
 import bayes_ss as ss
 from bayes_ss.inference.likelihood import Likelihood
 from tests import brute_force
-from validation.study import Study, field_file, on_all_cores
+from validation.study import field_file, on_all_cores
 
 REAL_FITS = [
     ("egss", False, "reml"),
@@ -54,20 +54,20 @@ def report(study, title, cases):
     study.check(f"each of {len(rows)} fits and refits is within 1e-4 of the grid", missed.empty)
 
 
-if __name__ == "__main__":
-    study = Study(__doc__)
-    seeds = range(1000, 1028 if study.quick else 2000)
+def simulated(study):
+    seeds = range(1000, study.size(2000, 1028))
     report(study, "Simulated", [brute_force.simulated_case(seed) for seed in seeds])
+
+
+def real(study):
     if path := field_file("gpdd_sample.csv"):
         series = [
             ss.Observations(rows["time"], rows["abundance"], name=str(name))
             for name, rows in pd.read_csv(path).groupby("series_id")
             if (rows["abundance"] > 0).all() and rows["time"].notna().all()
-        ]
-        series = series[:: 100 if study.quick else 1]
-        report(
-            study,
-            f"{len(series)} GPDD series",
-            [(*fit, data) for data in series for fit in REAL_FITS],
-        )
-    study.finish()
+        ][:: study.size(1, 200)]
+        cases = [(*fit, data) for data in series for fit in REAL_FITS]
+        report(study, f"{len(series)} GPDD series", cases)
+
+
+PARTS = (simulated, real)

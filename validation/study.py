@@ -1,47 +1,53 @@
-"""What the studies share: the quick option, all cores, and checks that can fail."""
+"""What the studies share: their size, all cores, figures, and checks that can fail."""
 
-import argparse
-import multiprocessing
 import os
-import sys
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import loky
 import pandas as pd
 
 
 class Study:
-    """Prints tables and checks, and ends with status 1 if a check failed."""
+    """Prints tables and checks, and remembers those that failed."""
 
-    def __init__(self, description, *parts):
-        parser = argparse.ArgumentParser(description=description)
-        parser.add_argument("--quick", action="store_true", help="a small run, as in CI")
-        if parts:
-            parser.add_argument("--only", choices=parts, help="run one part")
-        arguments = parser.parse_args()
-        self.quick, self.failed = arguments.quick, 0
-        self.parts = [part for part in parts if arguments.only in (None, part)]
+    def __init__(self, quick, figures):
+        self.quick, self._figures = quick, figures
+        self.passed, self.failed = 0, []
+
+    def size(self, full, quick):
+        return quick if self.quick else full
 
     def show(self, title, table, digits=3):
         print(f"\n{title}\n{pd.DataFrame(table).round(digits).to_string()}", flush=True)
 
     def check(self, claim, holds):
-        self.failed += not holds
+        self.passed += bool(holds)
+        self.failed += [] if holds else [claim]
         print(f"{'ok    ' if holds else 'FAILED'} {claim}", flush=True)
 
-    def finish(self):
-        sys.exit(1 if self.failed else 0)
+    def figure(self, name, figure):
+        import matplotlib.pyplot as plt
+
+        if self._figures is not None:
+            self._figures.mkdir(parents=True, exist_ok=True)
+            figure.savefig(self._figures / f"{name}.png", dpi=90, metadata={"Software": None})
+        plt.close(figure)
+
+
+def compiles(part):
+    """Mark a part that is slow at any size. The tests run a smaller form of each."""
+    part.compiles = True
+    return part
 
 
 def on_all_cores(function, jobs):
-    os.environ["OMP_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        return list(pool.map(function, jobs, chunksize=1 + len(jobs) // 200))
+    pool = loky.get_reusable_executor(timeout=60, env={"OMP_NUM_THREADS": "1"})
+    return list(pool.map(function, jobs, chunksize=1 + len(jobs) // 200))
 
 
 def field_file(name):
     """Return a file of the field data, or None after saying why it is skipped."""
     if "BAYES_SS_FIELD_DATA" in os.environ:
         return Path(os.environ["BAYES_SS_FIELD_DATA"]) / name
-    print(f"\nSkipped {name}: BAYES_SS_FIELD_DATA does not name a folder of field data.")
+    print(f"Skipped {name}: BAYES_SS_FIELD_DATA does not name a folder of field data.")
     return None

@@ -9,7 +9,7 @@ import pandas as pd
 import bayes_ss as ss
 from bayes_ss.analysis.trend_interval import TrendInterval
 from bayes_ss.spec.series import prepare
-from validation.study import Study, on_all_cores
+from validation.study import on_all_cores
 
 RATIOS = (0, 0.01, 0.1, 1, 10, math.inf)
 TREND = -0.02
@@ -39,8 +39,7 @@ def cell(job):
     }
 
 
-if __name__ == "__main__":
-    study = Study(__doc__)
+def coverage(study):
     size = 200 if study.quick else 5000
     settings = itertools.product((10, 30, 50), (False, True), RATIOS)
     rows = pd.DataFrame(on_all_cores(cell, [(*job, size) for job in enumerate(settings)]))
@@ -53,4 +52,6 @@ if __name__ == "__main__":
     study.check("no cell is wider than egpn", rows["width"].max() <= 1 + noise)
     narrow = rows.query("n == 30 and ratio == 0")["width"].max()
     study.check("at most half as wide at n = 30 without process noise", narrow <= 0.5 + noise)
-    study.finish()
+
+
+PARTS = (coverage,)

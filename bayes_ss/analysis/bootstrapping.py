@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -67,7 +68,8 @@ class Bootstrap(Readable):
         if not self.fit.model._is_gaussian:
             raise DataError("Only one Gaussian population has bootstrap states. Use bayes.")
         fit, series = self.fit, _resampled_series(self.fit)
-        refits = {name: self.draws[name].to_numpy() for name in self.draws} | series.constants
+        refits: dict[str, Any] = {name: self.draws[name].to_numpy() for name in self.draws}
+        refits |= series.constants
 
         def errors(rows: slice, paths: Floats, ys: Floats) -> Floats:
             values = {n: v[rows] if np.ndim(v) else np.full(len(ys), v) for n, v in refits.items()}

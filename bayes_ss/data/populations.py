@@ -151,7 +151,7 @@ def _check_one_population(records: Records, site: np.ndarray | None = None) -> N
     is_counted = ~pd.isna(records.abundance)
     frame = pd.DataFrame({i: _texts(table.columns[i]) for i in varied})[is_counted]
     where = np.zeros(len(frame)) if site is None else site[is_counted]
-    replicates = [frame[i] for i in varied if keys[i] in names.REPLICATE]
+    replicates = [frame[i].to_numpy() for i in varied if keys[i] in names.REPLICATE]
     by_site = frame.groupby(where).nunique().max()
     by_survey = frame.groupby([where, records.time[is_counted], *replicates]).nunique().max()
     # A name that differs in every row numbers the rows, not the populations.

@@ -126,7 +126,8 @@ def header_score(rows: list[Row], wanted: Collection[str]) -> tuple[bool, int]:
     at = _header_position(rows, wanted)
     if at is None:
         return False, 0
-    length = sum(len(row.cells) > 1 and _has_value(row) for row in rows[at + 1 :])
+    filled = [row for row in rows[at + 1 :] if len(row.cells) > 1 and _has_value(row)]
+    length = sum(not _is_note(row, filled[0]) for row in filled)
     return _is_known(_names(rows[at]), wanted), length
 
 

@@ -70,6 +70,7 @@ def fit_map(model: Model, data: Observations, priors: Priors = None) -> Fit:
         loglik=float(table["loglik"][0]),
         flags=mode_flags(model, modes, likelihood.unbounded),
         modes=table,
+        _priors=priors,
     )
 
 

@@ -216,8 +216,8 @@ class SiteLikelihood:
         values = {name: axis.value(position[name]) for name, axis in self._axes.items()} | exact
         values |= {**self._fixed, **self._evaluate(position, exact).means, **(means or {})}
         values["rho"] = math.exp(-1 / values["range"]) if values["range"] else 0.0
-        values = with_derived(self.model, values | self.model.fixed)
-        return {name: float(values[name]) for name in self.model._quantities}
+        derived = with_derived(self.model, values | self.model.fixed)
+        return {name: float(derived[name]) for name in self.model._quantities}
 
     @one_blas_thread
     def _search(self) -> list[_Peak]:

@@ -1,0 +1,48 @@
+"""How often 95% forecast intervals hold the truth five steps after a series of 30 points."""
+
+import numpy as np
+import pandas as pd
+
+import bayes_ss as ss
+from validation.study import on_all_cores
+
+TRUTHS = {
+    **{
+        ("egss", ratio): {"x0": 5, "mu": -0.02, "sigma2": 0.02, "tau2": 0.02 / ratio}
+        for ratio in (0.25, 1, 4)
+    },
+    **{
+        ("ouss", ratio): {"mu": 5, "theta": 0.3, "beta2": 0.08, "tau2": 0.08 / ratio}
+        for ratio in (0.25, 1, 4)
+    },
+}
+
+
+def covered(job):
+    seed, (model, ratio) = job
+    truth, rng = TRUTHS[model, ratio], np.random.default_rng(seed)
+    states = ss.simulate(model, truth | {"tau2": 0}, range(35), rng).abundance
+    counts = states * rng.lognormal(0, truth["tau2"] ** 0.5, 35)
+    last = ss.forecast(ss.fit(ss.Observations(range(30), counts[:30]), model), 34, seed=rng).iloc[
+        -1
+    ]
+    return {
+        "model": model,
+        "noise / error": ratio,
+        "abundance": last["lower"] < states[-1] < last["upper"],
+        "count": last["count_lower"] < counts[-1] < last["count_upper"],
+    }
+
+
+def coverage(study):
+    size = study.size(1000, 15)
+    rows = pd.DataFrame(on_all_cores(covered, list(enumerate([*TRUTHS] * size))))
+    table = rows.groupby(["model", "noise / error"]).mean()
+    study.show(f"Coverage, of {size} series each", table)
+    if study.quick:  # too few series to judge each setting
+        study.check("over 85% are covered", (table.mean() > 0.85).all())
+    else:
+        study.check("92% to 98% are covered", ((table - 0.95).abs() <= 0.0301).all(axis=None))
+
+
+PARTS = (coverage,)
