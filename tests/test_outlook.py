@@ -3,9 +3,11 @@
 import itertools
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -76,13 +78,13 @@ def test_a_steady_loss_lands_in_its_red_list_bands():
 def test_an_egss_forecast_matches_quadrature_over_its_priors(redstart):
     scales, t, y = scales_of(redstart), np.r_[0:30, 34.5], redstart.log_abundance
     of_means = 25 * scales.spread**2 + np.outer(t, t) * (20 * scales.spread / scales.span) ** 2
-    grid, rows = np.arange(0.005, 1.2, 0.01), []
+    grid, rows = np.arange(0.005, 1.1, 0.01) ** 2, []
     for sigma2 in grid:
         states = of_means + sigma2 * np.minimum.outer(t, t)
         for tau2 in grid:
             seen = states[:30, :30] + tau2 * np.eye(30)
             gain = np.linalg.solve(seen, states[:30, 30])
-            weight = dense.normal(y - y.mean(), seen) - (sigma2 + tau2) / scales.change
+            weight = dense.normal(y - y.mean(), seen) - (sigma2 + tau2) / (2 * scales.change)
             variance = states[30, 30] - gain @ states[:30, 30]
             rows.append([weight, y.mean() + gain @ (y - y.mean()), variance, variance + tau2])
     weight, mean, of_state, of_count = np.transpose(rows)
@@ -97,8 +99,15 @@ def test_an_egss_forecast_matches_quadrature_over_its_priors(redstart):
 
 @pytest.mark.xdist_group("sampling")
 @pytest.mark.parametrize("model", ["gss", "ouss"])
-def test_weighing_the_likelihood_agrees_with_nuts(redstart, model):
-    fits = [ss.fit(redstart, model, method, seed=1) for method in ("reml", "bayes")]
+def test_weighing_the_likelihood_agrees_with_nuts(replicated, model):
+    fits = [ss.fit(replicated, model, method, seed=1) for method in ("reml", "bayes")]
+    draws = fits[1].idata["posterior"]
+    variances = [draws[name].to_numpy().ravel() for name in list(fits[1].params)[2:]]
+    means = np.array([2 if model == "ouss" else 1, 1]) * scales_of(replicated).change
+    to_half_normal = softmax((variances / means[:, None] - np.log(variances)).sum(axis=0) / 2)
+    kept = np.random.default_rng(1).choice(to_half_normal.size, 4000, p=to_half_normal)
+    moved = {n: (("chain", "draw"), [draws[n].to_numpy().ravel()[kept]]) for n in fits[1].params}
+    fits[1] = replace(fits[1], idata={"posterior": xr.Dataset(moved)})
     weighed, sampled = (ss.forecast(fit, steps=5, seed=1).to_numpy() for fit in fits)
     assert weighed == pytest.approx(sampled, rel=0.06)
     assert ss.risk(fits[0], 3, 10, seed=1).mean == pytest.approx(

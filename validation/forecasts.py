@@ -42,7 +42,9 @@ def coverage(study):
     if study.quick:  # too few series to judge each setting
         study.check("over 85% are covered", (table.mean() > 0.85).all())
     else:
-        study.check("92% to 98% are covered", ((table - 0.95).abs() <= 0.0301).all(axis=None))
+        for (model, ratio), row in table.iterrows():
+            claim = f"{model} with noise / error = {ratio:g} covers 92% to 98%"
+            study.check(claim, row.between(0.92, 0.98).all())
 
 
 PARTS = (coverage,)

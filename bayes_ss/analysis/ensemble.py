@@ -85,7 +85,7 @@ def times_ahead(fit: Fit, horizon: float) -> Floats:
 
 
 def ensemble_of(fit: Fit, rng: np.random.Generator, earlier: float | None = None) -> Ensemble:
-    """Draw from a Bayesian fit's posterior, or else from the likelihood and the default priors."""
+    """Draw from a Bayesian fit's posterior, or else from the likelihood under weak priors."""
     model, last = fit.model, fit.data.times[-1]
     if fit.method == "map" and fit._priors is not None:
         fit = fitting.fit(fit.data, model, "bayes", priors=fit._priors, seed=rng)

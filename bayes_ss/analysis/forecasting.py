@@ -34,7 +34,7 @@ def forecast(
     """Forecast the abundance, allowing for the uncertainty of the parameters and the present state.
 
     A Bayesian fit averages over its posterior. Any other averages over the likelihood, weighted by
-    the default priors, since a point estimate with a variance at 0 would promise far too much.
+    weak priors, since a point estimate with a variance at 0 would promise far too much.
 
     Parameters
     ----------

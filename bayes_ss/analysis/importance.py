@@ -1,4 +1,7 @@
-"""Draws of the parameters in proportion to likelihood times default prior, without PyMC.
+"""Draws of the parameters in proportion to the likelihood under weak priors, without PyMC.
+
+The priors are the defaults, but flat near 0 in each standard deviation and not in its square. That
+brings the coverage of forecasts nearer to their level when one variance is small.
 
 Adaptive importance sampling: each round fits a mixture of t distributions to the weighted draws of
 the last, with the weights tempered until they are even enough to do without that.
@@ -20,6 +23,7 @@ from bayes_ss.spec.quadrature import GridFilter
 from bayes_ss.spec.series import scales_of
 
 _DEGREES, _COMPONENTS, _MOST_ROUNDS = 5, 24, 25
+_VARIANCES = ("sigma2", "beta2", "tau2", "omega2", "dispersion")
 
 
 class _Mixture(NamedTuple):
@@ -105,7 +109,8 @@ class _Target:
             logs -= np.where(
                 np.abs(place) < (np.inf if prior.family == "Normal" else 7), place**2 / 2, np.inf
             )
-            values[prior.on or name] = _from_normal(prior, place)
+            convert = _variance_from_normal if name in _VARIANCES else _from_normal
+            values[prior.on or name] = convert(prior, place)
         for name, prior in reversed(self._priors.items()):
             if prior.convert is not None:
                 values[name] = prior.convert(values)
@@ -125,6 +130,11 @@ def _from_normal(prior: Prior, place: Floats) -> Floats:
         return given["lower"] + (given["upper"] - given["lower"]) * scipy.special.ndtr(place)
     value = given["mu"] + given["sigma"] * place
     return np.exp(value) if prior.family == "LogNormal" else value
+
+
+def _variance_from_normal(prior: Prior, place: Floats) -> Floats:
+    """Keep the prior's mean, with a half-normal square root."""
+    return scipy.special.ndtri(scipy.special.ndtr(-place) / 2) ** 2 / prior.arguments["lam"]
 
 
 def _weights(logs: Floats) -> Floats:
