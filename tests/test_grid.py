@@ -244,3 +244,9 @@ def test_counts_are_compared_only_with_counts(redstart):
 def test_refusals_say_why(data, model, options, message):
     with pytest.raises(ss.DataError, match=message):
         ss.fit(data, model, **options)
+
+
+def test_the_growth_factor_of_counts_takes_the_interval_of_the_trend():
+    data = ss.Observations(range(12), [1, 2, 3, 5, 3, 0, 1, 0, 0, 6, 4, 6])
+    limits = ss.intervals(ss.fit(data, "egss", observation="poisson"))[["lower", "upper"]]
+    assert list(limits.loc["lambda"]) == pytest.approx(list(np.exp(limits.loc["mu"])))

@@ -137,3 +137,15 @@ def test_resamples_without_a_maximum_are_reported():
     assert 0 < result.failed == result.draws["mu"].isna().sum()
     assert f"{result.failed} had no finite maximum" in " ".join(str(result).split())
     assert np.isfinite(result.intervals).all(axis=None)
+
+
+@pytest.mark.parametrize("model", ["gss", "ouss"])
+@pytest.mark.parametrize("level", [2, 9, -4])
+def test_the_profile_of_a_never_falls_below_white_noise(model, level):
+    """Any a between 0 and the mean allows white noise, on a ridge that is very narrow in c."""
+    data = ss.simulate("gss", {"a": level / 2, "c": 0.5, "sigma2": 0.05, "tau2": 0.2}, range(40), 3)
+    y = data.log_abundance
+    table = ss.profile(
+        ss.fit(data, model, "ml"), "a", values=np.linspace(0.01, 0.99, 99) * y.mean()
+    )
+    assert table["loglik"].min() > stats.norm.logpdf(y, y.mean(), y.std()).sum() - 1e-6

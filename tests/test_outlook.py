@@ -100,7 +100,7 @@ def test_an_egss_forecast_matches_quadrature_over_its_priors(redstart):
 @pytest.mark.xdist_group("sampling")
 @pytest.mark.parametrize("model", ["gss", "ouss"])
 def test_weighing_the_likelihood_agrees_with_nuts(replicated, model):
-    fits = [ss.fit(replicated, model, method, seed=1) for method in ("reml", "bayes")]
+    fits = [ss.fit(replicated, model), ss.fit(replicated, model, "bayes", draws=5000, seed=1)]
     draws = fits[1].idata["posterior"]
     variances = [draws[name].to_numpy().ravel() for name in list(fits[1].params)[2:]]
     means = np.array([2 if model == "ouss" else 1, 1]) * scales_of(replicated).change

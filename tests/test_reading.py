@@ -85,6 +85,12 @@ def test_dates_become_years_and_keep_their_labels(read, spelling):
     assert (data.unit, list(data.labels.values())) == ("year", labels)
 
 
+def test_a_spreadsheets_day_numbers_are_dates(read):
+    data = read(table([36161, 36709, 37256]))
+    assert list(data.labels.values()) == ["1999-01-01", "2000-07-02", "2001-12-31"]
+    assert list(data.time) == pytest.approx([1999, 2000.5, 2002 - 1 / 365])
+
+
 def test_seasons_are_whole_steps_that_keep_their_labels(read):
     seasons = [f"{year}/{(year + 1) % 100:02}" for year in range(1996, 2004)]
     data = read(table(seasons, [18, 10, 9, 14, 17, 14, 5, 10], "winter,count"))

@@ -153,8 +153,7 @@ def _calibrated(fit: Fit, level: float) -> _Limits:
         return {}
     lower, upper = TrendInterval(fit.model, fit._series).at(level)
     method = "calibrated" if {"sigma2", "tau2"} <= set(fit.model.free) else "t"
-    with np.errstate(over="ignore"):
-        return {"mu": (lower, upper, method), "lambda": (np.exp(lower), np.exp(upper), method)}
+    return {"mu": (lower, upper, method)}
 
 
 def _open_side(fit: Fit, name: str, limits: _Limits) -> str:

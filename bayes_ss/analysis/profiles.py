@@ -66,9 +66,15 @@ class Profiler:
         return _limit(line, excess, min(places), -1), _limit(line, excess, max(places), 1)
 
     def grid(self, name: str, points: int) -> Floats:
-        """Return values that span a little more than the 99% interval, or much of an open one."""
+        """Return values that span more than the 95% interval, or much of an open one."""
         line = line_of(self.fit, name)
         low, high = self.interval(name, 0.995)
+        # A long, low shoulder would otherwise squeeze the peak into a corner.
+        inner = [line.place(limit) for limit in self.interval(name, 0.95)]
+        if math.isinf(line.domain.low) and inner[0] > -line.reach:
+            low = max(low, line.value(inner[0] - 1))
+        if math.isinf(line.domain.high) and inner[1] < line.reach:
+            high = min(high, line.value(inner[1] + 1))
         peaks = [mode.values[name] for mode in self.modes if mode.loglik > self.highest - 4]
         places = [line.place(value) for value in peaks]
         middle = [place for place in places if abs(place) < line.reach] or [0.0]

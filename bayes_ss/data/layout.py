@@ -18,6 +18,7 @@ from bayes_ss.data.times import is_date, label_of, to_years
 
 # A column for each site gets the first of these as its name, and a column for each year the second.
 SERIES, ROW = "series", "row"
+_SHEET_EPOCH = pd.Timestamp("1899-12-30")
 
 
 @dataclass(frozen=True)
@@ -217,8 +218,8 @@ def _times(
     index, distinct = pd.factorize(cells, use_na_sentinel=False)
     present = [cell for cell in distinct if not is_missing(cell)]
     words = names.words_of(re.sub(r"[(\[]", " ", name))
-    may_be_compact = bool(names.DATE & set(words))  # such as 20190321
-    dated = sum(is_date(cell) and (may_be_compact or not is_number(cell)) for cell in present)
+    is_named_date = bool(names.DATE & set(words))  # so 20190321 and 43545 are dates too
+    dated = sum(is_date(cell) and (is_named_date or not is_number(cell)) for cell in present)
     if 2 * dated > len(present):
         years, how = to_years(present, options.date_order)
         found = iter(years)
@@ -229,6 +230,16 @@ def _times(
     # A missing code concerns counts: day -1 or 0 is still a day.
     parsed = numbers(table, cells, name, replace(options, missing=None))
     known = [each for each in pd.unique(parsed) if isinstance(each, float) and each == each]
+    if (
+        is_named_date
+        and parsed.dtype == float
+        and known
+        and min(known) > 10_000
+        and max(known) < 80_000
+    ):
+        dates = [c if is_missing(c) else _SHEET_EPOCH + pd.Timedelta(days=c) for c in parsed]
+        as_dates = _times(table, np.array(dates, dtype=object), name, options)
+        return *as_dates[:3], " (a spreadsheet's day numbers)"
     if unit is None and known and min(known) >= 1700 and max(known) <= 2100:
         unit = "year"
     return parsed, None, unit, ""

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_ss.kernels.climb import climb, in_spike
 from bayes_ss.kernels.jit import Floats, as_count, compiled
-from bayes_ss.kernels.problem import Axis, Box, Problem, Schedule, make_box
+from bayes_ss.kernels.problem import DRIFT, RATE, Axis, Box, Problem, Schedule, make_box
 from bayes_ss.kernels.surface import (
     ESTIMATES,
     LANES,
@@ -39,6 +39,20 @@ def _nodes(axis: Axis, spacing: float) -> Floats:
     nodes = np.linspace(axis.low, axis.high, 1 + math.ceil((axis.high - axis.low) / spacing))
     nodes[-1] = axis.high
     return nodes
+
+
+@compiled
+def _move_node_to_crest(problem: Problem, axis: Axis, average: float, xs: Floats) -> None:
+    """With `a` held, a ridge narrower than any grid runs where a / (1 - c) is the data's mean."""
+    pull = problem.level / average if average != 0.0 else 0.0
+    if not 0.0 < pull < (2.0 if problem.whole_steps else 1.0):
+        return
+    share = pull / 2.0
+    if not problem.whole_steps:
+        rate = -problem.step * math.log1p(-pull)
+        share = rate / (1.0 + rate) if problem.process_kind == RATE else -math.expm1(-rate)
+    crest = math.log((share + axis.soft_low) / (1.0 + axis.soft_high - share))
+    xs[1 + np.argmin(np.abs(xs[1:-1] - crest))] = crest
 
 
 @compiled
@@ -114,6 +128,8 @@ def search(
         spacing, climb_all = min(spacing, 0.1), True
     box = make_box(problem, y, within)
     xs, zs = _nodes(box.memory, spacing), _nodes(box.share, spacing)
+    if problem.level_kind == DRIFT and xs.size > 2:
+        _move_node_to_crest(problem, box.memory, y.mean(), xs)
     values = _grid(schedule, problem, box, y, within, work, xs, zs)
     for j in range(zs.size):
         if in_spike(problem, box, zs[j] - 1e-9):

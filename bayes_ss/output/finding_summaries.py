@@ -104,12 +104,15 @@ def comparison_blocks(table: pd.DataFrame, data: Observations) -> list[Block]:
         [name, *(f"{x:.3f}" if isinstance(x, float) else str(x) for x in numbers), ", ".join(flags)]
         for name, *numbers, flags in table.itertuples(index=False)
     ]
+    left_out: dict[str, list[str]] = {}
+    for name, why in table.attrs["left_out"].items():
+        left_out.setdefault(why, []).append(name)
     return [
         Heading(heading),
         f"{finding}.",
         data_sentence(data),
         Table(list(table), rows, range(1, table.shape[1] - 1)),
-        *(Note(f"{name} is left out", why) for name, why in table.attrs["left_out"].items()),
+        *(Note(f"Left out, {', '.join(names)}", why) for why, names in left_out.items()),
     ]
 
 

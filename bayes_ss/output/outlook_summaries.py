@@ -19,7 +19,7 @@ def forecast_finding(fit: Fit, table: pd.DataFrame) -> str:
     """Give the end of a forecast in a sentence."""
     last = table.iloc[-1]
     return (
-        f"Under {label(fit.model)}, the abundance in {_when(fit.data, last['time'])} is forecast "
+        f"Under {label(fit.model)}, the abundance {_when(fit.data, last['time'])} is forecast "
         f"at {amount(last['median'])} ({percent(table.attrs['level'])} interval "
         f"{amount(last['lower'])} to {amount(last['upper'])})."
     )
@@ -120,7 +120,7 @@ def duration(data: Observations, length: float) -> str:
 
 
 def _when(data: Observations, time: float) -> str:
-    return f"{time:.7g}" if data.unit == "year" else f"{data.unit or 'time'} {time:.7g}"
+    return f"in {time:.7g}" if data.unit == "year" else f"at {data.unit or 'time'} {time:.7g}"
 
 
 def _basis(fit: Fit, seed: int) -> str:

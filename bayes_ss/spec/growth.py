@@ -1,7 +1,10 @@
 """Exponential growth: a trend with process noise, observation error, or both."""
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, ClassVar
+
+import numpy as np
 
 from bayes_ss.spec.model import Model, Steps
 from bayes_ss.spec.parameters import (
@@ -40,6 +43,10 @@ class ExponentialGrowth(Model):
         ),
     )
     _derived = (Parameter("lambda", POSITIVE, "growth factor per unit of time"),)
+
+    @property
+    def _images(self) -> dict[str, tuple[str, Callable[[Any], Any]]]:
+        return {"lambda": ("mu", np.exp)}
 
     def _convert(self, values: Values, xp: ModuleType) -> dict[str, Any]:
         return {"lambda": xp.exp(values["mu"])}

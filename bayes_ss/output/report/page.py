@@ -130,7 +130,7 @@ def _figure(draw: Any, caption: str) -> dict[str, Any]:
     figure.savefig(picture, format="png", dpi=130, metadata={"Software": None})
     plt.close(figure)
     encoded = base64.b64encode(picture.getvalue()).decode()
-    return {"png": encoded, "caption": caption, "wide": figure.get_figwidth() > 8}
+    return {"png": encoded, "caption": caption}
 
 
 def _call(data: Any, path: str | os.PathLike[str], options: Mapping[str, Any]) -> str:

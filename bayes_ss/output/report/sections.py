@@ -25,17 +25,18 @@ class Picture(NamedTuple):
 
 
 Part = Block | Picture
+_COUNT_LAWS = {"poisson": "Poisson", "negbin": "negative binomial"}
 
 REFERENCES = (
     "Dennis B, Ponciano JM (2014). Density-dependent state-space model for population-abundance "
     "data with unequal time intervals. Ecology 95.",
     "Dennis B, Ponciano JM, Taper ML (2010). Replicated sampling increases efficiency in "
-    "monitoring biological populations. Ecology 91.",
+    "monitoring biological populations. Ecology 91: 610-620.",
     "Humbert J-Y, Mills LS, Horne JS, Dennis B (2009). A better way to estimate population trends. "
     "Oikos 118: 1940-1946.",
     "Lele SR, Dennis B, Lutscher F (2007). Data cloning: easy maximum likelihood estimation for "
     "complex ecological models using Bayesian Markov chain Monte Carlo methods. Ecology Letters "
-    "10.",
+    "10: 551-563.",
 )
 
 
@@ -61,7 +62,7 @@ def findings(found: Analyses) -> dict[str, str]:
     if found.unregulated.model._observer.counts:
         zeros = int(np.sum(found.data.abundance == 0))
         cause = f"The series has {zeros} zero{'s' * (zeros > 1)}, and a zero has no logarithm. "
-        name = {"poisson": "Poisson", "negbin": "negative binomial"}[found.main.model.observation]
+        name = _COUNT_LAWS[found.main.model.observation]
         answers["Counts"] = f"{cause * bool(zeros)}Every fit uses a {name} count model."
     if "mostly_zeros" in found.unregulated.flags:
         answers = {"Warning": FLAGS["mostly_zeros"], **answers}
@@ -90,8 +91,9 @@ def methods(found: Analyses) -> str:
     settings, model = found.settings, found.main.model
     if model._observer.counts:
         start = (
-            f"Counts were modelled as {model.observation} draws around a latent log abundance, and "
-            "likelihoods were computed by a grid filter. The trend is the maximum-likelihood drift "
+            f"Counts were modelled as {_COUNT_LAWS[model.observation]} draws around a latent log "
+            "abundance, and likelihoods were computed by a grid filter. "
+            "The trend is the maximum-likelihood drift "
             "of the exponential-growth state-space model (Humbert et al. 2009), with a profile "
             "interval. It was compared by AICc with the Ornstein-Uhlenbeck model (Dennis and "
             "Ponciano 2014)."
