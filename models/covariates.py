@@ -30,7 +30,8 @@ def build(data: ss.Observations, clones: int = 1) -> pm.Model:
         effect = pm.Normal("effect", 0, 1 / z.std().to_numpy(), dims="covariate")
         c = pm.Uniform("c", -1, 1)
         sigma2 = pm.Exponential("sigma2", 1 / np.diff(y).var())
-        tau2 = pm.Exponential("tau2", 1 / np.diff(y).var())
+        # A prior that is flat at 0 would lead NUTS into a funnel, where it diverges.
+        tau2 = pm.Gamma("tau2", 3, 6 / np.diff(y).var())
 
         # Each shock fades as c**lag, and the first has the stationary variance.
         fading = np.tri(t.size) * c ** np.abs(t[:, None] - t)

@@ -16,9 +16,10 @@ def build(data: ss.Observations, clones: int = 1) -> pm.Model:
     with pm.Model(coords={"clone": range(clones), "time": data.times[0] + t}) as model:
         level = pm.Normal("level", y.mean(), 5)
         trend = pm.Normal("trend", 0, 10 / t.size)
-        c = pm.Uniform("c", -1, 1)
+        c = pm.Uniform("c", -0.9, 0.9)  # near 1 there is no equilibrium to speak of
         sigma2 = pm.Exponential("sigma2", 1 / np.diff(y).var())
-        tau2 = pm.Exponential("tau2", 1 / np.diff(y).var())
+        # A prior that is flat at 0 would lead NUTS into a funnel, where it diverges.
+        tau2 = pm.Gamma("tau2", 3, 6 / np.diff(y).var())
 
         # Each shock fades as c**lag, and the first has the stationary variance.
         fading = np.tri(t.size) * c ** np.abs(t[:, None] - t)

@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +53,17 @@ def test_a_model_file_from_the_command(command, replicated, tmp_path):
     assert estimate == pytest.approx(
         ss.states(ss.fit(replicated, "gss"))["estimate"].to_numpy(), rel=0.1
     )
+
+
+@pytest.mark.slow
+def test_a_seed_repeats_whether_the_model_is_compiled_afresh_or_cached(tmp_path):
+    words = ["fit", "example:redstart", "--model", "egss", "--method", "bayes", "--seed", "1"]
+    options = {"env": os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}}
+    fresh, cached = (
+        subprocess.check_output([sys.executable, "-m", "bayes_ss", *words, "--json"], **options)
+        for _ in range(2)
+    )
+    assert fresh == cached
 
 
 def regression(data, clones=1):

@@ -68,7 +68,7 @@ class Profiler:
     def grid(self, name: str, points: int) -> Floats:
         """Return values that span more than the 95% interval, or much of an open one."""
         line = line_of(self.fit, name)
-        low, high = self.interval(name, 0.995)
+        low, high = self.interval(name, 0.999)
         # A long, low shoulder would otherwise squeeze the peak into a corner.
         inner = [line.place(limit) for limit in self.interval(name, 0.95)]
         if math.isinf(line.domain.low) and inner[0] > -line.reach:

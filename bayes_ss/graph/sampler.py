@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import nutpie
 import pymc as pm
+import pytensor
 import xarray as xr
 
 from bayes_ss._cores import one_blas_thread, usable_cores
@@ -52,7 +53,9 @@ class Sampler:
     def __init__(self, pymc_model: pm.Model, keep: Iterable[str], in_python: bool = False) -> None:
         self._keep, self._cores = list(keep), 1 if in_python else usable_cores()
         self._options = LOW_RANK if in_python else {}
-        with progress("Compiling the model"), quiet_compiler():
+        # Fast math rounds freshly compiled code unlike cached code, so a seed would not repeat.
+        exact_math = pytensor.config.change_flags(numba__fastmath=False)
+        with progress("Compiling the model"), quiet_compiler(), exact_math:
             self._compiled = nutpie.compile_pymc_model(
                 pymc_model, backend="numba", var_names=self._keep
             )

@@ -124,10 +124,12 @@ def draw_curve(ax: Axes, name: str, table: pd.DataFrame, level: float) -> None:
 
 
 def mark_modes(ax: Axes, fit: Fit, name: str, other: str) -> None:
-    """Mark the local maxima that are in view."""
+    """Mark the local maxima that are in view, and inside the widest region."""
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    for rank, mode in enumerate(profiles.Profiler(fit).modes):
+    modes = profiles.Profiler(fit).modes
+    floor = modes[0].loglik - profiles.cutoff(_REGIONS[-1], 2)
+    for rank, mode in enumerate(modes):
         x, y = mode.values[name], mode.values[other]
-        if left <= x <= right and bottom <= y <= top:
+        if mode.loglik > floor and left <= x <= right and bottom <= y <= top:
             ax.plot(x, y, "o", color=ORANGE, markeredgecolor=INK, clip_on=False, zorder=5)
             ax.annotate(f"mode {rank + 1}", (x, y), xytext=(6, 6), textcoords="offset points")
