@@ -1,4 +1,4 @@
-"""How much a file may hold. See docs/input.md."""
+"""How much a file may hold. See docs/limits.md."""
 
 from bayes_ss._errors import DataError
 
