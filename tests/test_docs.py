@@ -38,7 +38,9 @@ def test_every_flag_and_public_name_is_documented():
     assert [name for name in ss.__all__ if not getattr(ss, name).__doc__] == []
 
 
-@pytest.mark.parametrize("line", re.findall(r"^bayes-ss (design .*)", "".join(map(Path.read_text, PAGES)), re.MULTILINE))
+@pytest.mark.parametrize(
+    "line", re.findall(r"^bayes-ss (design .*)", "".join(map(Path.read_text, PAGES)), re.MULTILINE)
+)
 def test_commands_that_need_no_file_run(command, line):
     status, out, _ = command(*line.split())
     assert (status, "The best" in out) == (0, True)

@@ -1,7 +1,6 @@
 """Time bayes-ss beside its peers, on the same series in one run. Use an idle machine."""
 
 import itertools
-import os
 import subprocess
 import sys
 import tempfile
@@ -23,6 +22,14 @@ from validation.houessou2021 import GAMMAS, RHOS, SURVEY, VARIANCES
 from validation.peers.refitting import PEERS
 from validation.study import compiles, field_file, on_all_cores
 
+COMMAND = sys.executable, "-m", "bayes_ss"
+# A process counts its parent's memory as its own, so a small one has to start it.
+LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], capture_output=True, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
 
 def seconds(job, repeats=5):
     """Return the median time of a job that has already run once."""
@@ -36,14 +43,14 @@ def seconds(job, repeats=5):
 
 
 def command(*words):
+    subprocess.run([*COMMAND, *map(str, words)], capture_output=True, check=True)
+
+
+def measured(*words):
     """Run the command. Return its time, and the peak memory of its largest process."""
-    started = time.perf_counter()
-    arguments = [sys.executable, "-m", "bayes_ss", *map(str, words)]
-    with subprocess.Popen(arguments, stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{words} failed")
-    return {"seconds": time.perf_counter() - started, "MB": usage.ru_maxrss / 1024}
+    arguments = [sys.executable, "-c", LAUNCHER, *COMMAND, *map(str, words)]
+    started, peak = time.perf_counter(), subprocess.check_output(arguments)
+    return {"seconds": time.perf_counter() - started, "MB": int(peak) / 1024}
 
 
 def present(peers, *arguments):
@@ -123,6 +130,7 @@ def effective_rates(runs):
 
 @compiles
 def sampling(study):
+    from bayes_ss.graph import targets
     from validation.peers import sampling as peers
 
     data, draws = ss.example("redstart"), 5000
@@ -130,6 +138,7 @@ def sampling(study):
     def ours():
         return ss.fit(data, "gss", "bayes", draws=draws, target_accept=0.9, seed=1)
 
+    targets._compiled.clear()  # another study may have compiled it
     started = time.perf_counter()
     fit = ours()
     first, later = time.perf_counter() - started, seconds(ours, 3)
@@ -224,7 +233,7 @@ def batch(study):
         for copies in (1, 1, 10)[: study.size(3, 1)]:  # the first run may have to compile
             ids = (series["series_id"] + 10**6 * i for i in range(copies))
             pd.concat(series.assign(series_id=each) for each in ids).to_csv(source, index=False)
-            used = command("batch", source, "--by", "series_id", "--model", "ouss", "-o", output)
+            used = measured("batch", source, "--by", "series_id", "--model", "ouss", "-o", output)
             status = pd.read_csv(output)["status"]
             rows[len(status)] = used | {"ok": np.sum(status == "ok")}
     table = pd.DataFrame(rows).T

@@ -103,7 +103,7 @@ def figure5(study):
 
 
 def figure4(study):
-    size, medians = study.size(2000, 500), {}
+    size, medians = 2000, {}
     figure, each_ax = panels(2, 2, (5.0, 3.6))
     for ax, times in zip(each_ax, (31, 101), strict=True):
         data = ss.simulate("gss", TRUTH, np.repeat(range(times), 2), seed=1)
@@ -137,9 +137,7 @@ def figure4(study):
     )
     removed = (1 - (reml - 1) / (ml - 1))[["a", "c"]]
     study.check("REML removes over half of that bias", (removed > 0.5).all(axis=None))
-    print(
-        f"differs: the paper sees little bias in REML, and here a is {reml['a'][31] - 1:.0%} high"
-    )
+    study.check("its medians are within 15%", ((reml - 1).abs() < 0.15).all(axis=None))
 
 
 def refits(data, method, size):

@@ -27,8 +27,10 @@ def redstart(study):
 @compiles
 def redstart_cloned(study):
     published = {"a": 0.3956, "c": 0.792, "sigma": 0.3132, "tau": 0.4802}
-    fit = ss.fit("example:redstart", "gss", "clone", clones=240, draws=4000, seed=1)
-    compared(study, "Redstart, 240 clones (Lele et al. 2007)", fit, published, 0.02)
+    fit = ss.fit("example:redstart", "gss", "clone", seed=1)
+    compared(study, "Redstart, cloned (Lele et al. 2007)", fit, published, 0.02)
+    early = ss.fit("example:redstart", "gss", "clone", clones=240, draws=4000, seed=1)
+    print(f"differs: at their 240 clones, under our priors, a is still {early.params['a']:.3f}")
 
 
 def grizzly(study):

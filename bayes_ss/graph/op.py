@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undefined
 from pytensor.graph import Apply, Op
@@ -34,7 +35,7 @@ class KalmanLoglik(OpGradient, Op):
     def perform(self, node: Apply, inputs: list[Any], output_storage: list[Any]) -> None:
         """Call the kernel from Python."""
         for storage, result in zip(output_storage, _run(*inputs), strict=True):
-            storage[0] = result
+            storage[0] = np.array(result)
 
     def gradient(self, inputs: list[Any], outputs: list[Any], upstream: list[Any]) -> list[Any]:
         """Scale the derivatives that the forward pass already computed."""
@@ -45,35 +46,29 @@ class KalmanLoglik(OpGradient, Op):
         return of_data + [upstream[0] * derivative for derivative in outputs[1:]]
 
 
-def _run(
-    y: Any,
-    count: Any,
-    steps: Any,
-    mean: Any,
-    variance: Any,
-    slope: Any,
-    shift: Any,
-    noise: Any,
-    tau2: Any,
-    omega2: Any,
-) -> tuple[Any, ...]:
-    process = mean.item(), variance.item(), slope.item(), shift.item(), noise.item()
-    law = (*process, tau2.item(), omega2.item())
+class UnboxedKalmanLoglik(Op):
+    """The same on plain scalars. It takes the other's place once the gradient has been built."""
+
+    __props__ = ("version",)
+    version = _VERSION
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Take the same inputs."""
+        return Apply(self, inputs, [ps.float64() for _ in range(8)])
+
+    def perform(self, node: Apply, inputs: list[Any], output_storage: list[Any]) -> None:
+        """Call the kernel from Python."""
+        for storage, result in zip(output_storage, _run(*inputs), strict=True):
+            storage[0] = result
+
+
+def _run(y: Any, count: Any, steps: Any, *law: Any) -> tuple[Any, ...]:
     out = compounded_loglik(y, count, steps, np.array(law))
-    return (
-        np.array(out[7]),
-        np.array(out[0]),
-        np.array(out[1]),
-        np.array(out[2]),
-        np.array(out[3]),
-        np.array(out[4]),
-        np.array(out[5]),
-        np.array(out[6]),
-    )
+    return out[7], out[0], out[1], out[2], out[3], out[4], out[5], out[6]
 
 
-@register_funcify_default_op_cache_key(KalmanLoglik)
-def _for_numba(op: KalmanLoglik, **kwargs: Any) -> Any:
+@register_funcify_default_op_cache_key(UnboxedKalmanLoglik)
+def _for_numba(op: UnboxedKalmanLoglik, **kwargs: Any) -> Any:
     return numba_njit(_run)
 
 
