@@ -17,7 +17,8 @@ def build(data: ss.Observations, clones: int = 1) -> pm.Model:
         x0 = pm.Normal("x0", y[0], 5)
         rate0 = pm.Normal("rate0", 0, 0.5)
         drift2 = pm.Exponential("drift2", t.size / np.diff(y).var())
-        sigma2 = pm.Exponential("sigma2", 1 / np.diff(y).var())
+        # A prior that is flat at 0 would lead NUTS into a funnel, where it diverges.
+        sigma2 = pm.Gamma("sigma2", 3, 10 / np.diff(y).var())
         tau2 = pm.Exponential("tau2", 1 / np.diff(y).var())
 
         model.add_coord("later", data.times[0] + t[1:])

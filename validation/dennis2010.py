@@ -125,7 +125,7 @@ def figure4(study):
         ax.set_xticks(range(4), labels=TRUTH)
         ax.set(ylim=(-0.5, 5), ylabel="Estimate over the truth")
         ax.set_title(
-            f"{times} times, 2 samples; whiskers reach the extremes", loc="left", fontsize=10
+            f"{times} times, 2 samples; the longest whiskers are cut", loc="left", fontsize=10
         )
     ax.legend(frameon=False)
     study.figure("dennis2010_4", figure)
