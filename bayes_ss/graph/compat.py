@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import nutpie
 import xarray as xr
 
 with warnings.catch_warnings():
     # ArviZ 0.23 announces version 1 on import, once a day.
     warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
     import arviz as az
+    import nutpie
 
 
 @contextmanager
