@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 import bayes_ss as ss
 
 TRUTH = {"mu": 3, "theta": 0.5, "beta2": 0.2, "tau2": 0.1}
-SLOW = {"by": "kind", "density_test": True, "resamples": 500, "seed": 1}  # one series to a chunk
+SLOW = {"by": "kind", "density_test": True, "resamples": 2000, "seed": 1}  # one series to a chunk
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +104,7 @@ def test_a_killed_run_on_two_cores_resumes_to_the_same_rows(counts, whole, tmp_p
         "ouss",
         "--density-test",
         "--resamples",
-        "500",
+        "2000",
         "--seed",
         "1",
         "--cores",

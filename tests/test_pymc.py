@@ -1,3 +1,4 @@
+import inspect
 import runpy
 from pathlib import Path
 
@@ -139,7 +140,10 @@ def find_map(pymc_model, start):
     start = {
         name: value for name, value in start.items() if pymc_model[name] in pymc_model.free_RVs
     }
-    return pm.find_MAP(start, model=pymc_model, progressbar=False, tol=1e-13)
+    options = {"start": start}
+    if "initvals" in inspect.signature(pm.find_MAP).parameters:
+        options = {"initvals": start, "jitter": False, "return_inferencedata": False}
+    return pm.find_MAP(**options, model=pymc_model, progressbar=False, tol=1e-13)
 
 
 @pytest.mark.parametrize(

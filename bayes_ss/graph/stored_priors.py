@@ -34,7 +34,8 @@ def restore_prior(name: str, stored: Mapping[str, Any]) -> Any:
     """Rebuild it, and check that this version of PyMC reads its arguments in the same way."""
     family = vars(pm.distributions.continuous).get(stored.get("family") or "")
     if family is not None and hasattr(family, "rv_op"):
-        prior = family.rv_op(*np.array(stored["arguments"]), size=None)
+        # The base class takes the arguments as they are stored. A family's own may convert them.
+        prior = pm.Distribution.dist.__func__(family, list(np.array(stored["arguments"])))
         if np.allclose(_probed(prior), stored["logp"], equal_nan=True):
             return prior
     raise DataError(
