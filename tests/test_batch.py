@@ -149,6 +149,7 @@ def test_sampling_compiles_once_for_all_series(counts):
     assert len(_compiled) <= before + 1
 
 
+@pytest.mark.slow
 def test_every_gpdd_series_gets_a_row(field):
     table = ss.batch(field / "gpdd_sample.csv", "ouss", by="series_id", cores=1)
     least = pd.read_csv(field / "gpdd_sample.csv").groupby("series_id")["abundance"].min()

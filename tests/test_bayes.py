@@ -21,6 +21,7 @@ def posterior(replicated):
     return ss.fit(replicated, "ouss", "bayes", seed=1)
 
 
+@pytest.mark.slow
 def test_default_fits_of_the_examples_converge():
     fits = [
         ss.fit(f"example:{name}", model, "bayes", seed=1)

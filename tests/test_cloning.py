@@ -11,6 +11,7 @@ from bayes_ss.inference.shrinkage import normality
 pytestmark = pytest.mark.xdist_group("sampling")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_redstart_lands_on_the_higher_mode(redstart, seed):
     exact, fit = ss.fit(redstart, "gss", "ml"), ss.fit(redstart, "gss", "clone", seed=seed)

@@ -39,6 +39,7 @@ def test_the_page_is_whole_and_its_command_reproduces_it(command, tmp_path, monk
     assert (tmp_path / "a.html").read_text() == page
 
 
+@pytest.mark.slow
 def test_zeros_get_a_count_model_and_the_page_says_so(tmp_path):
     model = ss.GSS(observation="poisson")
     times = [year for year in range(1980, 2020) if year != 1987]

@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.analysis.confidence import intervals
+from bayes_ss.analysis.lines import line_of
 from bayes_ss.analysis.profiles import Profiler, has_profile
 from bayes_ss.analysis.ridges import correlations, estimable_combinations, ridge_direction
-from bayes_ss.analysis.scales import line_of
 from bayes_ss.analysis.verdicts import Evidence, judge, overlap
 from bayes_ss.data.reading import Source
 from bayes_ss.data.sites import Sites

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError, EstimationError, check_choice, check_count
-from bayes_ss.analysis.scales import Line, line_of
+from bayes_ss.analysis.lines import Line, line_of
 from bayes_ss.inference.likelihood import LIKELIHOODS, Likelihood
 from bayes_ss.inference.maximum import exact_likelihood, finite_modes, likelihood_of
 from bayes_ss.inference.result import Fit

@@ -12,7 +12,7 @@ from bayes_ss.cli.groups import Common, Input, ModelChoice, fitted, option
 from bayes_ss.cli.pictures import draw_to_files, picture, write_picture
 from bayes_ss.output import finding_summaries, outlook_summaries, records
 from bayes_ss.output.blocks import Note
-from bayes_ss.output.report.analyses import Settings
+from bayes_ss.output.report.analyses import Request
 from bayes_ss.output.report.page import write_report
 from bayes_ss.spec.simulation import repeatable
 
@@ -125,10 +125,10 @@ def report(
     draw_to_files()
     saved, seed = source.saved(), repeatable(common.seed)
     model = choice.chosen(saved.model if saved else "ouss")
-    settings = Settings(threshold, horizon, generation_length, common.level, common.resamples, seed)
+    request = Request(threshold, horizon, generation_length, common.level, common.resamples, seed)
     words = ["bayes-ss", *context.obj, *["--seed", str(seed)] * (common.seed is None)]
     findings = write_report(
-        saved or source.data(), output, model, choice.observation, settings, shlex.join(words)
+        saved or source.data(), output, model, choice.observation, request, shlex.join(words)
     )
     common.show(
         {"report": str(output), "findings": findings, "seed": seed},

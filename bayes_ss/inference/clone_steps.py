@@ -25,7 +25,7 @@ _APART = 3.0
 _COLLAPSE = 1e-3
 
 
-class Plan(NamedTuple):
+class Stopping(NamedTuple):
     """How far to go on one form of a model."""
 
     cap: int
@@ -34,11 +34,11 @@ class Plan(NamedTuple):
     maxdepth: int
 
 
-def plan_of(model: Model, is_marginal: bool) -> Plan:
+def stopping_of(model: Model, is_marginal: bool) -> Stopping:
     """Go less far where a step costs more. Many sites also need fewer clones."""
     if model._is_spatial:
-        return Plan(1024, 256, 0.05, 6) if is_marginal else Plan(16, 16, 0.2, 7)
-    return Plan(16384, 1024, 0.01, 8) if is_marginal else Plan(256, 64, 0.1, 7)
+        return Stopping(1024, 256, 0.05, 6) if is_marginal else Stopping(16, 16, 0.2, 7)
+    return Stopping(16384, 1024, 0.01, 8) if is_marginal else Stopping(256, 64, 0.1, 7)
 
 
 class Step(NamedTuple):
@@ -52,10 +52,10 @@ class Step(NamedTuple):
     note: str
 
 
-def sequence_of(clones: int | Sequence[int] | None, plan: Plan) -> tuple[list[int], bool]:
+def sequence_of(clones: int | Sequence[int] | None, stopping: Stopping) -> tuple[list[int], bool]:
     """Return the numbers of clones, and whether to stop early once the estimates settle."""
     if clones is None or isinstance(clones, int | np.integer):
-        cap = plan.cap if clones is None else int(clones)
+        cap = stopping.cap if clones is None else int(clones)
         check_count("clones", cap, 2)
         return [*(4**i for i in range(cap.bit_length()) if 4**i < cap), cap], True
     sequence = list(clones) if np.iterable(clones) else [clones]
@@ -66,7 +66,7 @@ def sequence_of(clones: int | Sequence[int] | None, plan: Plan) -> tuple[list[in
     return [int(each) for each in sequence], False
 
 
-class Ladder:
+class CloneSteps:
     """Runs the steps of one fit."""
 
     def __init__(
@@ -80,7 +80,7 @@ class Ladder:
         self._model, self._data, self._target, self._rng = model, data, target, rng
         self._peak = finite_peak  # given where the likelihood has a spike
         self._starts: list[Any] | None = None
-        self.plan = plan_of(model, isinstance(target, MarginalTarget))
+        self.stopping = stopping_of(model, isinstance(target, MarginalTarget))
         self.steps: list[Step] = []
         self.fallen: list[int] = []  # the numbers of clones at which every chain was lost
 
@@ -118,7 +118,7 @@ class Ladder:
             return False
         before, last = self.steps[-2:]
         behaviours = self.behaviours()
-        if set(behaviours.values()) != {"shrinks"} and last.clones < self.plan.decisive:
+        if set(behaviours.values()) != {"shrinks"} and last.clones < self.stopping.decisive:
             return False
         if "levels_off" in behaviours.values():
             return True
@@ -128,7 +128,7 @@ class Ladder:
         now, then = (np.array([step.values[name] for name in inside]) for step in (last, before))
         se, earlier_se = now.std(axis=1) * last.clones**0.5, then.std(axis=1) * before.clones**0.5
         # Beside an edge the others carry more bias at the same K.
-        tolerance = self.plan.tolerance * (1 if len(inside) == len(behaviours) else 3)
+        tolerance = self.stopping.tolerance * (1 if len(inside) == len(behaviours) else 3)
         noise = 2 * then.std(axis=1) / max(before.diagnostics["ess_min"], 100) ** 0.5
         return bool(
             np.all(abs(now.mean(axis=1) - then.mean(axis=1)) < tolerance * se + noise)
@@ -137,7 +137,7 @@ class Ladder:
         )
 
     def _take(self, clones: int, settings: Settings) -> None:
-        settings = settings._replace(maxdepth=self.plan.maxdepth)
+        settings = settings._replace(maxdepth=self.stopping.maxdepth)
         if self._starts is None and self._peak is not None:
             self._starts = [self._target.start_near(self._peak)] * settings.chains
         run = self._target.run(settings, self._rng, clones, self._starts)
@@ -170,7 +170,7 @@ class Ladder:
         else:
             chains = np.resize(standing, settings.chains)
             self._starts = [self._target.start_at(run, chain, -1) for chain in chains]
-        if self._peak is not None and clones < self.plan.decisive:
+        if self._peak is not None and clones < self.stopping.decisive:
             self._starts = None  # a draw may be beyond the valley, which deepens only with K
 
     def _standing(self, by_chain: dict[str, Floats], clones: int) -> list[int]:

@@ -12,10 +12,10 @@ from bayes_ss.graph.priors import Priors
 from bayes_ss.graph.targets import MarginalTarget
 from bayes_ss.inference.bayes import deviations, loglik_at, target_of
 from bayes_ss.inference.clone_steps import (
-    Ladder,
+    CloneSteps,
     Step,
-    plan_of,
     sequence_of,
+    stopping_of,
 )
 from bayes_ss.inference.convergence import has_converged, ladder
 from bayes_ss.inference.draws import collect
@@ -43,7 +43,7 @@ def fit_clone(
 ) -> Fit:
     """Clone the data until the posterior has shrunk onto the maximum."""
     is_marginal = model._has_marginal and form != "latent"
-    sequence, may_stop = sequence_of(clones, plan_of(model, is_marginal))
+    sequence, may_stop = sequence_of(clones, stopping_of(model, is_marginal))
     rungs, seed = ladder(draws, tune or 500, chains, target_accept), repeatable(seed)
     exact = fit_maximum(model, data, "ml") if model._has_likelihood else None
     peak = None
@@ -52,7 +52,7 @@ def fit_clone(
             model, data, exact._series, "ml", likelihood_of(exact).modes()[0].values
         )
     rng, target = generator(seed), target_of(model, data, priors, form)
-    climber = Ladder(model, data, target, rng, peak)
+    climber = CloneSteps(model, data, target, rng, peak)
     climber.climb(sequence, may_stop, rungs)
     if not climber.steps or max(climber.fallen, default=0) >= climber.steps[-1].clones:
         raise EstimationError(

@@ -1,7 +1,6 @@
 """The likelihood of a model with counts or nonlinear growth, maximised from many starts."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -9,6 +8,7 @@ import scipy
 from bayes_ss.inference.curvature import Probe
 from bayes_ss.inference.free_values import FreeValues
 from bayes_ss.inference.likelihood import Mode
+from bayes_ss.inference.peaks import Peak, height_of, is_distinct, rivals
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import with_derived
 from bayes_ss.spec.model import Model
@@ -18,13 +18,6 @@ from bayes_ss.spec.series import Series
 
 _CLIMBS, _DRAWS_PER_CLIMB = 8, 10
 _DIFFERENCE = 1e-4
-_SAME_HEIGHT = 2e-3
-
-
-class _Peak(NamedTuple):
-    loglik: float
-    position: dict[str, float]
-    converged: bool
 
 
 class GridLikelihood:
@@ -41,8 +34,8 @@ class GridLikelihood:
             and series.count.max() == 1
             and series.constants.get("sigma2") != 0
         )
-        self._peaks: list[_Peak] | None = None
-        self._traces: dict[tuple[str, ...], list[tuple[Floats, _Peak]]] = {}
+        self._peaks: list[Peak] | None = None
+        self._traces: dict[tuple[str, ...], list[tuple[Floats, Peak]]] = {}
 
     def can_hold(self, *names: str) -> bool:
         """Tell whether these are distinct free parameters."""
@@ -66,13 +59,13 @@ class GridLikelihood:
         """Climb from the nearest point already profiled, and from each rival peak."""
         free, point = self._free(held), np.array(list(held.values()), dtype=float)
         trace, peaks = self._traces.setdefault(tuple(held), []), self._search()
-        starts = [peak for peak in peaks[:3] if peak.loglik > peaks[0].loglik - 4]
+        starts = rivals(peaks)
         if trace:
             size = np.abs([point, *(other for other, _ in trace)]).max(axis=0) + 1e-300
             nearest = min(trace, key=lambda entry: np.abs((entry[0] - point) / size).sum())[1]
             starts = [nearest, *starts[len(starts) == 1 :]]
         positions = (np.array([start.position[name] for name in free.names]) for start in starts)
-        best = max((self._climb(free, start, polish=False) for start in positions), key=_height)
+        best = max((self._climb(free, start, polish=False) for start in positions), key=height_of)
         if math.isfinite(best.loglik):
             trace.append((point, best))
         return best.loglik
@@ -111,7 +104,7 @@ class GridLikelihood:
             return -math.inf
         return loglik if math.isfinite(loglik) else -math.inf
 
-    def _search(self) -> list[_Peak]:
+    def _search(self) -> list[Peak]:
         if self._peaks is not None:
             return self._peaks
         free, rng = self._free({}), np.random.default_rng(0)  # a fit must not vary from run to run
@@ -120,9 +113,9 @@ class GridLikelihood:
             starts = free.random_starts(_DRAWS_PER_CLIMB, rng)
             climbs.append(self._climb(free, max(starts, key=lambda start: self._at(free, start))))
         self._peaks = []
-        for peak in sorted(climbs, key=_height, reverse=True):
+        for peak in sorted(climbs, key=height_of, reverse=True):
             in_spike = self.unbounded and (peak.position["tau2"] < 0.2 or not peak.converged)
-            is_new = all(other.loglik - peak.loglik > _SAME_HEIGHT for other in self._peaks)
+            is_new = is_distinct(peak, self._peaks)
             if (
                 math.isfinite(peak.loglik)
                 and not in_spike
@@ -142,7 +135,7 @@ class GridLikelihood:
         ]
         return 1e-2 / np.sqrt(np.clip(np.nan_to_num(bends, nan=1.0), 1e-4, 1e6))
 
-    def _climb(self, free: FreeValues, start: Floats, polish: bool = True) -> _Peak:
+    def _climb(self, free: FreeValues, start: Floats, polish: bool = True) -> Peak:
         position, converged = np.clip(start, free.low, free.high), True
         loglik = self._at(free, position)
         for _ in range((4 if polish else 1) if position.size and math.isfinite(loglik) else 0):
@@ -150,7 +143,7 @@ class GridLikelihood:
             loglik, converged = reached, reached - loglik < 1e-4
             if converged:
                 break
-        return _Peak(loglik, dict(zip(free.names, position.tolist(), strict=True)), converged)
+        return Peak(loglik, dict(zip(free.names, position.tolist(), strict=True)), converged)
 
     def _ascend(self, free: FreeValues, start: Floats, height: float) -> tuple[Floats, float]:
         unit = self._widths(free, start)
@@ -176,7 +169,3 @@ class GridLikelihood:
         )
         reached = self._at(free, place(found.x))
         return (place(found.x), reached) if reached >= height else (start, height)
-
-
-def _height(peak: _Peak) -> float:
-    return peak.loglik

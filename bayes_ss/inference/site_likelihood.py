@@ -12,6 +12,7 @@ from bayes_ss._cores import one_blas_thread
 from bayes_ss._errors import DataError
 from bayes_ss.data.sites import Sites
 from bayes_ss.inference.likelihood import Mode
+from bayes_ss.inference.peaks import Peak, height_of, is_distinct, rivals
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import with_derived
 from bayes_ss.spec.parameters import Scales, Values, variable_name
@@ -20,14 +21,7 @@ from bayes_ss.spec.site_layout import site_scales
 from bayes_ss.spec.spatial import Spatial, with_range
 
 LEAST_GAMMA = 1e-3
-_SAME_HEIGHT = 2e-3
 _Position = dict[str, float]
-
-
-class _Peak(NamedTuple):
-    loglik: float
-    position: _Position
-    converged: bool
 
 
 class _Axis(NamedTuple):
@@ -72,8 +66,8 @@ class SiteLikelihood:
         self.density = SiteDensity(model, data)
         self._means = [name for name in self.density.means if name in model.free]
         self._fixed = with_range(model.fixed)
-        self._data, self._peaks = data, list[_Peak]()
-        self._traces: dict[tuple[str, ...], list[tuple[Floats, _Peak]]] = {}
+        self._data, self._peaks = data, list[Peak]()
+        self._traces: dict[tuple[str, ...], list[tuple[Floats, Peak]]] = {}
         self._metric = np.empty((0, 0))
         # The means can pass through a few first counts, whose variance can then go to 0.
         self.unbounded = (
@@ -113,7 +107,7 @@ class SiteLikelihood:
         peaks, held = self._search(), with_range(held)
         trace = self._traces.setdefault(tuple(held), [])
         point = np.arcsinh(np.clip(list(held.values()), -1e300, 1e300))
-        starts = [peak for peak in peaks[:3] if peak.loglik > peaks[0].loglik - 4]
+        starts = rivals(peaks)
         if trace:
             size = np.ptp([point, *(other for other, _ in trace)], axis=0) + 1e-300
             nearest = min(trace, key=lambda entry: np.abs((entry[0] - point) / size).sum())[1]
@@ -121,7 +115,7 @@ class SiteLikelihood:
         moving = [i for i, name in enumerate(self._axes) if name not in held]
         metric = self._metric[np.ix_(moving, moving)]
         best = max(
-            (self._climb(start.position, held, metric, 1e-5) for start in starts), key=_height
+            (self._climb(start.position, held, metric, 1e-5) for start in starts), key=height_of
         )
         if best.loglik > peaks[0].loglik - 10:
             trace.append((point, best))
@@ -207,7 +201,7 @@ class SiteLikelihood:
             name: axis.edges[position[name]] for name, axis in axes if position[name] in axis.edges
         }
 
-    def _edges(self, peak: _Peak) -> tuple[str, ...]:
+    def _edges(self, peak: Peak) -> tuple[str, ...]:
         ends = (n for n, axis in self._axes.items() if peak.position[n] in (axis.low, axis.high))
         return tuple("rho" if name == "range" else name for name in ends)
 
@@ -220,28 +214,32 @@ class SiteLikelihood:
         return {name: float(derived[name]) for name in self.model._quantities}
 
     @one_blas_thread
-    def _search(self) -> list[_Peak]:
+    def _search(self) -> list[Peak]:
         if self._peaks:
             return self._peaks
         layout, size = self.model._layout, len(self._axes)
         settings = product((0.1, 0.4, 0.85), (layout.nearest / 2, 2 * layout.across))
         starts = [self._start(*each) for each in settings] if size else [{}]
         rough = np.eye(size) * max(self._y.size / 100, 1)
-        found = sorted((self._climb(start, {}, rough, 1e-6) for start in starts), key=_height)
-        polished: list[tuple[_Peak, Floats]] = []
+        found = sorted((self._climb(start, {}, rough, 1e-6) for start in starts), key=height_of)
+        polished: list[tuple[Peak, Floats]] = []
         for peak in reversed(found):
-            if math.isfinite(peak.loglik) and _is_new(peak, [each for each, _ in polished]):
+            if math.isfinite(peak.loglik) and is_distinct(peak, [each for each, _ in polished]):
                 polished.append(self._polish(peak))
         for peak, metric in sorted(polished, key=lambda each: -each[0].loglik):
             in_spike = (
                 self.unbounded and peak.position["tau2"] + peak.position["start_scale"] < 0.01
             )
-            if not in_spike and _is_new(peak, self._peaks) and (peak.converged or not self._peaks):
+            if (
+                not in_spike
+                and is_distinct(peak, self._peaks)
+                and (peak.converged or not self._peaks)
+            ):
                 self._metric = self._metric if self._peaks else metric
                 self._peaks.append(peak)
         return self._peaks
 
-    def _polish(self, peak: _Peak) -> tuple[_Peak, Floats]:
+    def _polish(self, peak: Peak) -> tuple[Peak, Floats]:
         """Climb again with the curvature, and move to each edge that is no lower."""
         for _ in range(5):
             before = peak.loglik
@@ -251,7 +249,7 @@ class SiteLikelihood:
                     moved = peak.position | {name: end}
                     loglik = self._evaluate(moved, self._exact_edges(moved)).loglik
                     if loglik > peak.loglik - 1e-6:
-                        peak = _Peak(loglik, moved, True)
+                        peak = Peak(loglik, moved, True)
                         break
             if converged := peak.loglik - before < 1e-4:
                 break
@@ -266,14 +264,14 @@ class SiteLikelihood:
         matrix = np.reshape(rows, (len(rows), len(rows)))
         return (matrix + matrix.T) / 2
 
-    def _climb(self, start: _Position, held: Values, metric: Floats, tolerance: float) -> _Peak:
+    def _climb(self, start: _Position, held: Values, metric: Floats, tolerance: float) -> Peak:
         """Run SLSQP in coordinates that the metric makes round, with the box as constraints."""
         names = [name for name in self._axes if name not in held]
         low, high = np.reshape([self._axes[name][3:5] for name in names], (-1, 2)).T
         origin = np.clip([start[name] for name in names], low, high)
         spectrum, vectors = np.linalg.eigh(metric)
         unit = vectors / np.sqrt(np.abs(spectrum) + 0.1)
-        best = _Peak(-math.inf, start, False)
+        best = Peak(-math.inf, start, False)
 
         def cost(moves: Floats) -> tuple[float, Floats]:
             nonlocal best
@@ -283,7 +281,7 @@ class SiteLikelihood:
             )
             position = start | dict(zip(names, places.tolist(), strict=True))
             found = self._evaluate(position, held)
-            best = max(best, _Peak(found.loglik, position, True), key=_height)
+            best = max(best, Peak(found.loglik, position, True), key=height_of)
             loss = -found.loglik if math.isfinite(found.loglik) else 1e3 - best.loglik
             return loss, -found.gradient[: len(names)] @ unit
 
@@ -300,11 +298,3 @@ class SiteLikelihood:
                 cost, 0 * origin, jac=True, method="SLSQP", constraints=box, options=options
             )
         return best
-
-
-def _is_new(peak: _Peak, others: list[_Peak]) -> bool:
-    return all(abs(other.loglik - peak.loglik) > _SAME_HEIGHT for other in others)
-
-
-def _height(peak: _Peak) -> float:
-    return peak.loglik

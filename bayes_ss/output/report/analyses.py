@@ -30,7 +30,7 @@ _STAGES = 5
 
 
 @dataclass(frozen=True)
-class Settings:
+class Request:
     """What the user asked for. None stands for the default."""
 
     threshold: float | None
@@ -46,7 +46,7 @@ class Analyses:
     """The results. One that does not exist is None, with its reason in `missing`."""
 
     data: Observations
-    settings: Settings
+    request: Request
     unregulated: Fit
     rate: Estimate
     trend: Trend | None
@@ -82,21 +82,21 @@ def count_model(data: Observations) -> str:
     return "negbin" if wider.loglik - poisson.loglik > 2 else "poisson"
 
 
-def analyse(data: Observations, model: Model, given: Fit | None, settings: Settings) -> Analyses:
+def analyse(data: Observations, model: Model, given: Fit | None, request: Request) -> Analyses:
     """Run each analysis. Only data that give no trend at all are an error."""
-    level, seed = settings.level, settings.seed
+    level, seed = request.level, request.seed
     with progress("Making the report", _STAGES) as advance:
         if model._observer.counts:
             unregulated = fit(data, "egss", observation=model.observation)
             row = intervals(unregulated, level=level).loc["mu", list(Estimate._fields)]
-            found = Analyses(data, settings, unregulated, Estimate(*row), None)
+            found = Analyses(data, request, unregulated, Estimate(*row), None)
             rivals = [as_model(name, observation=model.observation) for name in ("egss", "ouss")]
             found.ranking = found.attempt("comparison", lambda: compare(data, rivals))
         else:
             line = trend(data, level=level)
             rate = Estimate(line.estimate, line.lower, line.upper)
-            found = Analyses(data, settings, line.fit, rate, line)
-            found.test = found.attempt("test", lambda: density_test(data, settings.resamples, seed))
+            found = Analyses(data, request, line.fit, rate, line)
+            found.test = found.attempt("test", lambda: density_test(data, request.resamples, seed))
             found.ranking = found.attempt("comparison", lambda: compare(data))
         advance(1)
         _fit_each_way(found, model, given)
@@ -123,19 +123,19 @@ def _fit_each_way(found: Analyses, model: Model, given: Fit | None) -> None:
             if given is not None and given.method == method:
                 found.fits[method] = given
             else:
-                found.fits[method] = fit(found.data, model, method, seed=found.settings.seed)
+                found.fits[method] = fit(found.data, model, method, seed=found.request.seed)
         except (DataError, EstimationError) as error:
             found.missing[f"{method} fit"] = str(error)
     if found.fits:
-        found.estimates = estimates_of(found.fits, list(found.fits), found.settings.level)
+        found.estimates = estimates_of(found.fits, list(found.fits), found.request.level)
 
 
 def _look_ahead(found: Analyses) -> None:
-    settings, times, step = found.settings, found.data.times, usual_step(found.main)
-    horizon = settings.horizon or step * max(round((times[-1] - times[0]) / 2 / step), 1)
+    request, times, step = found.request, found.data.times, usual_step(found.main)
+    horizon = request.horizon or step * max(round((times[-1] - times[0]) / 2 / step), 1)
     present = states(found.unregulated, times=times[-1:])["estimate"].iloc[0]
-    threshold = settings.threshold or float(f"{0.2 * present:.2g}")
-    level, seed, generation = settings.level, settings.seed, settings.generation_length
+    threshold = request.threshold or float(f"{0.2 * present:.2g}")
+    level, seed, generation = request.level, request.seed, request.generation_length
 
     def outlook(each: Fit) -> None:
         ahead = forecast(each, times[-1] + horizon, level=level, seed=seed)

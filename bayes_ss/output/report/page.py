@@ -15,7 +15,7 @@ from bayes_ss.analysis.bootstrapping import RESAMPLES
 from bayes_ss.data.reading import Source, read
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.blocks import to_html
-from bayes_ss.output.report.analyses import Analyses, Settings, analyse, count_model
+from bayes_ss.output.report.analyses import Analyses, Request, analyse, count_model
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.simulation import Seed, repeatable
@@ -56,9 +56,9 @@ def report(
         The sentences of the findings, by their headings.
     """
     check_writable(Path(path), data)
-    settings = Settings(threshold, horizon, generation_length, level, resamples, repeatable(seed))
-    given = {"model": model, "observation": observation, **vars(settings)}
-    return write_report(data, path, model, observation, settings, _call(data, path, given))
+    request = Request(threshold, horizon, generation_length, level, resamples, repeatable(seed))
+    given = {"model": model, "observation": observation, **vars(request)}
+    return write_report(data, path, model, observation, request, _call(data, path, given))
 
 
 def write_report(
@@ -66,15 +66,15 @@ def write_report(
     path: str | os.PathLike[str],
     model: str | Model | None,
     observation: str | None,
-    settings: Settings,
+    request: Request,
     command: str,
 ) -> dict[str, str]:
     """Do the work of `report`, given the command that reproduces it."""
-    check_level(settings.level)
-    check_count("resamples", settings.resamples)
+    check_level(request.level)
+    check_count("resamples", request.resamples)
     for name in ("threshold", "horizon", "generation_length"):
-        if getattr(settings, name) is not None:
-            check_positive(f"The {name.replace('_', ' ')}", getattr(settings, name))
+        if getattr(request, name) is not None:
+            check_positive(f"The {name.replace('_', ' ')}", getattr(request, name))
     given = source if isinstance(source, Fit) else None
     data = source.data if isinstance(source, Fit) else read(source)
     chosen = as_model(model or (given.model if given else "ouss"))
@@ -83,7 +83,7 @@ def write_report(
     if observation is None and not chosen._observer.counts and not data.abundance.all():
         observation = count_model(data)
     chosen = as_model(chosen, observation=observation)
-    found = analyse(data, chosen, given if given and given.model == chosen else None, settings)
+    found = analyse(data, chosen, given if given and given.model == chosen else None, request)
     page, findings = _rendered(found, command)
     with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8")

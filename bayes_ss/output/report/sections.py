@@ -43,7 +43,7 @@ REFERENCES = (
 def findings(found: Analyses) -> dict[str, str]:
     """Answer each question in a few sentences."""
     answers = {
-        "Trend": finding_summaries.trend_finding(found.rate, found.settings.level, found.data),
+        "Trend": finding_summaries.trend_finding(found.rate, found.request.level, found.data),
         "Regulation": _regulation(found),
         "What the data cannot tell": _limits(found),
     }
@@ -55,7 +55,7 @@ def findings(found: Analyses) -> dict[str, str]:
             answers["Outlook"] += " The second assumes regulation." * (
                 not found.main.model._is_trend
             )
-        if found.settings.threshold is None:
+        if found.request.threshold is None:
             answers["Outlook"] += " That threshold is a fifth of the present abundance."
         if risks[0].red_list is not None:
             answers["Red List criterion A"] = outlook_summaries.red_list_finding(risks[0])
@@ -88,7 +88,7 @@ def sections(found: Analyses) -> dict[str, list[Part]]:
 
 def methods(found: Analyses) -> str:
     """Write a paragraph that can go into a paper."""
-    settings, model = found.settings, found.main.model
+    request, model = found.request, found.main.model
     if model._observer.counts:
         start = (
             f"Counts were modelled as {_COUNT_LAWS[model.observation]} draws around a latent log "
@@ -105,15 +105,15 @@ def methods(found: Analyses) -> str:
             "exponential-growth state-space model (Humbert et al. 2009); its interval is the union "
             "of the t intervals over the plausible ratios of the two variances. That model was "
             "tested against the Ornstein-Uhlenbeck one (Dennis and Ponciano 2014) on the "
-            f"likelihood of differences, with {settings.resamples} bootstrap resamples."
+            f"likelihood of differences, with {request.resamples} bootstrap resamples."
         )
     names = {"reml": "REML", "ml": "maximum likelihood", "bayes": "NUTS under weak priors"}
     ways = [names.get(method, "data cloning (Lele et al. 2007)") for method in found.fits]
     fitted = f" The model {label(model)} was fitted by {listed(ways)}." if ways else ""
     return (
         f"{start}{fitted} Forecasts and first-passage risks average over the parameters and the "
-        f"present state. Intervals are at {percent(settings.level)}. All of it was computed by "
-        f"bayes-ss {__version__}, with the seed {settings.seed}."
+        f"present state. Intervals are at {percent(request.level)}. All of it was computed by "
+        f"bayes-ss {__version__}, with the seed {request.seed}."
     )
 
 
@@ -146,7 +146,7 @@ def _limits(found: Analyses) -> str:
 def _counts(found: Analyses) -> Iterator[Part]:
     yield data_sentence(found.data)
     yield Picture(
-        partial(plot.states, found.fits.get("bayes", found.main), level=found.settings.level),
+        partial(plot.states, found.fits.get("bayes", found.main), level=found.request.level),
         "The counts, and the true abundance that they imply.",
     )
 
@@ -155,7 +155,7 @@ def _trend(found: Analyses) -> Iterator[Part]:
     if found.trend is not None:
         yield from _body(found, finding_summaries.trend_blocks(found.trend))
     else:
-        table = intervals(found.unregulated, level=found.settings.level)
+        table = intervals(found.unregulated, level=found.request.level)
         yield from _body(found, fit_blocks(found.unregulated, table), titled=True)
 
 
@@ -173,7 +173,7 @@ def _evidence_of_regulation(found: Analyses) -> Iterator[Part]:
 
 def _estimates(found: Analyses) -> Iterator[Part]:
     if found.estimates is not None:
-        table = intervals(found.main, level=found.settings.level)
+        table = intervals(found.main, level=found.request.level)
         yield from _body(found, fit_blocks(found.main, table), titled=True)
         yield Picture(
             partial(plot.side_by_side, found.estimates),
