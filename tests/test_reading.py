@@ -91,6 +91,13 @@ def test_a_spreadsheets_day_numbers_are_dates(read):
     assert list(data.time) == pytest.approx([1999, 2000.5, 2002 - 1 / 365])
 
 
+def test_one_bad_day_number_does_not_change_how_other_series_are_read(read):
+    content = "site,date,count\nA,36161,5\nA,36709,6\nA,37256,7\nB,spring,4\n"
+    assert read(content, where={"site": "A"}).time[0] == 1999
+    with pytest.raises(ss.DataError, match="line 5 is 'spring'"):
+        read(content, where={"site": "B"})
+
+
 def test_seasons_are_whole_steps_that_keep_their_labels(read):
     seasons = [f"{year}/{(year + 1) % 100:02}" for year in range(1996, 2004)]
     data = read(table(seasons, [18, 10, 9, 14, 17, 14, 5, 10], "winter,count"))

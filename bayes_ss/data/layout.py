@@ -230,14 +230,11 @@ def _times(
     # A missing code concerns counts: day -1 or 0 is still a day.
     parsed = numbers(table, cells, name, replace(options, missing=None))
     known = [each for each in pd.unique(parsed) if isinstance(each, float) and each == each]
-    if (
-        is_named_date
-        and parsed.dtype == float
-        and known
-        and min(known) > 10_000
-        and max(known) < 80_000
-    ):
-        dates = [c if is_missing(c) else _SHEET_EPOCH + pd.Timedelta(days=c) for c in parsed]
+    if is_named_date and known and min(known) > 10_000 and max(known) < 80_000:
+        dates = [
+            c if isinstance(c, str) or is_missing(c) else _SHEET_EPOCH + pd.Timedelta(days=c)
+            for c in parsed
+        ]
         as_dates = _times(table, np.array(dates, dtype=object), name, options)
         return *as_dates[:3], " (a spreadsheet's day numbers)"
     if unit is None and known and min(known) >= 1700 and max(known) <= 2100:
