@@ -75,7 +75,7 @@ def reml_at(data, theta, variance, tau2):
 
 
 def refitting(study):
-    resamples, shared = (250, 10) if study.quick else (2000, 200)
+    resamples, shared = study.size((2000, 200), (250, 10))
     fit = ss.fit("example:bobcat_maine", "ouss")
     ours = seconds(lambda: ss.bootstrap(fit, resamples, seed=1)) / resamples
     chunks = over_resamples(

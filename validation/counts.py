@@ -26,7 +26,7 @@ def real_series(study):
         for _, rows in pd.read_csv(path).groupby("series_id")
         if rows["abundance"].min() == 0 and (rows["abundance"] % 1 == 0).all()
     ]
-    size = 4 if study.quick else 100
+    size = study.size(100, 4)
     samples = {
         "first": counts[:size],
         "spread evenly": [counts[i * len(counts) // size] for i in range(size)],

@@ -52,7 +52,8 @@ def figure1(study):
     )
     heights = np.array(list(shortfalls.values()))
     study.check(
-        "they are never higher, and under 0.001 lower", (abs(heights - 5e-4) < 5.001e-4).all()
+        "they are never higher, and under 0.001 lower",
+        heights.min() > -1e-7 and heights.max() < 1e-3,
     )
 
 

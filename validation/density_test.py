@@ -25,7 +25,7 @@ def table(truths, names, size):
 
 
 def false_alarms(study):
-    size = 30 if study.quick else 2000
+    size = study.size(2000, 30)
     nulls = {
         (drift, ratio): ("egss", egss_truth(ratio, drift), 30)
         for drift, ratio in itertools.product((0, -0.02), RATIOS)
@@ -37,7 +37,7 @@ def false_alarms(study):
 
 
 def power(study):
-    size = 10 if study.quick else 300
+    size = study.size(300, 10)
     regulated = {
         (n, error, c): ("gss", {"a": 1, "c": c, "sigma2": 0.02, "tau2": 0.02 * error}, n)
         for n, error, c in itertools.product((30, 60), (0, 1), (0.2, 0.5, 0.8))

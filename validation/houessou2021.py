@@ -21,7 +21,8 @@ def experiment(study):
     layouts, params = study.size(100, 2), VARIANCES | {"gamma": 0.5, "rho": 0}
     design = ss.design_sites(params, **SURVEY, layouts=layouts, seed=1)
     table = ss.design_map(design, (*GAMMAS, 0.0), RHOS)
-    mixed, permanent = best_designs(table), best_designs(table.query("one_off_share == 0"))
+    without_one_off = table.query("one_off_share == 0")
+    mixed, permanent = best_designs(table), best_designs(without_one_off)
     gain = 1 - mixed["se"] / permanent["se"]
     maps = {
         "Fig. 3: standard error, permanent plots": (permanent["se"], "{:.4f}"),
@@ -37,8 +38,7 @@ def experiment(study):
         heat_map(ax, values, form, heading)
     study.figure("houessou2021", figure)
 
-    for name, best in (("permanent", permanent), ("mixed", mixed)):
-        rows = table if name == "mixed" else table.query("one_off_share == 0")
+    for name, rows, best in (("permanent", without_one_off, permanent), ("mixed", table, mixed)):
         by_visits = rows.groupby(["gamma", "rho", "visits"])["se"].min()
         theirs = [by_visits[(*corner, visits)] for corner, visits in CORNERS[name].items()]
         ours = best.loc[CORNERS.index]

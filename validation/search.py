@@ -65,7 +65,7 @@ def real(study):
             ss.Observations(rows["time"], rows["abundance"], name=str(name))
             for name, rows in pd.read_csv(path).groupby("series_id")
             if (rows["abundance"] > 0).all() and rows["time"].notna().all()
-        ][:: study.size(1, 200)]
+        ][:: study.size(1, 100)]
         cases = [(*fit, data) for data in series for fit in REAL_FITS]
         report(study, f"{len(series)} GPDD series", cases)
 

@@ -5,6 +5,7 @@ import time
 import pandas as pd
 
 import bayes_ss as ss
+from bayes_ss.analysis.profiles import cutoff
 from tests.dense_sites import random_sites
 from validation.study import compiles, field_file, on_all_cores
 
@@ -23,7 +24,7 @@ def covers(seed):
     fit = ss.fit(survey(seed), MODEL)
     drop = ss.profile(fit, "r", values=[TRUTH["r"]])["drop"][0]
     return {
-        "profile": drop < 1.9207,
+        "profile": drop < cutoff(0.95),
         "wald": abs(fit.params["r"] - TRUTH["r"]) < 1.96 * fit.se["r"],
     }
 

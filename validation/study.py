@@ -35,7 +35,7 @@ class Study:
 
 
 def compiles(part):
-    """Mark a part that is slow at any size. The tests run a smaller form of each."""
+    """Mark a part that is slow at any size, so that a quick run skips it."""
     part.compiles = True
     return part
 

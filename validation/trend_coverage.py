@@ -40,7 +40,7 @@ def cell(job):
 
 
 def coverage(study):
-    size = 200 if study.quick else 5000
+    size = study.size(5000, 200)
     settings = itertools.product((10, 30, 50), (False, True), RATIOS)
     rows = pd.DataFrame(on_all_cores(cell, [(*job, size) for job in enumerate(settings)]))
     for column, title in (("covers", "Coverage"), ("width", "Mean width over that of egpn")):
