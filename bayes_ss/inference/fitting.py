@@ -61,7 +61,8 @@ def fit(
         As for `to_pymc`.
     draws, tune, chains, target_accept : optional
         Settings of NUTS. By default four chains take 1,000 draws each after 1,000 of tuning, and
-        a run that fails its checks is repeated, at most twice, with more draws and smaller steps.
+        a run that fails its checks is repeated, at most twice, with more draws, and with smaller
+        steps if it diverged.
     form : {"marginal", "latent"}, optional
         What NUTS runs on. The default is the marginal, where there is one.
     clones : int or sequence of int, optional
