@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Annotated
 
 from bayes_ss._errors import DataError
-from bayes_ss.cli.groups import Common, flag, option
+from bayes_ss.cli.groups import Common
+from bayes_ss.cli.options import flag, option
 from bayes_ss.cli.parsing import listed_numbers, named_numbers
 from bayes_ss.cli.pictures import picture, write_picture
 from bayes_ss.monitoring.plans import ONE_OFF_SHARES

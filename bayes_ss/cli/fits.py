@@ -6,7 +6,9 @@ from typing import Annotated
 from bayes_ss.analysis import diagnosis, estimators, site_states
 from bayes_ss.analysis.confidence import intervals
 from bayes_ss.analysis.states import states as estimate_states
-from bayes_ss.cli.groups import Common, Input, ModelChoice, SiteColumns, fitted, option
+from bayes_ss.cli.groups import Common, ModelChoice, fitted
+from bayes_ss.cli.inputs import Input, SiteColumns
+from bayes_ss.cli.options import option
 from bayes_ss.cli.parsing import listed_numbers
 from bayes_ss.cli.pictures import picture, write_picture
 from bayes_ss.data.spreadsheets import write_csv
@@ -73,7 +75,7 @@ def diagnose(
     """Say which parameters the data can estimate."""
     if method is None and not files.is_saved_fit(source.file):
         model = choice.chosen()
-        result = diagnosis.diagnose(source.data(model, sites), model, seed=common.seed)
+        result = diagnosis.diagnose(source.data(sites, model._is_spatial), model, seed=common.seed)
     else:
         judged = fitted(source, choice, method, common.seed, None, sites)
         result = diagnosis.diagnose(judged, seed=common.seed)
@@ -92,7 +94,7 @@ def side_by_side(
     """Fit by ML, REML, MAP, cloning and NUTS, in one table."""
     saved = source.saved()
     model = choice.chosen(saved.model if saved else None)
-    data = source.data(model, sites)
+    data = source.data(sites, model._is_spatial)
     table = estimators.side_by_side(data, model, level=common.level, seed=common.seed)
     write_picture(plot, "side_by_side", table)
     common.show(records.side_by_side_record(table), diagnosis_summary.side_by_side_blocks(table))

@@ -12,94 +12,16 @@ import typer
 from bayes_ss._errors import DataError, check_level
 from bayes_ss._files import check_writable
 from bayes_ss.analysis.bootstrapping import RESAMPLES
-from bayes_ss.cli.parsing import named_numbers, named_texts
-from bayes_ss.data.observations import Observations
-from bayes_ss.data.options import ReadOptions
-from bayes_ss.data.reading import read, read_sites
+from bayes_ss.cli.inputs import Input, SiteColumns
+from bayes_ss.cli.options import flag, option
+from bayes_ss.cli.parsing import named_numbers
 from bayes_ss.inference import fitting
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.blocks import Block, to_text
 from bayes_ss.output.records import Record, to_json
-from bayes_ss.output.saving.files import is_saved_fit, load
+from bayes_ss.output.saving.files import load
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.registry import MODELS, as_model
-
-
-def option(text: str, metavar: str | None = None, *names: str) -> Any:
-    """Declare an option."""
-    return typer.Option(*names, help=text, metavar=metavar, show_default=metavar is None)
-
-
-def flag(name: str, text: str) -> Any:
-    """Declare an option that takes no value."""
-    return typer.Option(name, help=text)
-
-
-@dataclass
-class Input:
-    """The file, and how to read it."""
-
-    file: Annotated[
-        str,
-        typer.Argument(
-            metavar="FILE", help="A table, a saved fit, or one such as example:redstart."
-        ),
-    ]
-    time: Annotated[str | None, option("The column of times.", "COLUMN")] = None
-    value: Annotated[list[str] | None, option("The column of abundances.", "COLUMN")] = None
-    effort: Annotated[str | None, option("The column of survey effort.", "COLUMN")] = None
-    where: Annotated[list[str] | None, option("Keep only these rows.", "COLUMN=VALUE")] = None
-    replicates: Annotated[bool, flag("--replicates", "All counts are of one population.")] = False
-    missing: Annotated[list[str] | None, option("A code for a missing count.", "CODE")] = None
-    log: Annotated[bool, flag("--log", "The values are natural logarithms.")] = False
-    log_base: Annotated[float | None, option("They are logarithms to this base.", "BASE")] = None
-    date_order: Annotated[str | None, option("dmy, mdy or ymd.", "ORDER")] = None
-    decimal: Annotated[str | None, option("The decimal mark: a point or a comma.", "MARK")] = None
-    sheet: Annotated[str | None, option("The sheet of a workbook.", "NAME")] = None
-    encoding: Annotated[str | None, option("The encoding, such as cp1250.", "NAME")] = None
-    name: Annotated[str | None, option("What to call the population.", "TEXT")] = None
-
-    def reading(self, sites: "SiteColumns | None" = None) -> dict[str, Any]:
-        """Return the arguments of `read`."""
-        given = {
-            name: each for name, each in vars(self).items() if name not in ("file", "log_base")
-        }
-        given["where"] = named_texts("--where", self.where) or None
-        given["log"] = self.log if self.log_base is None else self.log_base
-        given |= {"value": self.value or None, "missing": self.missing or None}
-        if sites is not None:
-            coords = sites.coords and [each.strip() for each in sites.coords.split(",")]
-            given |= vars(sites) | {"coords": coords}
-        return given
-
-    def saved(self, own_model: str | None = None) -> Fit | None:
-        """Return the fit, if the file is a saved one."""
-        if not is_saved_fit(self.file):
-            return None
-        if ReadOptions(**self.reading()) != ReadOptions():
-            raise DataError(f"{self.file} is a saved fit, so it takes no options for reading.")
-        return load(self.file, own_model)
-
-    def data(self, model: Model | None = None, sites: "SiteColumns | None" = None) -> Observations:
-        """Read the table, or take the data of a saved fit."""
-        if saved := self.saved():
-            return saved.data
-        if model is not None and model._is_spatial:
-            return read_sites(self.file, ReadOptions(**self.reading(sites)))
-        return read(self.file, **self.reading(sites))
-
-
-@dataclass
-class SiteColumns:
-    """The columns that the spatial model needs."""
-
-    site: Annotated[str | None, option("The column that names the site.", "COLUMN")] = None
-    coords: Annotated[str | None, option("The columns of its position.", "X,Y")] = None
-    lonlat: Annotated[
-        bool | None, flag("--lonlat/--planar", "Whether they are degrees. Their names may tell.")
-    ] = None
-    stratum: Annotated[str | None, option("The column of strata.", "COLUMN")] = None
-    covariate: Annotated[str | None, option("A column that acts on capacity.", "COLUMN")] = None
 
 
 @dataclass
@@ -157,7 +79,9 @@ def fitted(
     is_own = bool(choice.model and choice.model.endswith(".py"))
     if (saved := source.saved()) is None:
         model = choice.chosen(default)
-        return fitting.fit(source.data(model, sites), model, method, seed=seed, **settings)
+        return fitting.fit(
+            source.data(sites, model._is_spatial), model, method, seed=seed, **settings
+        )
     model = choice.chosen(saved.model)
     is_same = model == saved.model or (is_own and not saved.model._is_built_in)
     if is_same and method in (None, saved.method) and not any(settings.values()):

@@ -8,7 +8,9 @@ import typer
 
 from bayes_ss.analysis import comparison, density_dependence, extinction, forecasting, trends
 from bayes_ss.cli.fits import Method
-from bayes_ss.cli.groups import Common, Input, ModelChoice, fitted, option
+from bayes_ss.cli.groups import Common, ModelChoice, fitted
+from bayes_ss.cli.inputs import Input
+from bayes_ss.cli.options import option
 from bayes_ss.cli.pictures import draw_to_files, picture, write_picture
 from bayes_ss.output import finding_summaries, outlook_summaries, records
 from bayes_ss.output.blocks import Note

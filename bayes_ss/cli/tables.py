@@ -7,7 +7,9 @@ import typer
 
 from bayes_ss.batches import running
 from bayes_ss.cli.fits import Draws, Method
-from bayes_ss.cli.groups import Common, Input, ModelChoice, SiteColumns, flag, option
+from bayes_ss.cli.groups import Common, ModelChoice
+from bayes_ss.cli.inputs import Input, SiteColumns
+from bayes_ss.cli.options import flag, option
 from bayes_ss.data import catalogue
 from bayes_ss.output import finding_summaries, records
 from bayes_ss.output.blocks import Note
