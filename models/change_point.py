@@ -34,3 +34,17 @@ def build(data: ss.Observations, clones: int = 1) -> pm.Model:
 
         pm.Normal("y", X[:, data.steps], pt.sqrt(tau2), observed=np.tile(y, (clones, 1)))
     return model
+
+
+def forward(data: ss.Observations, draws: dict, times: np.ndarray, rng: np.random.Generator):
+    """Yield each draw's log abundance at each of the times to come, with no second jump."""
+    x, c = draws["X"][:, -1], draws["c"]
+    for t in times - data.times[0]:
+        equilibrium = draws["before"] + draws["jump"] / (1 + np.exp(4 * (draws["when"] - t)))
+        x = rng.normal(c * x + (1 - c) * equilibrium, np.sqrt(draws["sigma2"]))
+        yield x
+
+
+def observe(draws: dict, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return one count of each log abundance."""
+    return rng.lognormal(x, draws["tau2"] ** 0.5)

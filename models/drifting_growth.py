@@ -34,3 +34,22 @@ def build(data: ss.Observations, clones: int = 1) -> pm.Model:
 
         pm.Normal("y", X[:, data.steps], pt.sqrt(tau2), observed=np.tile(y, (clones, 1)))
     return model
+
+
+def forward(data: ss.Observations, draws: dict, times: np.ndarray, rng: np.random.Generator):
+    """Yield each draw's log abundance at each of the times to come."""
+    x, sigma2, drift2 = draws["X"][:, -1], draws["sigma2"], draws["drift2"]
+    # The rates were integrated out, so a Kalman filter over the changes of X recovers the latest.
+    rate, variance = draws["rate0"], 0 * sigma2
+    for change in np.diff(draws["X"], axis=1).T:
+        gain = variance / (variance + sigma2)
+        rate, variance = rate + gain * (change - rate), gain * sigma2 + drift2
+    for _ in times:
+        rate, variance = rng.normal(rate, np.sqrt(variance)), drift2
+        x = rng.normal(x + rate, np.sqrt(sigma2))
+        yield x
+
+
+def observe(draws: dict, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return one count of each log abundance."""
+    return rng.lognormal(x, draws["tau2"] ** 0.5)

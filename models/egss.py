@@ -28,3 +28,16 @@ def build(data: ss.Observations, clones: int = 1) -> pm.Model:
 
         pm.Normal("y", X[:, data.time_index], pt.sqrt(tau2), observed=np.tile(y, (clones, 1)))
     return model
+
+
+def forward(data: ss.Observations, draws: dict, times: np.ndarray, rng: np.random.Generator):
+    """Yield each draw's log abundance at each of the times to come."""
+    x = draws["X"][:, -1]
+    for gap in np.diff(times, prepend=data.times[-1]):
+        x = rng.normal(x + draws["mu"] * gap, np.sqrt(draws["sigma2"] * gap))
+        yield x
+
+
+def observe(draws: dict, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return one count of each log abundance."""
+    return rng.lognormal(x, draws["tau2"] ** 0.5)

@@ -29,3 +29,16 @@ def build(data: ss.Observations, clones: int = 1) -> pm.Model:
         # Replicates have the same time_index, so they share a state and differ by error alone.
         pm.Normal("y", X[:, data.time_index], pt.sqrt(tau2), observed=np.tile(y, (clones, 1)))
     return model
+
+
+def forward(data: ss.Observations, draws: dict, times: np.ndarray, rng: np.random.Generator):
+    """Yield each draw's log abundance at each of the times to come."""
+    x = draws["X"][:, -1]
+    for _ in times:
+        x = rng.normal(draws["a"] + draws["c"] * x, np.sqrt(draws["sigma2"]))
+        yield x
+
+
+def observe(draws: dict, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return one count of each log abundance."""
+    return rng.lognormal(x, draws["tau2"] ** 0.5)

@@ -38,3 +38,23 @@ def build(data: ss.Sites, clones: int = 1) -> pm.Model:
         expected = X[:, data.site_index, data.steps] - tau2 / 2
         pm.Normal("y", expected, pt.sqrt(tau2), observed=np.tile(y, (clones, 1)))
     return model
+
+
+def forward(data: ss.Sites, draws: dict, times: np.ndarray, rng: np.random.Generator):
+    """Yield each draw's log abundance at every site, at each of the times to come."""
+    mu, r, gamma, sigma2 = (draws[name][:, None] for name in ("mu", "r", "gamma", "sigma2"))
+    level = np.sqrt(draws["sigma2_level"])[:, None] * draws["level_shocks"]
+    trend = r + np.sqrt(draws["sigma2_trend"])[:, None] * draws["trend_shocks"]
+    rhos, which = np.unique(draws["rho"], return_inverse=True)  # draws come many times over
+    roots = np.linalg.cholesky(rhos[:, None, None] ** data.distances)[which]
+    x = draws["X"][..., -1]
+    for t in times - data.times[0]:
+        noise = np.sqrt(sigma2) * np.einsum("dij,dj->di", roots, rng.standard_normal(x.shape))
+        x = x + gamma * (mu + level + trend * (t - 1) - x) - sigma2 / 2 + noise
+        yield x
+
+
+def observe(draws: dict, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return one count of each log abundance."""
+    tau2 = draws["tau2"][:, None]
+    return rng.lognormal(x - tau2 / 2, tau2**0.5)

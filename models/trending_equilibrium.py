@@ -30,3 +30,20 @@ def build(data: ss.Observations, clones: int = 1) -> pm.Model:
 
         pm.Normal("y", X[:, data.steps], pt.sqrt(tau2), observed=np.tile(y, (clones, 1)))
     return model
+
+
+def forward(data: ss.Observations, draws: dict, times: np.ndarray, rng: np.random.Generator):
+    """Yield each draw's log abundance at each of the times to come."""
+
+    def equilibrium(time):
+        return draws["level"] + draws["trend"] * (time - (data.times[0] + data.times[-1]) / 2)
+
+    deviation = draws["X"][:, -1] - equilibrium(data.times[-1])
+    for time in times:
+        deviation = rng.normal(draws["c"] * deviation, np.sqrt(draws["sigma2"]))
+        yield equilibrium(time) + deviation
+
+
+def observe(draws: dict, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return one count of each log abundance."""
+    return rng.lognormal(x, draws["tau2"] ** 0.5)

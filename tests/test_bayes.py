@@ -5,7 +5,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 import bayes_ss as ss
-from bayes_ss.analysis.prediction import one_step_scores
+from bayes_ss.analysis.diagnosis.prediction import one_step_scores
 from bayes_ss.graph.compat import az, group
 from bayes_ss.graph.sampler import Sampler, Settings
 from bayes_ss.spec.series import scales_of

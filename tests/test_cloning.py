@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayes_ss as ss
-from bayes_ss.analysis.verdicts import overlap
+from bayes_ss.analysis.diagnosis.verdicts import overlap
 from bayes_ss.graph.targets import MarginalTarget
 from bayes_ss.inference.shrinkage import normality
 

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from scipy import stats
 
 import bayes_ss as ss
-from bayes_ss.analysis.grid_states import grid_states
-from bayes_ss.spec import quadrature
-from bayes_ss.spec.quadrature import GridFilter
+from bayes_ss.engines import grid_filter
+from bayes_ss.engines.grid import GridEngine
+from bayes_ss.engines.grid_filter import GridFilter
 from bayes_ss.spec.registry import MODELS, as_model
 from bayes_ss.spec.series import prepare
 from tests import dense
@@ -84,9 +84,8 @@ def test_grid_states_equal_the_kalman_smoother():
     for kind in ("smoothed", "filtered", "leave_one_out"):
         table = ss.states(fit, kind)
         times = table["time"].to_numpy()
-        upper, mean, sd = grid_states(
-            fit.model, fit._series.at(times), fit.params, kind, times, [0.975]
-        )
+        law = GridEngine(fit.model, fit.data).states(fit.params, times, kind)
+        upper, (mean, sd) = law.quantiles([0.975]).ravel(), law.moments()
         assert np.c_[mean, sd] == pytest.approx(table[["log_mean", "log_sd"]].to_numpy(), abs=1e-6)
         assert upper == pytest.approx(np.log(table["upper"].to_numpy()), abs=0.02)
 
@@ -101,10 +100,8 @@ def test_grid_equals_a_plain_fixed_grid(name, observation):
     assert observation == "lognormal" or data.abundance.min() == 0
     loglik, in_gap = fixed_grid(name, observation, params, data, at=3)
     assert ss.loglik(model, data, params) == pytest.approx(loglik, abs=1e-5)
-    series = prepare(model, data).at(np.arange(10.0))
-    assert grid_states(model, series, params, "smoothed", [3], [])[0, 0] == pytest.approx(
-        in_gap, abs=1e-5
-    )
+    law = GridEngine(model, data).states(params, np.array([3.0]), "smoothed")
+    assert law.moments()[0].item() == pytest.approx(in_gap, abs=1e-5)
 
 
 @pytest.mark.parametrize("observation", ERRORS)
@@ -193,10 +190,10 @@ def test_a_series_of_nearly_all_zeros_is_flagged(model):
 
 
 def test_a_grid_that_is_too_coarse_is_noticed(redstart, monkeypatch):
-    original = quadrature.Fineness
+    original = grid_filter.Resolution
     monkeypatch.setattr(
-        quadrature,
-        "Fineness",
+        grid_filter,
+        "Resolution",
         lambda spacing, depth, most: original(spacing, depth, 5 + most // 2000),
     )
     assert "grid_inaccurate" in ss.fit(redstart, "gss", observation="poisson").flags
@@ -224,7 +221,7 @@ def test_counts_are_compared_only_with_counts(redstart):
         (
             "example:redstart",
             "gss",
-            {"method": "map", "observation": "poisson"},
+            {"method": "bayes", "form": "marginal", "observation": "poisson"},
             "no PyMC marginal",
         ),
         ("example:redstart", "egpn", {"observation": "poisson"}, "use egss"),

@@ -121,7 +121,9 @@ def test_bootstrap_of_a_regression_has_the_known_distribution(redstart):
     result = ss.bootstrap(fit, 4000, seed=1)
     assert stats.kstest(28 * result.draws["tau2"] / fit.params["tau2"], "chi2", (28,)).pvalue > 0.01
     for side in ("lower", "upper"):
-        assert list(result.states[side]) == pytest.approx(list(ss.states(fit)[side]), rel=0.03)
+        assert list(result.states[side]) == pytest.approx(
+            list(ss.states(fit, variances="known")[side]), rel=0.03
+        )
 
 
 def test_bootstrap_is_the_same_on_any_number_of_cores(redstart, monkeypatch):

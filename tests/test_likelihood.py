@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 import bayes_ss as ss
-from bayes_ss.inference.likelihood import Likelihood
-from bayes_ss.spec.series import prepare
+from bayes_ss.engines.choice import bind
 from tests import dense
 from tests.cases import cases
 
@@ -26,7 +25,7 @@ def test_filter_equals_the_dense_normal(case):
 @given(cases())
 def test_search_surface_equals_the_dense_normal(case):
     model, params, data = case
-    value = Likelihood(model, prepare(model, data), "ml").profile(params)
+    value = bind(model, data).surface("ml").profile(params).loglik
     assert value == pytest.approx(dense.loglik(model, data, params), **EXACT)
 
 

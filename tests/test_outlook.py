@@ -14,8 +14,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import bayes_ss as ss
-from bayes_ss.analysis.ensemble import ensemble_of
-from bayes_ss.analysis.passage import brownian_passage, simulated_passage
+from bayes_ss.engines.passage import brownian_passage
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.series import scales_of
 from tests import dense
@@ -25,16 +24,21 @@ AT_100 = ss.Observations(range(5), [90, 120, 80, 110, 100])
 PASSAGES = [(-0.05, 0.02, 30, 0.195814), (-0.02, 0.05, 50, 0.320898), (0.02, 0.05, 50, 0.050859)]
 
 
+class Walked(ss.EGPN):
+    """The same process under a transition of its own, which has to be simulated."""
+
+    def _transition(self, values, gap, xp):
+        return super()._transition(values, gap, xp)
+
+
 @pytest.mark.parametrize(("mu", "sigma2", "horizon", "expected"), PASSAGES)
 def test_first_passage_in_closed_form_and_by_simulation(mu, sigma2, horizon, expected):
     fit = ss.fit(AT_100, "egpn", fixed={"mu": mu, "sigma2": sigma2})
-    result, rng = ss.risk(fit, 10, horizon), np.random.default_rng(1)
+    result = ss.risk(fit, 10, horizon)
     assert [result.estimate, result.lower, result.upper] == pytest.approx([expected] * 3, abs=1e-6)
     assert result.curve["first"].sum() == pytest.approx(expected, abs=1e-6)
-    walked = simulated_passage(
-        ensemble_of(fit, rng), math.log(10), np.arange(1.0, horizon + 1), rng
-    )
-    assert walked.mean(axis=0) == pytest.approx(result.curve["mean"].to_numpy(), abs=0.003)
+    walked = ss.risk(ss.fit(AT_100, Walked(fixed=fit.params)), 10, horizon, seed=1).curve
+    assert walked["mean"].to_numpy() == pytest.approx(result.curve["mean"].to_numpy(), abs=0.003)
 
 
 @given(distance=st.floats(0.01, 30), mu=st.floats(-2, -0.001), sigma2=st.floats(1e-4, 3))

@@ -75,7 +75,7 @@ def test_a_fit_keeps_its_estimates(case, released):
         return  # a numerical search may find a higher maximum, but never a lower one
     if not is_sampled:
         assert now["loglik"] == pytest.approx(released["loglik"], abs=2e-3)
-        assert set(now["flags"]) - {"multiple_modes"} == set(released["flags"]) - {"multiple_modes"}
+        assert set(now["flags"]) >= set(released["flags"]) - {"multiple_modes"}
     for name, value in released["params"].items():
         se = released["se"][name]
         # Monte Carlo error, or the precision of a climb, in standard errors.

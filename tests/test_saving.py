@@ -62,7 +62,8 @@ def test_files_of_every_format_and_pymc_open(path):
     fit, expected = ss.load(path), json.loads((SAVED / "expected.json").read_text())[path.name]
     assert (fit.model.name, fit.method, len(fit.data)) == tuple(expected["fit"])
     assert fit.params == expected["params"]
-    assert list(ss.states(fit)["estimate"][:3]) == pytest.approx(expected["states"], rel=1e-4)
+    states = ss.states(fit, variances="averaged" if fit.method == "bayes" else "known")
+    assert list(states["estimate"][:3]) == pytest.approx(expected["states"], rel=1e-4)
     assert fit.model.name in str(fit)
     if fit.method == "bayes":
         assert float(fit.idata["posterior"]["tau2"].median()) == fit.params["tau2"]

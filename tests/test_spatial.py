@@ -8,11 +8,13 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import bayes_ss as ss
+from bayes_ss.engines.choice import bind
 from bayes_ss.kernels.sites import SOLVERS, cheapest_solver
-from bayes_ss.spec.site_density import SiteDensity, nudged
-from bayes_ss.spec.site_layout import pattern_of, with_data
-from bayes_ss.spec.site_paths import SiteProcess
-from bayes_ss.spec.spatial import with_range
+from bayes_ss.spec.evaluation import complex_step
+from bayes_ss.spec.sites.density import SiteDensity
+from bayes_ss.spec.sites.layout import pattern_of
+from bayes_ss.spec.sites.model import for_each_stratum, with_range
+from bayes_ss.spec.sites.paths import SiteProcess
 from tests import dense_sites as twin
 
 SMALL = "example:spatial_small"
@@ -78,8 +80,9 @@ def test_every_solver_matches_the_twin_in_value_and_gradient(seed, stationary, s
         FULL | {"omega": 0.5} | ({} if stationary else START) | (STRATA if strata else {}) | edge
     )
     data = ss.simulate(ss.Spatial(stationary), given, times, rng, sites=sites)
-    model, data = with_data(ss.Spatial(stationary), twin.thinned(data, rng.random(len(data)) < 0.9))
-    params, density = model._spread(given), SiteDensity(model, data)
+    data = twin.thinned(data, rng.random(len(data)) < 0.9)
+    model = bind(ss.Spatial(stationary), data).model
+    params, density = for_each_stratum(model, given), SiteDensity(model, data)
     values, means, y = with_range(params), density.means, data.log_abundance
 
     def restricted(changed):
@@ -87,7 +90,9 @@ def test_every_solver_matches_the_twin_in_value_and_gradient(seed, stationary, s
         return twin.reml(data, changed, means, strata or not stationary)
 
     shapes = [name for name in density.shapes if 0 < values[name] < np.inf]
-    point = dict(zip(shapes, nudged(np.array([values[name] for name in shapes])), strict=True))
+    point = dict(
+        zip(shapes, complex_step(np.array([values[name] for name in shapes])), strict=True)
+    )
     slopes = [
         (restricted(values | {n: values[n] + 1e-7}) - restricted(values | {n: values[n] - 1e-7}))
         / 2e-7
@@ -126,10 +131,10 @@ def test_moments_agree_with_simulating_the_recursion(start):
         e = (1 - gamma) * e + rng.normal(size=(size, 6)) @ root - r - eta - 0.1
     simulated = np.array(paths)[data.steps, :, data.site_index]
 
-    model = with_data(ss.Spatial(not start), data)[0]
-    process = SiteProcess(SiteDensity(model, data), with_range(model._spread(params)))
+    model = bind(ss.Spatial(not start), data).model
+    process = SiteProcess(SiteDensity(model, data), with_range(for_each_stratum(model, params)))
     cells = process.density._cell_of_row
-    covariance = np.linalg.inv(process.solver().solve(np.eye(18)))[np.ix_(cells, cells)]
+    covariance = np.linalg.inv(process.solver.solve(np.eye(18)))[np.ix_(cells, cells)]
     assert process.mean[data.site_index, data.time_index] == pytest.approx(
         simulated.mean(axis=1), abs=0.02
     )

@@ -8,9 +8,9 @@ import pytest
 from pytensor.graph.replace import graph_replace
 
 import bayes_ss as ss
+from bayes_ss.engines.choice import bind
 from bayes_ss.graph.compat import interpreted
-from bayes_ss.graph.sites import sites_model
-from bayes_ss.spec.site_layout import with_data
+from bayes_ss.spec.sites.model import for_each_stratum
 from tests import dense_sites as twin
 from tests.round_trip import assert_survives
 from tests.test_pymc import INTERPRETED, log_density
@@ -40,8 +40,8 @@ def moments_of_states(built, params):
 
 @pytest.mark.parametrize(("model", "stratum", "params"), CASES)
 def test_both_forms_are_the_twins_law(model, stratum, params):
-    model, data = with_data(model, small(stratum=stratum))
-    params = model._spread(params)
+    model = bind(model, data := small(stratum=stratum)).model
+    params = for_each_stratum(model, params)
     marginal = ss.to_pymc(model, data, "marginal", priors="flat", clones=3)
     assert log_density(marginal, params) == pytest.approx(3 * twin.loglik(data, params))
     mean, covariance = moments_of_states(ss.to_pymc(model, data, priors="flat"), params)
@@ -61,10 +61,11 @@ def test_the_model_file_is_the_twins_law():
 @pytest.mark.parametrize(("model", "stratum", "params"), CASES)
 def test_the_samplers_latent_form_integrates_to_the_marginal(model, stratum, params):
     """Its log-density is quadratic in the shocks, so the integral follows from its gradient."""
-    model, data = with_data(model, small(stratum=stratum))
-    params = model._spread(params)
-    model = ss.Spatial(model.stationary, params)._on(model._layout)
-    built = sites_model(model, data, "latent", {}, 1, for_sampler=True)
+    model = bind(model, data := small(stratum=stratum)).model
+    params = for_each_stratum(model, params)
+    built = bind(ss.Spatial(model.stationary, params), data).pymc_model(
+        "latent", {}, 1, guided=True
+    )
     evaluate, start = interpreted(built, [built.logp(), built.dlogp()]), built.initial_point()
     ends = np.cumsum([each.size for each in start.values()])
 

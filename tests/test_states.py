@@ -23,7 +23,7 @@ def test_states_equal_dense_conditioning(case):
     fit = ss.fit(data, model, "reml", fixed=params)
     times = np.r_[data.times[[0, 2, -1]], data.times[0] + 1, data.times[-1] + 2]
     for kind, use in KINDS.items():
-        for row in ss.states(fit, kind, times=times).itertuples():
+        for row in ss.states(fit, kind, times=times, variances="known").itertuples():
             mean, variance = dense.conditional(model, data, fit.params, row.time, use(row.time))
             assert row.log_mean == pytest.approx(mean, abs=1e-8)
             if not fit.model.free:
@@ -39,7 +39,7 @@ def test_intervals_include_the_uncertainty_of_the_means(model):
     x, precision = dense.design(model, data, fit.params), np.linalg.inv(covariance)
     projection = precision - precision @ x @ np.linalg.solve(x.T @ precision @ x, x.T @ precision)
     tau2 = fit.params["tau2"]
-    table = ss.states(fit, times=data.time)
+    table = ss.states(fit, times=data.time, variances="known")
     assert table["log_mean"].to_numpy() == pytest.approx(y - tau2 * projection @ y)
     assert table["log_sd"].to_numpy() ** 2 == pytest.approx(tau2 - tau2**2 * np.diag(projection))
 

@@ -13,9 +13,8 @@ import pandas as pd
 
 import bayes_ss as ss
 from bayes_ss._cores import on_threads, one_blas_thread, usable_cores
-from bayes_ss.analysis.bootstrapping import _resampled_series
-from bayes_ss.analysis.resampling import over_resamples
-from bayes_ss.inference.likelihood import Likelihood
+from bayes_ss.analysis.uncertainty.resampling import over_resamples
+from bayes_ss.inference.result import engine_of, values_of
 from bayes_ss.monitoring.plans import ONE_OFF_SHARES
 from tests import brute_force, dense_design
 from validation.houessou2021 import GAMMAS, RHOS, SURVEY, VARIANCES
@@ -79,10 +78,15 @@ def refitting(study):
     fit = ss.fit("example:bobcat_maine", "ouss")
     ours = seconds(lambda: ss.bootstrap(fit, resamples, seed=1)) / resamples
     chunks = over_resamples(
-        fit.model, fit._values, _resampled_series(fit), resamples, 1, lambda rows, paths, ys: ys
+        engine_of(fit),
+        values_of(fit),
+        engine_of(fit).schedule,
+        resamples,
+        1,
+        lambda rows, paths, ys: ys,
     )
     ys, t = np.concatenate(chunks), fit.data.time - fit.data.time[0]
-    likelihood = Likelihood(fit.model, fit._series, "reml")
+    likelihood = engine_of(fit).surface("reml")
     reached = likelihood.refit(ys)[0]
     times = {
         "bayes-ss": ours,

@@ -10,6 +10,7 @@ from scipy import stats
 
 import bayes_ss as ss
 from bayes_ss.spec.evaluation import steps_at
+from bayes_ss.spec.model import observer
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.simulation import draw_paths
 from validation.study import compiles
@@ -45,7 +46,7 @@ def ranks(name, size, rng):
     for _ in range(size):
         truth = {n: law.rvs(random_state=rng) for n, (*_, law) in declared.items()}
         path = draw_paths(model, truth, steps_at(model, truth, times), 1, rng)
-        data = ss.Observations(TIME, np.exp(model._observer.draw(truth, path, index, None, rng)[0]))
+        data = ss.Observations(TIME, np.exp(observer(model).draw(truth, path, index, None, rng)[0]))
         settings = {"draws": 500, "tune": 400, "chains": 2, "target_accept": 0.95}
         posterior = ss.fit(data, model, "bayes", priors=priors, seed=rng, **settings).idata[
             "posterior"

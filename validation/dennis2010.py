@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_ss as ss
-from bayes_ss.analysis.profiles import Profiler, cutoff
+from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff
 from bayes_ss.output.plot._style import BLUE, GREY, ORANGE, panels
 from validation.study import on_all_cores
 

@@ -3,7 +3,7 @@
 import pandas as pd
 
 import bayes_ss as ss
-from bayes_ss.inference.likelihood import Likelihood
+from bayes_ss.inference.result import engine_of
 from tests import brute_force
 from validation.study import field_file, on_all_cores
 
@@ -25,7 +25,7 @@ def shortfall(case):
     if "unbounded_likelihood" in fit.flags:
         return row | {"refused": "(unbounded, so a grid finds only the spike)"}
     highest = brute_force.highest(name, stationary, kind, data)
-    refit = Likelihood(fit.model, fit._series, kind).refit(fit._series.y[None])[0][0]
+    refit = engine_of(fit).surface(kind).refit(engine_of(fit).y[None])[0][0]
     edge = bool(set(fit.flags) - {"multiple_modes"})
     return row | {
         "short": highest - fit.loglik,

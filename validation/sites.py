@@ -5,7 +5,7 @@ import time
 import pandas as pd
 
 import bayes_ss as ss
-from bayes_ss.analysis.profiles import cutoff
+from bayes_ss.analysis.uncertainty.profiles import cutoff
 from tests.dense_sites import random_sites
 from validation.study import compiles, field_file, on_all_cores
 

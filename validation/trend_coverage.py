@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_ss as ss
-from bayes_ss.analysis.trend_interval import TrendInterval
-from bayes_ss.spec.series import prepare
+from bayes_ss.engines.choice import bind
 from validation.study import on_all_cores
 
 RATIOS = (0, 0.01, 0.1, 1, 10, math.inf)
@@ -26,7 +25,7 @@ def cell(job):
     for _ in range(size):
         time = rng.choice(n, n - round(n / 3), replace=False) if missing else np.arange(n)
         data = ss.simulate("egss", egss_truth(ratio, TREND), time, rng)
-        limits.append([TrendInterval(m, prepare(m, data)).at(0.95) for m in (ss.EGSS(), ss.EGPN())])
+        limits.append([bind(m, data).drift_interval().at(0.95) for m in (ss.EGSS(), ss.EGPN())])
     lower, upper = np.transpose(limits)
     width = (upper - lower).mean(axis=1)
     covers = np.mean((lower[0] <= TREND) & (upper[0] >= TREND))

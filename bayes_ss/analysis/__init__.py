@@ -1,1 +1,1 @@
-"""Functions of a Fit or of data: intervals, states, tests and comparisons."""
+"""Functions of a Fit or of data, by the question that they answer."""

@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._progress import silence
-from bayes_ss.analysis.confidence import intervals
-from bayes_ss.analysis.density_dependence import density_test
-from bayes_ss.analysis.trends import trend
+from bayes_ss.analysis.diagnosis.density_dependence import density_test
+from bayes_ss.analysis.trend.trends import trend
+from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.data.layout import Records
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.options import ReadOptions
 from bayes_ss.data.populations import to_population, to_sites
+from bayes_ss.engines.choice import engine_class
+from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit
-from bayes_ss.inference.likelihood import LIKELIHOODS
 from bayes_ss.spec.model import Model
 
 Row = dict[str, Any]
@@ -51,7 +52,7 @@ class Job:
         """The results that are known beforehand. Strata and model files add their own."""
         columns = ["status", "message", "flags", "n"]
         if self.model is not None:
-            names = self.model.parameters if self.model._is_one_population else ()
+            names = self.model.parameters if engine_class(self.model).knows_parameters else ()
             parts = ("se", "lower", "upper") if self.interval else ("se",)
             columns += ["loglik", *names, *(f"{name}_{part}" for name in names for part in parts)]
         columns += ["trend", "trend_lower", "trend_upper"] * self.trend
@@ -60,7 +61,9 @@ class Job:
     @property
     def is_quick(self) -> bool:
         """Whether a series takes milliseconds, so that many should travel together."""
-        is_exact = self.model is None or (self.model._is_gaussian and self.method in LIKELIHOODS)
+        is_exact = self.model is None or (
+            engine_class(self.model).is_quick and self.method in LIKELIHOODS
+        )
         return is_exact and not self.density_test and self.interval in (None, "wald")
 
     def run(self, task: Task) -> Row:
@@ -69,7 +72,7 @@ class Job:
         seed = int.from_bytes(hashlib.sha256(repr((self.seed, task.key)).encode()).digest()[:4])
         row: Row = {"flags": ""}
         asked = {self._fit: self.model, self._trend: self.trend, self._test: self.density_test}
-        reader = to_sites if self.model and self.model._is_spatial else to_population
+        reader = to_sites if self.model and engine_class(self.model).needs_sites else to_population
         data, messages = None, []
         for analysis in (each for each, is_asked in asked.items() if is_asked):
             try:

@@ -16,8 +16,8 @@ from bayes_ss._errors import DataError, check_count, check_level
 from bayes_ss._files import check_writable
 from bayes_ss._progress import progress
 from bayes_ss._version import __version__
-from bayes_ss.analysis.bootstrapping import RESAMPLES
-from bayes_ss.analysis.confidence import check_interval
+from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
+from bayes_ss.analysis.uncertainty.confidence import check_interval
 from bayes_ss.batches.jobs import Job, Row, Task
 from bayes_ss.batches.journal import Journal
 from bayes_ss.batches.workers import on_cluster, on_local_cores
@@ -25,6 +25,7 @@ from bayes_ss.data.layout import ROW, Records
 from bayes_ss.data.options import ReadOptions, as_list
 from bayes_ss.data.populations import groups
 from bayes_ss.data.reading import TableSource, read_records
+from bayes_ss.engines.choice import engine_class
 from bayes_ss.inference.fitting import SETTINGS, checked_method
 from bayes_ss.spec.registry import ModelSource, as_model
 from bayes_ss.spec.simulation import Seed, repeatable
@@ -103,7 +104,9 @@ def batch(
         check_writable(path, table)
     reading = ReadOptions.of(options)
     records = read_records(table, reading, as_list(by))
-    keys, shown = _keys(records, as_list(by), reading, bool(chosen and chosen._is_spatial))
+    keys, shown = _keys(
+        records, as_list(by), reading, bool(chosen and engine_class(chosen).needs_sites)
+    )
     tasks = [Task(number, *group) for number, group in enumerate(groups(records, keys))]
 
     job = Job(reading, chosen, method, fitting, interval, trend, density_test, level, resamples, 0)

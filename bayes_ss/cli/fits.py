@@ -3,15 +3,19 @@
 from pathlib import Path
 from typing import Annotated
 
-from bayes_ss.analysis import diagnosis, estimators, site_states
-from bayes_ss.analysis.confidence import intervals
-from bayes_ss.analysis.states import states as estimate_states
+from bayes_ss.analysis.diagnosis import identifiability
+from bayes_ss.analysis.trend.site_trends import site_trends as estimate_site_trends
+from bayes_ss.analysis.trend.states import states as estimate_states
+from bayes_ss.analysis.uncertainty import estimators
+from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.cli.groups import Common, ModelChoice, fitted
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import option
 from bayes_ss.cli.parsing import listed_numbers
 from bayes_ss.cli.pictures import picture, write_picture
 from bayes_ss.data.spreadsheets import write_csv
+from bayes_ss.engines.choice import engine_class
+from bayes_ss.inference import fitting
 from bayes_ss.output import diagnosis_summary, records
 from bayes_ss.output.fit_summary import fit_blocks
 from bayes_ss.output.saving import files
@@ -57,7 +61,7 @@ def fit(
     if states is not None:
         write_csv(estimate_states(result, level=level), states)
     if site_trends is not None:
-        write_csv(site_states.site_trends(result, level=level).reset_index(), site_trends)
+        write_csv(estimate_site_trends(result, level=level).reset_index(), site_trends)
     common.show(records.fit_record(result, table), fit_blocks(result, table))
 
 
@@ -75,10 +79,12 @@ def diagnose(
     """Say which parameters the data can estimate."""
     if method is None and not files.is_saved_fit(source.file):
         model = choice.chosen()
-        result = diagnosis.diagnose(source.data(sites, model._is_spatial), model, seed=common.seed)
+        result = identifiability.diagnose(
+            source.data(sites, engine_class(model).needs_sites), model, seed=common.seed
+        )
     else:
         judged = fitted(source, choice, method, common.seed, None, sites)
-        result = diagnosis.diagnose(judged, seed=common.seed)
+        result = identifiability.diagnose(judged, seed=common.seed)
     write_picture(plot, "diagnosis", result)
     common.show(records.diagnosis_record(result), diagnosis_summary.diagnosis_blocks(result))
 
@@ -94,7 +100,10 @@ def side_by_side(
     """Fit by ML, REML, MAP, cloning and NUTS, in one table."""
     saved = source.saved()
     model = choice.chosen(saved.model if saved else None)
-    data = source.data(sites, model._is_spatial)
-    table = estimators.side_by_side(data, model, level=common.level, seed=common.seed)
+    priors = fitting.priors_for(saved, model) if saved else None
+    data = source.data(sites, engine_class(model).needs_sites)
+    table = estimators.side_by_side(
+        data, model, priors=priors, level=common.level, seed=common.seed
+    )
     write_picture(plot, "side_by_side", table)
     common.show(records.side_by_side_record(table), diagnosis_summary.side_by_side_blocks(table))

@@ -11,10 +11,12 @@ import typer
 
 from bayes_ss._errors import DataError, check_level
 from bayes_ss._files import check_writable
-from bayes_ss.analysis.bootstrapping import RESAMPLES
+from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import flag, option
 from bayes_ss.cli.parsing import named_numbers
+from bayes_ss.engines.choice import engine_class
+from bayes_ss.engines.stored_models import is_same_model
 from bayes_ss.inference import fitting
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.blocks import Block, to_text
@@ -76,17 +78,23 @@ def fitted(
     **settings: Any,
 ) -> Fit:
     """Fit the file. A saved fit is used as it is, unless the options ask for another."""
-    is_own = bool(choice.model and choice.model.endswith(".py"))
     if (saved := source.saved()) is None:
         model = choice.chosen(default)
-        return fitting.fit(
-            source.data(sites, model._is_spatial), model, method, seed=seed, **settings
-        )
+        data = source.data(sites, engine_class(model).needs_sites)
+        return fitting.fit(data, model, method, seed=seed, **settings)
+    saved, model = with_choice(saved, source, choice)
+    if model is saved.model and method in (None, saved.method) and not any(settings.values()):
+        return saved
+    return fitting.refit(saved, method, model, seed=seed, **settings)
+
+
+def with_choice(saved: Fit, source: Input, choice: ModelChoice) -> tuple[Fit, Model]:
+    """Return a saved fit and the model that is asked for, which is the fit's own if it is alike."""
     model = choice.chosen(saved.model)
-    is_same = model == saved.model or (is_own and not saved.model._is_built_in)
-    if is_same and method in (None, saved.method) and not any(settings.values()):
-        return load(source.file, choice.model) if is_own else saved
-    return fitting.fit(saved.data, model, method, seed=seed, **settings)
+    if model is saved.model or not is_same_model(saved.model, model, saved.data):
+        return saved, model
+    saved = load(source.file, model)  # with the code of a model file
+    return saved, saved.model
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

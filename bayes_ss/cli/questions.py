@@ -6,12 +6,15 @@ from typing import Annotated
 
 import typer
 
-from bayes_ss.analysis import comparison, density_dependence, extinction, forecasting, trends
+from bayes_ss.analysis.diagnosis import comparison, density_dependence
+from bayes_ss.analysis.outlook import extinction, forecasting
+from bayes_ss.analysis.trend import trends
 from bayes_ss.cli.fits import Method
-from bayes_ss.cli.groups import Common, ModelChoice, fitted
-from bayes_ss.cli.inputs import Input
+from bayes_ss.cli.groups import Common, ModelChoice, fitted, with_choice
+from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import option
 from bayes_ss.cli.pictures import draw_to_files, picture, write_picture
+from bayes_ss.engines.choice import engine_class
 from bayes_ss.output import finding_summaries, outlook_summaries, records
 from bayes_ss.output.blocks import Note
 from bayes_ss.output.report.analyses import Request
@@ -79,10 +82,11 @@ def forecast(
     method: Method = None,
     *,
     choice: ModelChoice,
+    sites: SiteColumns,
     common: Common,
 ) -> None:
     """Forecast the abundance. The default model is egss."""
-    fit = fitted(source, choice, method, seed := repeatable(common.seed), "egss")
+    fit = fitted(source, choice, method, seed := repeatable(common.seed), "egss", sites)
     table = forecasting.forecast(fit, until, steps=steps, level=common.level, seed=seed)
     write_picture(plot, "forecast", fit, table)
     common.show(records.forecast_record(fit, table), outlook_summaries.forecast_blocks(fit, table))
@@ -93,16 +97,24 @@ def risk(
     threshold: Annotated[float, option("The abundance to fall to.", "N")],
     horizon: Horizon = None,
     generation_length: Generation = None,
+    site_threshold: Annotated[float | None, option("That of each site by itself.", "N")] = None,
     plot: Annotated[Path | None, picture("the risk against time")] = None,
     method: Method = None,
     *,
     choice: ModelChoice,
+    sites: SiteColumns,
     common: Common,
 ) -> None:
     """Give the chance of falling to a threshold. The default model is egss."""
-    fit = fitted(source, choice, method, seed := repeatable(common.seed), "egss")
+    fit = fitted(source, choice, method, seed := repeatable(common.seed), "egss", sites)
     result = extinction.risk(
-        fit, threshold, horizon, generation_length=generation_length, level=common.level, seed=seed
+        fit,
+        threshold,
+        horizon,
+        generation_length=generation_length,
+        site_threshold=site_threshold,
+        level=common.level,
+        seed=seed,
     )
     write_picture(plot, "risk", result)
     common.show(records.risk_record(result), outlook_summaries.risk_blocks(result))
@@ -121,16 +133,22 @@ def report(
     generation_length: Generation = None,
     *,
     choice: ModelChoice,
+    sites: SiteColumns,
     common: Common,
 ) -> None:
     """Write one HTML page with the findings and the evidence. The default model is ouss."""
     draw_to_files()
     saved, seed = source.saved(), repeatable(common.seed)
-    model = choice.chosen(saved.model if saved else "ouss")
+    saved, model = with_choice(saved, source, choice) if saved else (None, choice.chosen("ouss"))
     request = Request(threshold, horizon, generation_length, common.level, common.resamples, seed)
     words = ["bayes-ss", *context.obj, *["--seed", str(seed)] * (common.seed is None)]
     findings = write_report(
-        saved or source.data(), output, model, choice.observation, request, shlex.join(words)
+        saved or source.data(sites, engine_class(model).needs_sites),
+        output,
+        model,
+        choice.observation,
+        request,
+        shlex.join(words),
     )
     common.show(
         {"report": str(output), "findings": findings, "seed": seed},

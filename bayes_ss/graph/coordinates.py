@@ -6,7 +6,6 @@ coordinate is near 0 for typical data, so a chain can start there.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -16,10 +15,13 @@ from pymc.logprob.transforms import LogTransform
 from bayes_ss.graph.inputs import Inputs
 from bayes_ss.graph.priors import Variable, add_following, default_transform, variables_of
 from bayes_ss.spec.model import Model
-from bayes_ss.spec.parameters import POSITIVE, Scales, Values
+from bayes_ss.spec.parameters import POSITIVE
+from bayes_ss.spec.priors import Scales, Tensor, Values
 
 
-def add_coordinates(model: Model, inputs: Inputs, priors: Mapping[str, Any]) -> dict[str, Any]:
+def add_coordinates(
+    model: Model, inputs: Inputs, priors: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
     """Add the free parameters as functions of one vector. Return them with the fixed ones."""
     variables, values, scales = variables_of(model, inputs, priors), inputs.fixed(), inputs.scales()
     # With separate scalar variables PyTensor 2 builds a graph of twice the size.
@@ -27,7 +29,7 @@ def add_coordinates(model: Model, inputs: Inputs, priors: Mapping[str, Any]) -> 
     coordinates = {name: position[i] for i, name in enumerate(variables)}
     pair, means = _variance_pair(model, variables), _anchored_means(model, variables)
 
-    def add(name: str, value: Any, log_jacobian: Any) -> None:
+    def add(name: str, value: Tensor, log_jacobian: Tensor) -> None:
         values[name] = pm.Deterministic(name, value)
         pm.Potential(f"{name}_prior", pm.logp(variables[name].prior, value) + log_jacobian)
 
@@ -66,7 +68,7 @@ def _anchored_means(model: Model, variables: Mapping[str, Variable]) -> tuple[st
     )
 
 
-def _transformed(variable: Variable, coordinate: Any, scales: Scales) -> tuple[Any, Any]:
+def _transformed(variable: Variable, coordinate: Tensor, scales: Scales) -> tuple[Tensor, Tensor]:
     """Return the value and the log Jacobian under PyMC's usual transform, centred on the prior."""
     transform, arguments = variable.transform, variable.prior.owner.inputs
     centre = support_point(variable.prior)
@@ -79,8 +81,8 @@ def _transformed(variable: Variable, coordinate: Any, scales: Scales) -> tuple[A
 
 
 def _log_variances(
-    model: Model, scales: Scales, values: Values, size: Any, split: Any
-) -> tuple[Any, Any]:
+    model: Model, scales: Scales, values: Values, size: Tensor, split: Tensor
+) -> tuple[Tensor, Tensor]:
     """Split the size of the change between surveys, which the data tell well, into its sources."""
     one = pt.constant(1.0, dtype="float64")
     unit = dict.fromkeys(model.parameters, one) | dict(values)

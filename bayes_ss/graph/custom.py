@@ -1,22 +1,29 @@
 """Reading the parameters of a user's PyMC model."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph import ancestors
+from pytensor.graph.replace import graph_replace
 
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
+from bayes_ss.data.sites import Sites
 from bayes_ss.graph.compat import interpreted
-from bayes_ss.spec.custom import CustomModel, blaming
+from bayes_ss.kernels.jit import Floats
+from bayes_ss.spec.custom import CustomModel, user_errors
 from bayes_ss.spec.parameters import REAL, Domain, Parameter, element_names
 
 
 def build_custom(model: CustomModel, data: Observations, clones: int) -> pm.Model:
     """Build a user's model, and check that it keeps the contract."""
-    built = model._built(data, clones)
+    build = model.needed_code().build
+    with user_errors(model.name):
+        built = build(data, clones=clones)
     if not isinstance(built, pm.Model):
         raise DataError(
             f"build in {model.name} must return a pm.Model, not {type(built).__name__}."
@@ -45,10 +52,11 @@ def with_parameters(model: CustomModel, data: Observations, cloned: bool) -> Cus
         for each in built.deterministics
         if each.ndim == 0 and not set(ancestors([each], blockers=free)) & set(latent)
     ]
-    with blaming(model.name):
+    with user_errors(model.name):
         point = built.initial_point(random_seed=0)
         ranges = _ranges(built, free, point)
-        density = interpreted(built, [built.logp()])(point)[0]
+        logp = interpreted(built, [built.logp()])
+        density, *others = (float(logp(_displaced(point, size))[0]) for size in (0, 0.1, -0.3))
     if not np.isfinite(density):
         raise DataError(
             f"The density of {model.name} is {density} at its starting point. Check its priors and "
@@ -64,7 +72,39 @@ def with_parameters(model: CustomModel, data: Observations, cloned: bool) -> Cus
         )
     )
     quantities = tuple(Parameter(each.name, REAL, "") for each in derived)
-    return CustomModel(model._build, model.name, parameters, quantities)
+    axes = built["X"].ndim - ("clone" in built.named_vars_to_dims.get("X", ()))
+    has_sites = isinstance(data, Sites) and axes == 2
+    return CustomModel(
+        model.code, model.name, parameters, quantities, [density, *others], has_sites
+    )
+
+
+def replicated_rows(
+    model: CustomModel, data: Observations, draw: Mapping[str, Floats]
+) -> tuple[Floats, Floats]:
+    """Return the observed rows, and replicates of them as (draw, row) given all other variables."""
+    built = build_custom(model, data, 1)
+    observed = [each for each in built.observed_RVs if each.name == "y"] or built.observed_RVs
+    rows = built.rvs_to_values[observed[0]].eval(mode="FAST_COMPILE") if observed else np.empty(0)
+    if len(observed) != 1 or rows.size != len(data):
+        raise DataError(
+            f"For residuals, {model.name} must observe one y with a value for each row."
+        )
+    given = {}
+    for variable in (each for each in built.unobserved_RVs if each.name in draw):
+        value, dims = draw[variable.name][0], built.named_vars_to_dims.get(variable.name, ())
+        value = np.expand_dims(value, dims.index("clone")) if "clone" in dims else value
+        given[variable] = pt.constant(value, dtype=variable.dtype)
+    replicate = graph_replace(observed[0], given, strict=False)
+    return rows.ravel(), pm.draw(replicate, 2000, 0, mode="FAST_COMPILE").reshape(2000, -1)
+
+
+def _displaced(point: dict[str, Floats], size: float) -> dict[str, Floats]:
+    """Move each coordinate by its own amount, whatever the order of the variables."""
+    return {
+        name: x + size * np.cos(sum(name.encode()) + np.arange(x.size)).reshape(x.shape)
+        for name, x in point.items()
+    }
 
 
 def _is_latent(built: pm.Model, variable: Any) -> bool:
@@ -100,7 +140,7 @@ def _check_cloning(
                 f"{variable.name} in {model.name} has the wrong size for two clones. A parameter "
                 "must keep its size; a latent one needs the dimension 'clone', of that length."
             )
-    with blaming(model.name):
+    with user_errors(model.name):
         single, double = (
             interpreted(built, [built.observedlogp])(start)[0]
             for built, start in ((one, point), (two, cloned_point))

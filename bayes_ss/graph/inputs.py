@@ -7,19 +7,18 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_ss.data.observations import Observations
-from bayes_ss.spec.model import Model
-from bayes_ss.spec.parameters import Scales
-from bayes_ss.spec.series import gaps_between, prepare, reference_step, scales_of, survey_schedule
+from bayes_ss.spec.model import Model, is_gaussian
+from bayes_ss.spec.priors import Scales
+from bayes_ss.spec.series import gaps_between, prepare, reference_step, survey_schedule
 
 
 def input_values(
-    model: Model, data: Observations, clones: float = 1, scales_from: Observations | None = None
+    model: Model, data: Observations, scales: Scales, clones: float = 1
 ) -> dict[str, Any]:
     """Return every number that a model takes from its data or holds fixed."""
     series = prepare(model, data)
-    if not model._is_gaussian:  # with no smoother to fill the gaps afterwards, X has to hold them
+    if not is_gaussian(model):  # with no smoother to fill the gaps afterwards, X has to hold them
         series = series.at(survey_schedule(model, data))
-    scales = scales_of(scales_from or data)
     gaps = gaps_between(model, series.times)
     step = reference_step(model, gaps)
     return {

@@ -1,7 +1,5 @@
 """The process X(t) as a variable of the model, and the observations given it."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor
@@ -12,8 +10,9 @@ from bayes_ss.data.observations import Observations, time_means
 from bayes_ss.graph.inputs import Inputs
 from bayes_ss.graph.marginal import add_marginal, symbolic_steps
 from bayes_ss.graph.recurrence import accumulate, lagged
-from bayes_ss.spec.model import Model, Steps
-from bayes_ss.spec.parameters import Values
+from bayes_ss.spec.model import Model, Steps, is_gaussian, observer
+from bayes_ss.spec.priors import Tensor, Values
+from bayes_ss.spec.process import Process
 from bayes_ss.spec.series import rough_log_abundance
 
 
@@ -30,13 +29,27 @@ class Guided(Transform):
     def __init__(self, first_random: int) -> None:
         self._first = first_random
 
-    def forward(self, value: Any, size: Any, slope: Any, shift: Any, scale: Any, *rest: Any) -> Any:
+    def forward(
+        self,
+        value: Tensor,
+        size: Tensor,
+        slope: Tensor,
+        shift: Tensor,
+        scale: Tensor,
+        *rest: Tensor,
+    ) -> Tensor:
         """Standardise a path."""
         return (value - slope * lagged(value) - shift)[..., self._first :] / scale
 
     def backward(
-        self, value: Any, size: Any, slope: Any, shift: Any, scale: Any, *rest: Any
-    ) -> Any:
+        self,
+        value: Tensor,
+        size: Tensor,
+        slope: Tensor,
+        shift: Tensor,
+        scale: Tensor,
+        *rest: Tensor,
+    ) -> Tensor:
         """Rebuild it."""
         shocks = scale * value
         if self._first:
@@ -44,8 +57,14 @@ class Guided(Transform):
         return accumulate(slope, shift + shocks)
 
     def log_jac_det(
-        self, value: Any, size: Any, slope: Any, shift: Any, scale: Any, *rest: Any
-    ) -> Any:
+        self,
+        value: Tensor,
+        size: Tensor,
+        slope: Tensor,
+        shift: Tensor,
+        scale: Tensor,
+        *rest: Tensor,
+    ) -> Tensor:
         """Return the log of the product of the scales."""
         return pt.zeros_like(value[..., 0]) + pt.log(scale).sum()
 
@@ -59,7 +78,7 @@ def add_latent(
     means = time_means(data, rough_log_abundance(data))
     means[0] = inputs.numbers.get("fixed_x0", means[0])
     rough, shape = np.interp(times, data.times, means), (*copies, times.size)
-    if model._is_gaussian and model._constants.get("tau2") == 0:
+    if is_gaussian(model) and model._constants.get("tau2") == 0:
         # Nothing is latent: the counts are the states, and the marginal is their density.
         pm.Deterministic("X", pt.as_tensor(rough), dims="time")
         add_marginal(model, values, inputs, "observation")
@@ -74,7 +93,7 @@ def add_latent(
     if model.shared_error:
         states += pt.sqrt(values["omega2"]) * pm.Normal("shared_error", dims=(*lead, "time"))
     rows = inputs.numbers["observed"]
-    family, arguments = model._observer.law(
+    family, arguments = observer(model).law(
         values, states[..., inputs.numbers["time_index"]], inputs.numbers["effort"], pt
     )
     getattr(pm, family)(
@@ -82,15 +101,15 @@ def add_latent(
     )
 
 
-def _forward(model: Model, values: Values, slope: Any, shocks: Any) -> Any:
+def _forward(model: Model, values: Values, slope: Tensor, shocks: Tensor) -> Tensor:
     """Return the path that some shocks lead to."""
-    if model._is_linear:
+    if not isinstance(model, Process):
         return accumulate(slope, shocks)
     names = list(values)
 
-    def step(shock: Any, before: Any, *given: Any) -> Any:
+    def step(shock: Tensor, before: Tensor, *given: Tensor) -> Tensor:
         return (
-            before + model._growth(dict(zip(names, given, strict=True)), pt.exp(before), pt) + shock
+            before + model.growth(dict(zip(names, given, strict=True)), pt.exp(before), pt) + shock
         )
 
     first = shocks.T[0]
@@ -98,45 +117,47 @@ def _forward(model: Model, values: Values, slope: Any, shocks: Any) -> Any:
     return pt.concatenate([first[None], later]).T
 
 
-def _guide(model: Model, values: Values, steps: Steps, numbers: Values, rough: Any) -> Steps:
+def _guide(model: Model, values: Values, steps: Steps, numbers: Values, rough: Tensor) -> Steps:
     """Combine each transition, straightened near the data, with that time's own counts."""
     slope, shift, noise = steps
-    if not model._is_linear:
+    if isinstance(model, Process):
         near, is_later = np.r_[rough[0], rough[:-1]], 1 - numbers["is_first"]
         up, down = (
-            model._growth(values, pt.as_tensor(np.exp(near + move)), pt) for move in (0.05, -0.05)
+            model.growth(values, pt.as_tensor(np.exp(near + move)), pt) for move in (0.05, -0.05)
         )
         bend = (up - down) / 0.1
         slope, shift = slope + is_later * bend, shift + is_later * ((up + down) / 2 - bend * near)
     count = numbers["count"]
     total = np.bincount(numbers["time_index"], numbers["observed"], count.size)
-    precision = (count > 0) / model._observer.log_variance(values, np.maximum(count, 1), total)
+    precision = (count > 0) / observer(model).log_variance(values, np.maximum(count, 1), total)
     kept = 1 / (1 + noise * precision)
     scale = pt.sqrt((noise * kept)[0 if model.stationary else 1 :])
     return Steps(kept * slope, kept * shift + (1 - kept) * rough, scale)
 
 
 def _random_path(
-    model: Model, values: Values, steps: Steps, guide: Steps, shape: tuple[int, ...], dims: Any
-) -> Any:
+    model: Model, values: Values, steps: Steps, guide: Steps, shape: tuple[int, ...], dims: Tensor
+) -> Tensor:
     first, names = 0 if model.stationary else 1, [] if model._is_linear else list(values)
 
-    def unpack(arguments: tuple[Any, ...]) -> tuple[Steps, Values]:
+    def unpack(arguments: tuple[Tensor, ...]) -> tuple[Steps, Values]:
         return Steps(*arguments[3:6]), dict(zip(names, arguments[6:], strict=False))
 
-    def draw(*arguments: Any) -> Any:
+    def draw(*arguments: Tensor) -> Tensor:
         (slope, shift, noise), given = unpack(arguments)
         return _forward(model, given, slope, shift + pt.sqrt(noise) * pm.Normal.dist(size=shape))
 
-    def logp(path: Any, *arguments: Any) -> Any:
+    def logp(path: Tensor, *arguments: Tensor) -> Tensor:
         (slope, shift, noise), given = unpack(arguments)
         before = lagged(path)
         shocks = (path - slope * before - shift)[..., first:]
-        if not model._is_linear:
-            shocks -= model._growth(given, pt.exp(before[..., first:]), pt)
+        if isinstance(model, Process):
+            shocks -= model.growth(given, pt.exp(before[..., first:]), pt)
         return pm.logp(pm.Normal.dist(0, pt.sqrt(noise[first:])), shocks).sum(axis=-1)
 
-    def support_point(path: Any, size: Any, slope: Any, shift: Any, *rest: Any) -> Any:
+    def support_point(
+        path: Tensor, size: Tensor, slope: Tensor, shift: Tensor, *rest: Tensor
+    ) -> Tensor:
         return pt.broadcast_to(accumulate(slope, shift), shape)
 
     return pm.CustomDist(

@@ -1,7 +1,6 @@
 """The observations with X(t) integrated out."""
 
 from itertools import combinations
-from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -12,7 +11,7 @@ from bayes_ss.graph.op import kalman_loglik
 from bayes_ss.graph.recurrence import accumulate
 from bayes_ss.kernels.kalman import LOG_2PI
 from bayes_ss.spec.model import Model, Steps
-from bayes_ss.spec.parameters import Values
+from bayes_ss.spec.priors import Tensor, Values
 
 
 def symbolic_steps(model: Model, values: Values, inputs: Inputs) -> Steps:
@@ -24,14 +23,16 @@ def add_marginal(model: Model, values: Values, inputs: Inputs, dims: str | None)
     """Add the observed log abundances `y`, as one multivariate normal."""
 
     # Drawing needs the transition at each time, and the density only the law of one step.
-    def draw(slope: Any, shift: Any, noise: Any, index: Any, *rest: Any) -> Any:
+    def draw(slope: Tensor, shift: Tensor, noise: Tensor, index: Tensor, *rest: Tensor) -> Tensor:
         tau2, omega2 = rest[-3:-1]  # the last is the size
         path = accumulate(slope, pm.Normal.dist(shift, pt.sqrt(noise)))
         if model.shared_error:
             path = pm.Normal.dist(path, pt.sqrt(omega2))
         return pm.Normal.dist(path[index], pt.sqrt(tau2))
 
-    def logp(y: Any, slope: Any, shift: Any, noise: Any, index: Any, *rest: Any) -> Any:
+    def logp(
+        y: Tensor, slope: Tensor, shift: Tensor, noise: Tensor, index: Tensor, *rest: Tensor
+    ) -> Tensor:
         clones, *kernel_arguments = rest
         return clones * kalman_loglik(y, *kernel_arguments)
 
@@ -49,7 +50,7 @@ def add_marginal(model: Model, values: Values, inputs: Inputs, dims: str | None)
     )
 
 
-def _kernel_arguments(model: Model, values: Values, inputs: Inputs) -> list[Any]:
+def _kernel_arguments(model: Model, values: Values, inputs: Inputs) -> list[Tensor]:
     step = pt.constant(1.0, dtype="float64") if model._whole_steps else inputs["step"]
     start, later = model._start_and_transition(values, step, pt)
     law = start.shift, start.noise, *later, values["tau2"], values.get("omega2", 0.0)
@@ -72,7 +73,7 @@ def add_restricted(model: Model, values: Values, inputs: Inputs, means: list[str
         moved = {name: origin[name] + move * unit[name] for name, move in moves.items()}
         return {**values, **origin, **moved}
 
-    def loglik(**moves: int) -> Any:
+    def loglik(**moves: int) -> Tensor:
         arguments = _kernel_arguments(model, values_at(moves), inputs)
         return kalman_loglik(inputs["observed"], *arguments)
 

@@ -2,9 +2,13 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import Interval, _default_transform, log
 from pymc.pytensorf import replace_rng_nodes
 from pytensor.graph import Constant, graph_inputs
@@ -15,10 +19,9 @@ from bayes_ss._errors import DataError, check_choice
 from bayes_ss.graph.inputs import Inputs
 from bayes_ss.graph.stored_priors import restore_prior
 from bayes_ss.spec.model import Model
-from bayes_ss.spec.parameters import NEGATIVE, POSITIVE, REAL, Parameter, Values
-from bayes_ss.spec.spatial import Spatial
-
-Priors = Mapping[str, Any] | Literal["flat"] | None
+from bayes_ss.spec.parameters import NEGATIVE, POSITIVE, REAL, Domain, Parameter
+from bayes_ss.spec.priors import Priors, Tensor, Values
+from bayes_ss.spec.sites.model import Spatial, for_each_stratum
 
 
 def check_priors(model: Model, priors: Priors) -> dict[str, Any]:
@@ -27,7 +30,7 @@ def check_priors(model: Model, priors: Priors) -> dict[str, Any]:
         if priors is not None:
             check_choice("set of priors", priors, ["flat"])
         return dict.fromkeys(model.free if priors else (), "flat")
-    priors = model._spread(priors) if isinstance(model, Spatial) else priors
+    priors = for_each_stratum(model, priors) if isinstance(model, Spatial) else priors
     priors = {n: restore_prior(n, x) if isinstance(x, Mapping) else x for n, x in priors.items()}
     for name, prior in priors.items():
         check_choice(f"free parameter of {model.name}", name, model.free)
@@ -77,7 +80,7 @@ def variables_of(
     """Return a variable for each free parameter, by the name of what its prior is on."""
     variables = {}
     for name in (name for name in model.free if name not in skip):
-        parameter = model._quantities[name]
+        parameter = model.quantities[name]
         if name in priors:
             variables[name] = Variable(parameter, _own_copy(parameter, priors[name]))
         else:
@@ -113,6 +116,36 @@ def add_following(variables: Mapping[str, Variable], values: dict[str, Any]) -> 
         if convert is not None:
             values[parameter.name] = pm.Deterministic(parameter.name, convert(values))
     return values
+
+
+class PriorDensity:
+    """A user's prior as a function of numbers. It is so small that compiling would not pay."""
+
+    def __init__(self, parameter: Parameter, prior: Tensor) -> None:
+        variable, value = Variable(parameter, _own_copy(parameter, prior)), pt.dscalar()
+        logp, transform = pm.logp(variable.prior, value), variable.transform
+        slope = pt.grad(logp, value, disconnected_inputs="ignore")
+        self._logp = pytensor.function(
+            [value], [logp, slope], "FAST_COMPILE", on_unused_input="ignore"
+        )
+        ends = pt.as_tensor(np.array([-np.inf, np.inf]))
+        if transform is not None:
+            ends = transform.backward(ends, *variable.prior.owner.inputs)
+        with np.errstate(all="ignore"):
+            ends = np.clip(np.sort(ends.eval(mode="FAST_COMPILE")), *parameter.domain)
+        self.support = Domain(*ends.tolist())
+        self.typical = float(support_point(variable.prior).eval(mode="FAST_COMPILE"))
+
+    def at(self, value: Tensor) -> Tensor:
+        """Return the log-density, carrying through any derivatives of `complex_step`."""
+        logp, slope = self._logp(float(np.ravel(value)[0].real))
+        return logp + 1j * slope * value.imag if np.iscomplexobj(value) else logp
+
+
+def prior_densities(model: Model, priors: Priors) -> dict[str, PriorDensity]:
+    """Return the density of each prior that replaces a default."""
+    own = check_priors(model, priors)
+    return {name: PriorDensity(model.quantities[name], prior) for name, prior in own.items()}
 
 
 def _own_copy(parameter: Parameter, prior: Any) -> Any:

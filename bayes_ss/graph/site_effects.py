@@ -6,37 +6,38 @@ given the counts and the effects before it, under a normal approximation to the 
 Jacobian leaves the posterior exact, however rough that approximation is.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_ss.data.sites import Sites
-from bayes_ss.spec.parameters import Values
-from bayes_ss.spec.spatial import Spatial
+from bayes_ss.spec.model import observer
+from bayes_ss.spec.priors import Tensor, Values
+from bayes_ss.spec.sites.model import Spatial
 
 
 class Effect(NamedTuple):
     """Standard normal shocks times `scale` give a number for each site, which `loading` spreads."""
 
-    scale: Any  # a matrix if it mixes the sites
-    loading: Any  # over time
+    scale: Tensor  # a matrix if it mixes the sites
+    loading: Tensor  # over time
     dims: tuple[str, ...]
 
-    def of(self, shocks: Any) -> Any:
+    def of(self, shocks: Tensor) -> Tensor:
         """Return the effect of some shocks."""
         return shocks @ self.scale.T if self.scale.ndim == 2 else self.scale * shocks
 
 
-def plain_effects(effects: dict[str, Effect]) -> dict[str, Any]:
+def plain_effects(effects: dict[str, Effect]) -> dict[str, Tensor]:
     """Add each effect as its prior has it."""
     return {n: each.of(pm.Normal(f"{n}_shocks", dims=each.dims)) for n, each in effects.items()}
 
 
 def guided_effects(
-    model: Spatial, data: Sites, values: Values, effects: dict[str, Effect], rest: Any
-) -> dict[str, Any]:
+    model: Spatial, data: Sites, values: Values, effects: dict[str, Effect], rest: Tensor
+) -> dict[str, Tensor]:
     """Add each effect in turn. Only the first may mix the sites."""
     precision, response = _approximation(model, data, values)
     # Weights that measure each effect once the later ones have absorbed what they can.
@@ -69,16 +70,16 @@ def guided_effects(
     return drawn
 
 
-def _approximation(model: Spatial, data: Sites, values: Values) -> tuple[Any, Any]:
+def _approximation(model: Spatial, data: Sites, values: Values) -> tuple[Tensor, Tensor]:
     """Return a precision and a log abundance for each site and time."""
     shape = len(data.sites), data.steps[-1] + 1
 
-    def total(rows: Any) -> Any:
+    def total(rows: Tensor) -> Tensor:
         cells = data.site_index * shape[1] + data.steps
         return np.bincount(cells, rows, shape[0] * shape[1]).reshape(shape)
 
     count = total(None)
-    if not model._observer.counts:
+    if not observer(model).counts:
         return count / values["tau2"], total(data.log_abundance) / np.maximum(count, 1)
     # Straightened at each site's own mean, which unlike a single count is never 0.
     seen, effort = total(data.abundance), total(data.effort)

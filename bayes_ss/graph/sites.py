@@ -13,13 +13,15 @@ from bayes_ss._errors import DataError
 from bayes_ss.data.sites import Sites
 from bayes_ss.graph.compat import OpGradient
 from bayes_ss.graph.inputs import Inputs, common_inputs
-from bayes_ss.graph.priors import add_parameters
+from bayes_ss.graph.priors import add_parameters, check_priors
 from bayes_ss.graph.site_latent import add_latent_sites
+from bayes_ss.spec.evaluation import complex_step
+from bayes_ss.spec.model import observer
+from bayes_ss.spec.priors import Priors, Scales
 from bayes_ss.spec.series import every_step
-from bayes_ss.spec.site_density import SiteDensity, nudged
-from bayes_ss.spec.site_layout import site_scales
-from bayes_ss.spec.site_paths import SiteProcess
-from bayes_ss.spec.spatial import Spatial, with_range
+from bayes_ss.spec.sites.density import SiteDensity
+from bayes_ss.spec.sites.model import Spatial, with_range
+from bayes_ss.spec.sites.paths import SiteProcess
 
 
 class SitesLoglik(OpGradient, Op):
@@ -36,9 +38,10 @@ class SitesLoglik(OpGradient, Op):
     def perform(self, node: Apply, inputs: list[Any], output_storage: list[Any]) -> None:
         """Evaluate in NumPy."""
         y, parameters = inputs
-        values = self.constants | dict(zip(self.names, nudged(parameters), strict=True))
+        values = self.constants | dict(zip(self.names, complex_step(parameters), strict=True))
         found = self.density.evaluate(y, values)
-        output_storage[0][0], output_storage[1][0] = np.array(found.loglik), found.gradient
+        gradient = found.gradient if found.gradient.size else 0 * parameters
+        output_storage[0][0], output_storage[1][0] = np.array(found.loglik), gradient
 
     def gradient(self, inputs: list[Any], outputs: list[Any], upstream: list[Any]) -> list[Any]:
         """Scale the derivatives that the forward pass already computed."""
@@ -50,18 +53,19 @@ class SitesLoglik(OpGradient, Op):
 def sites_model(
     model: Spatial,
     data: Sites,
+    scales: Scales,
     form: str,
-    priors: Mapping[str, Any],
+    priors: Priors,
     clones: int,
     for_sampler: bool = False,
 ) -> pm.Model:
     """Build a PyMC model. One for the sampler mixes better, but cannot draw from its prior."""
-    if form == "restricted" or (form == "marginal" and model._observer.counts):
-        forms = "its latent form" if model._observer.counts else "the latent and marginal forms"
+    if form == "restricted" or (form == "marginal" and observer(model).counts):
+        forms = "its latent form" if observer(model).counts else "the latent and marginal forms"
         raise DataError(f"This spatial model has only {forms}.")
     if form == "latent" and model.fixed.get("tau2") == 0:
         raise DataError("Without observation error nothing is latent. Use the marginal form.")
-    inputs = Inputs(common_inputs(site_scales(data), model.fixed, clones), swappable=False)
+    inputs = Inputs(common_inputs(scales, model.fixed, clones), swappable=False)
     coords = {
         "site": list(data.sites.index),
         "time": every_step(data.times) if form == "latent" else data.times,
@@ -70,7 +74,7 @@ def sites_model(
     if form == "latent" and clones > 1:
         coords["clone"] = np.arange(clones)
     with pm.Model(coords=coords, check_bounds=not for_sampler) as pymc_model:
-        values = add_parameters(model, inputs, priors)
+        values = add_parameters(model, inputs, check_priors(model, priors))
         if "range" not in values and "rho" in model.free:
             values["range"] = -1 / pt.log(values["rho"])
         if form == "latent":

@@ -1,8 +1,8 @@
 """What NUTS is run on: the exact marginal, or a latent model with a path for each clone."""
 
 import threading
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pymc as pm
@@ -11,30 +11,56 @@ from scipy.optimize import least_squares
 from bayes_ss.data.observations import Observations
 from bayes_ss.graph.compat import interpreted
 from bayes_ss.graph.inputs import Inputs, input_values, packed
-from bayes_ss.graph.models import sampling_model, to_pymc
-from bayes_ss.graph.priors import Priors, check_priors
+from bayes_ss.graph.models import sampling_model
+from bayes_ss.graph.priors import check_priors
 from bayes_ss.graph.sampler import Run, Sampler, Settings
-from bayes_ss.graph.sites import sites_model
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model
-from bayes_ss.spec.site_layout import as_spatial
+from bayes_ss.spec.priors import Priors, Scales
 
 _MOST_KEPT = 32
 _compiled: dict[Any, tuple[Sampler, Any]] = {}
 _compiling = threading.Lock()  # the threads of a Dask worker share one compiled model
 
 
+Start = Floats | dict[str, Floats]
+
+
+class Stopping(NamedTuple):
+    """How far cloning goes. It goes less far where a step costs more."""
+
+    cap: int
+    decisive: int  # from here on, an edge or a ridge is taken to be real
+    tolerance: float  # the change in an estimate, in standard errors, that counts as settled
+    maxdepth: int
+
+
+class Target(Protocol):
+    """The posterior of a model with any number of clones of its data."""
+
+    form: str
+    stopping: Stopping
+
+    def run(
+        self, settings: Settings, rng: np.random.Generator, clones: int = 1, starts: Any = None
+    ) -> Run:
+        """Sample, with a start for each chain if they are given."""
+
+    def start_at(self, run: Run, chain: int, draw: int) -> Start:
+        """Return a draw of the latest run as a start."""
+
+    def start_near(self, values: Mapping[str, float]) -> Start:
+        """Return a start at some values of the parameters."""
+
+
 class MarginalTarget:
     """K clones are K times the log-likelihood, so one compiled model serves all K and all data."""
 
-    def __init__(
-        self,
-        model: Model,
-        data: Observations,
-        priors: Priors,
-        scales_from: Observations | None = None,
-    ) -> None:
-        self.inputs = input_values(model, data, scales_from=scales_from)
+    form = "marginal"
+    stopping = Stopping(16384, 1024, 0.01, 8)
+
+    def __init__(self, model: Model, data: Observations, scales: Scales, priors: Priors) -> None:
+        self.inputs = input_values(model, data, scales)
         self._model, self._priors = model, check_priors(model, priors)
         own_priors = frozenset((name, id(prior)) for name, prior in self._priors.items())
         key = (type(model), model.stationary, model.parameters, model.free, own_priors)
@@ -62,7 +88,7 @@ class MarginalTarget:
         built, free = self._build(), self._model.free
         natural = interpreted(built, built.replace_rvs_by_values([built[name] for name in free]))
         wanted = np.array([values[name] for name in free])
-        positive = np.array([self._model._quantities[name].domain.low == 0 for name in free])
+        positive = np.array([self._model.quantities[name].domain.low == 0 for name in free])
 
         def miss(position: Floats) -> Floats:
             found = np.array(natural({"position": position}))
@@ -78,39 +104,34 @@ class MarginalTarget:
 class SitesTarget(MarginalTarget):
     """The marginal of the spatial model, which is compiled for its own sites."""
 
-    def __init__(self, model: Model, data: Observations, priors: Priors) -> None:
-        self.inputs, priors = {}, check_priors(model, priors)
-        built = sites_model(*as_spatial(model, data), "marginal", priors, 1, for_sampler=True)
-        names = [*model.free, *(variable.name for variable in built.free_RVs)]
-        self._sampler = Sampler(built, dict.fromkeys(names), in_python=True)
+    stopping = Stopping(1024, 256, 0.05, 6)
+
+    def __init__(self, built: pm.Model, parameters: list[str]) -> None:
+        names = dict.fromkeys([*parameters, *(variable.name for variable in built.free_RVs)])
+        self.inputs, self._sampler = {}, Sampler(built, names, in_python=True)
 
 
 class LatentTarget:
-    """Each clone has its own X(t), so each number of clones is compiled apart."""
+    """Each clone has its own X(t), so each number of clones is compiled apart.
 
-    def __init__(self, model: Model, data: Observations, priors: Priors) -> None:
-        self._model, self._data, self._priors = model, data, priors
-        self._names = model._variables(model.free if model._is_built_in else model._quantities)
-        self._clones = 0
+    The draws hold the parameters, what their priors are on, and the first clone of those of the
+    `latent` variables that the model has. None stands for X and all that has a clone dimension.
+    """
+
+    form = "latent"
+
+    def __init__(
+        self, build: Callable[[int], pm.Model], parameters: list[str], latent: list[str] | None
+    ) -> None:
+        self._build, self._parameters, self._latent, self._clones = build, parameters, latent, 0
+        self.stopping = Stopping(256, 64, 0.1, 7)
 
     def run(
         self, settings: Settings, rng: np.random.Generator, clones: int = 1, starts: Any = None
     ) -> Run:
-        """Sample. Only the first clone's path is kept."""
+        """Sample."""
         if clones != self._clones:
-            built = self.built = self._build(clones)
-            has_eta = self._model._is_spatial and "eta" in built.named_vars
-            self._paths = {f"first_{name}": name for name in ("X", "eta")[: 1 + has_eta]}
-            for kept, name in self._paths.items():
-                dims, path = built.named_vars_to_dims.get(name, ()), built[name]
-                path = path.take(0, axis=dims.index("clone")) if "clone" in dims else path
-                pm.Deterministic(kept, path, model=built)
-            if self._model._is_built_in:  # and what priors are on, so that PyMC can reuse the draws
-                self._names = list(
-                    dict.fromkeys([*self._names, *(v.name for v in built.free_RVs if v.ndim == 0)])
-                )
-            self._clones, self._sampler = clones, Sampler(built, [*self._names, *self._paths])
-            self._centre = built.initial_point(random_seed=0)
+            self._compile(clones)
         if starts is not None:
             starts = [self._position(start) for start in starts]
         run = self._sampler.run(settings, rng, starts=starts)
@@ -127,18 +148,28 @@ class LatentTarget:
 
     def start_near(self, values: Mapping[str, float]) -> dict[str, Floats]:
         """Return the coordinates of the parameters. The paths start at the counts."""
-        built = to_pymc(self._model, self._data, priors=self._priors)
+        built = self._build(1)
         for variable in built.free_RVs:
             if variable.ndim == 0:
                 built.set_initval(variable, values[variable.name])
         return built.initial_point(random_seed=0)
 
-    def _build(self, clones: int) -> pm.Model:
-        model, data = self._model, self._data
-        if not model._is_spatial:
-            return to_pymc(model, data, priors=self._priors, clones=clones)
-        priors = check_priors(model, self._priors)
-        return sites_model(*as_spatial(model, data), "latent", priors, clones, for_sampler=True)
+    def _compile(self, clones: int) -> None:
+        built = self._build(clones)
+        dims_of, unobserved = built.named_vars_to_dims, [each.name for each in built.unobserved_RVs]
+        cloned = ["X", *(name for name in unobserved if "clone" in dims_of.get(name, ()))]
+        self._paths = {
+            f"first_{name}": name for name in self._latent or cloned if name in unobserved
+        }
+        for kept, name in self._paths.items():
+            dims, path = list(dims_of.get(name, ())), built[name]
+            if "clone" in dims:
+                path = path.take(0, axis=dims.index("clone"))
+                dims.remove("clone")
+            pm.Deterministic(kept, path, model=built, dims=dims or None)
+        scalars = [variable.name for variable in built.free_RVs if variable.ndim == 0]
+        self._sampler = Sampler(built, dict.fromkeys([*self._parameters, *scalars, *self._paths]))
+        self._clones, self._centre = clones, built.initial_point(random_seed=0)
 
     def _position(self, start: Mapping[str, Floats]) -> Floats:
         """Fill the new clones with copies of the old."""

@@ -8,37 +8,17 @@ import numpy as np
 
 from bayes_ss._errors import DataError, check_count
 from bayes_ss._progress import progress
-from bayes_ss.data.observations import Observations
+from bayes_ss.engines.base import Engine
 from bayes_ss.graph.sampler import Run, Settings
-from bayes_ss.graph.targets import LatentTarget, MarginalTarget
+from bayes_ss.graph.targets import Start, Target
 from bayes_ss.inference.convergence import has_converged, measure
-from bayes_ss.inference.result import quantity_draws
 from bayes_ss.inference.shrinkage import behaviour, normality
 from bayes_ss.kernels.jit import Floats
-from bayes_ss.spec.evaluation import log_densities
-from bayes_ss.spec.model import Model
-from bayes_ss.spec.series import prepare
 
 # Chains whose means differ by more than this many of their own deviations are in different places.
 _APART = 3.0
 # A variance this far below its first median has collapsed: an edge closes in only like 1 / K.
 _COLLAPSE = 1e-3
-
-
-class Stopping(NamedTuple):
-    """How far to go on one form of a model."""
-
-    cap: int
-    decisive: int  # from here on, an edge or a ridge is taken to be real
-    tolerance: float  # the change in an estimate, in standard errors, that counts as settled
-    maxdepth: int
-
-
-def stopping_of(model: Model, is_marginal: bool) -> Stopping:
-    """Go less far where a step costs more. Many sites also need fewer clones."""
-    if model._is_spatial:
-        return Stopping(1024, 256, 0.05, 6) if is_marginal else Stopping(16, 16, 0.2, 7)
-    return Stopping(16384, 1024, 0.01, 8) if is_marginal else Stopping(256, 64, 0.1, 7)
 
 
 class Step(NamedTuple):
@@ -49,13 +29,20 @@ class Step(NamedTuple):
     values: dict[str, Floats]  # their draws
     spread: dict[str, Floats]  # the draws that show how far the posterior has shrunk
     diagnostics: dict[str, Any]
-    note: str
+    collapsed: int  # the chains that fell into a spike
+    elsewhere: int  # and those that sat in another mode
+
+    @property
+    def note(self) -> str:
+        """What became of the chains that were set aside."""
+        fates = {"fell into the spike": self.collapsed, "sat elsewhere": self.elsewhere}
+        return "; ".join(f"{count} {fate}" for fate, count in fates.items() if count)
 
 
-def sequence_of(clones: int | Sequence[int] | None, stopping: Stopping) -> tuple[list[int], bool]:
+def sequence_of(clones: int | Sequence[int] | None, usual_cap: int) -> tuple[list[int], bool]:
     """Return the numbers of clones, and whether to stop early once the estimates settle."""
     if clones is None or isinstance(clones, int | np.integer):
-        cap = stopping.cap if clones is None else int(clones)
+        cap = usual_cap if clones is None else int(clones)
         check_count("clones", cap, 2)
         return [*(4**i for i in range(cap.bit_length()) if 4**i < cap), cap], True
     sequence = list(clones) if np.iterable(clones) else [clones]
@@ -71,29 +58,28 @@ class CloneSteps:
 
     def __init__(
         self,
-        model: Model,
-        data: Observations,
-        target: MarginalTarget | LatentTarget,
+        engine: Engine,
+        target: Target,
         rng: np.random.Generator,
         finite_peak: dict[str, float] | None,
     ) -> None:
-        self._model, self._data, self._target, self._rng = model, data, target, rng
+        self._engine, self._model, self._target, self._rng = engine, engine.model, target, rng
         self._peak = finite_peak  # given where the likelihood has a spike
-        self._starts: list[Any] | None = None
-        self.stopping = stopping_of(model, isinstance(target, MarginalTarget))
+        self._starts: list[Start] | None = None
+        self.stopping, self._is_marginal = target.stopping, target.form == "marginal"
         self.steps: list[Step] = []
-        self.fallen: list[int] = []  # the numbers of clones at which every chain was lost
+        self.all_collapsed: list[int] = []  # the numbers of clones at which every chain was lost
 
-    def climb(self, sequence: list[int], may_stop: bool, rungs: list[Settings]) -> None:
+    def run(self, sequence: list[int], may_stop: bool, planned: list[Settings]) -> None:
         """Take the steps, and run the last again with finer settings while that may help."""
         with progress("Cloning", len(sequence)) as advance:
             for clones in sequence:
-                self._take(clones, rungs[0])
+                self._take(clones, planned[0])
                 advance(1)
                 if may_stop and self.settled():
                     break
-            for settings in rungs[1:] if isinstance(self._target, MarginalTarget) else rungs[1:2]:
-                if not self.steps or self.fallen[-1:] == [clones]:
+            for settings in planned[1:] if self._is_marginal else planned[1:2]:
+                if not self.steps or self.all_collapsed[-1:] == [clones]:
                     break
                 if (
                     has_converged(self.steps[-1].diagnostics)
@@ -108,7 +94,7 @@ class CloneSteps:
             name: behaviour(
                 {step.clones: step.spread[name] for step in self.steps}, quantity.domain
             )
-            for name, quantity in self._model._quantities.items()
+            for name, quantity in self._model.quantities.items()
             if name in self._model.free
         }
 
@@ -143,47 +129,46 @@ class CloneSteps:
         run = self._target.run(settings, self._rng, clones, self._starts)
         by_chain = {
             name: draws.reshape(settings.chains, -1)
-            for name, draws in quantity_draws(self._model, self._data, run.posterior).items()
+            for name, draws in self._engine.draws_of(run.posterior).items()
         }
-        standing = self._standing(by_chain, clones)
-        if not standing:
-            self.fallen.append(clones)
+        intact = self._intact(by_chain, clones)
+        if not intact:
+            self.all_collapsed.append(clones)
             return
-        kept = self._together(run, by_chain, standing, clones)
-        notes = {
-            "fell into the spike": settings.chains - len(standing),
-            "sat elsewhere": len(standing) - len(kept),
-        }
+        kept = self._together(run, by_chain, intact, clones)
         # On the marginal the highest mode is known. Otherwise, chains that part are a finding.
-        is_marginal = isinstance(self._target, MarginalTarget)
         step = Step(
             clones,
             run.of_chains(kept),
             {name: draws[kept].ravel() for name, draws in by_chain.items()},
-            {name: x[kept if is_marginal else standing].ravel() for name, x in by_chain.items()},
-            measure(run.of_chains(kept if is_marginal else standing)) | settings._asdict(),
-            "; ".join(f"{count} {fate}" for fate, count in notes.items() if count),
+            {
+                name: x[kept if self._is_marginal else intact].ravel()
+                for name, x in by_chain.items()
+            },
+            measure(run.of_chains(kept if self._is_marginal else intact)) | settings._asdict(),
+            settings.chains - len(intact),
+            len(intact) - len(kept),
         )
         self.steps = [*(each for each in self.steps if each.clones < clones), step]
-        if is_marginal and clones > 1:
+        if self._is_marginal and clones > 1:
             self._starts = self._high_starts(step.run, settings.chains)
         else:
-            chains = np.resize(standing, settings.chains)
+            chains = np.resize(intact, settings.chains)
             self._starts = [self._target.start_at(run, chain, -1) for chain in chains]
         if self._peak is not None and clones < self.stopping.decisive:
             self._starts = None  # a draw may be beyond the valley, which deepens only with K
 
-    def _standing(self, by_chain: dict[str, Floats], clones: int) -> list[int]:
+    def _intact(self, by_chain: dict[str, Floats], clones: int) -> list[int]:
         """Return the chains in which no variance has collapsed."""
         floors = {}
         if self._peak is not None:
             floors["tau2"] = _COLLAPSE * self._peak["tau2"]
-        elif self.steps and not self._model._is_built_in:
+        elif self.steps and not self._engine.has_likelihood:
             first = self.steps[0]
             floors = {
                 name: _COLLAPSE * np.median(first.values[name]) * first.clones / clones
                 for name in self._model.free
-                if self._model._quantities[name].domain.low == 0
+                if self._model.quantities[name].domain.low == 0
             }
         chains = range(len(next(iter(by_chain.values()))))
         return [
@@ -196,7 +181,7 @@ class CloneSteps:
         ]
 
     def _together(
-        self, run: Run, by_chain: dict[str, Floats], standing: list[int], clones: int
+        self, run: Run, by_chain: dict[str, Floats], intact: list[int], clones: int
     ) -> list[int]:
         """Return the chains that share a mode with the best, or else with the most others."""
         draws = np.array([by_chain[name] for name in self._model.free])
@@ -205,19 +190,16 @@ class CloneSteps:
         def neighbours(chain: int) -> list[int]:
             reach = _APART * np.minimum(deviations, deviations[:, [chain]])
             near = np.all(abs(means - means[:, [chain]]) <= reach, axis=0)
-            return [other for other in standing if near[other]]
+            return [other for other in intact if near[other]]
 
-        if isinstance(self._target, MarginalTarget):
+        if self._is_marginal:
             heights = run.statistics["logp"].to_numpy().mean(axis=1)
-            return neighbours(max(standing, key=lambda chain: heights[chain]))
-        return max(map(neighbours, standing), key=len)
+            return neighbours(max(intact, key=lambda chain: heights[chain]))
+        return max(map(neighbours, intact), key=len)
 
-    def _high_starts(self, run: Run, count: int) -> list[Any]:
+    def _high_starts(self, run: Run, count: int) -> list[Start]:
         """Start from the draws of highest likelihood, which is where more clones move the mass."""
-        heights = run.statistics["logp"].to_numpy().ravel()  # with many sites the prior is slight
-        if not self._model._is_spatial:
-            values = quantity_draws(self._model, self._data, run.posterior)
-            heights = log_densities(self._model, prepare(self._model, self._data), values)
+        heights = self._engine.logliks(self._engine.draws_of(run.posterior))
         best = self._rng.choice(np.argsort(-heights)[: max(heights.size // 50, 1)], count)
         places = (divmod(int(each), run.positions.shape[1]) for each in best)
         return [self._target.start_at(run, *place) for place in places]

@@ -2,73 +2,60 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import EstimationError
-from bayes_ss.data.observations import Observations
-from bayes_ss.graph.priors import Priors
-from bayes_ss.graph.targets import MarginalTarget
-from bayes_ss.inference.bayes import deviations, loglik_at, target_of
-from bayes_ss.inference.clone_steps import (
-    CloneSteps,
-    Step,
-    sequence_of,
-    stopping_of,
-)
-from bayes_ss.inference.convergence import has_converged, ladder
-from bayes_ss.inference.draws import collect
-from bayes_ss.inference.flags import data_flags, edge_flags, mode_table
-from bayes_ss.inference.likelihood import Mode
-from bayes_ss.inference.maximum import fit_maximum, likelihood_of
-from bayes_ss.inference.result import Cloning, Fit, split_values
+from bayes_ss.engines.base import Engine
+from bayes_ss.engines.surface import Mode
+from bayes_ss.graph.compat import inference_data
+from bayes_ss.inference.bayes import deviations
+from bayes_ss.inference.clone_steps import CloneSteps, Step, sequence_of
+from bayes_ss.inference.convergence import attempts, has_converged
+from bayes_ss.inference.flags import data_flags, mode_table
+from bayes_ss.inference.maximum import fit_maximum, loglik_at
+from bayes_ss.inference.result import Cloning, Fit, new_fit
 from bayes_ss.inference.shrinkage import behaviour, largest_eigenvalue, nearest_edge, normality
-from bayes_ss.inference.starts import moved_inside
 from bayes_ss.spec.model import Model
+from bayes_ss.spec.priors import Priors
 from bayes_ss.spec.simulation import Seed, generator, repeatable
 
 
 def fit_clone(
-    model: Model,
-    data: Observations,
+    engine: Engine,
+    form: str,
+    seed: Seed,
     priors: Priors = None,
-    draws: int | None = None,
-    tune: int | None = None,
-    chains: int | None = None,
-    target_accept: float | None = None,
-    form: str | None = None,
     clones: int | Sequence[int] | None = None,
-    seed: Seed = None,
+    **settings: Any,
 ) -> Fit:
     """Clone the data until the posterior has shrunk onto the maximum."""
-    is_marginal = model._has_marginal and form != "latent"
-    sequence, may_stop = sequence_of(clones, stopping_of(model, is_marginal))
-    rungs, seed = ladder(draws, tune or 500, chains, target_accept), repeatable(seed)
-    exact = fit_maximum(model, data, "ml") if model._has_likelihood else None
-    peak = None
-    if exact is not None and "unbounded_likelihood" in exact.flags and not model._is_spatial:
-        peak = moved_inside(
-            model, data, exact._series, "ml", likelihood_of(exact).modes()[0].values
-        )
-    rng, target = generator(seed), target_of(model, data, priors, form)
-    climber = CloneSteps(model, data, target, rng, peak)
-    climber.climb(sequence, may_stop, rungs)
-    if not climber.steps or max(climber.fallen, default=0) >= climber.steps[-1].clones:
+    model, planned, seed = engine.model, attempts(**{"tune": 500} | settings), repeatable(seed)
+    sequence_of(clones, 2)  # refuses bad numbers before anything is compiled
+    exact, peak = fit_maximum(engine, "ml") if engine.has_likelihood else None, None
+    if exact is not None and "unbounded_likelihood" in exact.flags:
+        peak = engine.inside(engine.surface("ml").finite_modes()[0].values)
+    rng, target = generator(seed), engine.target(form, priors)
+    sequence, may_stop = sequence_of(clones, target.stopping.cap)
+    runner = CloneSteps(engine, target, rng, peak)
+    runner.run(sequence, may_stop, planned)
+    if not runner.steps or max(runner.all_collapsed, default=0) >= runner.steps[-1].clones:
         raise EstimationError(
-            f"At {climber.fallen[-1]} clones every chain fell into a spike, where a variance goes "
+            f"At {runner.all_collapsed[-1]} clones every chain fell into a spike, where a variance goes "
             "to 0 and the likelihood to infinity. That is no estimate. More clones deepen the "
             "valley around a finite peak, if there is one; otherwise use REML or a Bayesian fit."
         )
 
-    steps, behaviours = climber.steps, climber.behaviours()
+    steps, behaviours = runner.steps, runner.behaviours()
     last = steps[-1]
     with np.errstate(all="ignore"):  # kappa can overflow
         estimates = {name: float(draws.mean()) for name, draws in last.values.items()}
-    estimates |= model._constants
-    loglik = loglik_at(model, data, {name: estimates[name] for name in model.free})
+    estimates |= engine.constants
+    loglik = loglik_at(engine, {name: estimates[name] for name in model.free})
     errors = {name: sd * last.clones**0.5 for name, sd in deviations(model, last.values).items()}
-    for name, quantity in model._quantities.items():
+    for name, quantity in model.quantities.items():
         if name not in model.fixed and errors[name] > 0:
             found = behaviour({step.clones: step.spread[name] for step in steps}, quantity.domain)
             if found == "edge":
@@ -78,30 +65,28 @@ def fit_clone(
     raised = {
         "not_estimable": "levels_off" in behaviours.values(),
         "multiple_modes": exact is not None and "multiple_modes" in exact.flags,
-        "unbounded_likelihood": peak is not None or any("spike" in step.note for step in steps),
+        "unbounded_likelihood": peak is not None or any(step.collapsed for step in steps),
         "disagrees_with_ml": check is not None
         and any(
             not check["agree"][name] for name, each in behaviours.items() if each != "levels_off"
         ),
-        "not_converged": not has_converged(last.diagnostics)
-        or (may_stop and not climber.settled()),
+        "not_converged": not has_converged(last.diagnostics) or (may_stop and not runner.settled()),
     }
     edges = tuple(name for name, each in behaviours.items() if each == "edge")
-    flags = edge_flags(model, Mode(loglik, estimates, edges=edges)) + data_flags(data)
-    return Fit(
-        model=model,
-        data=data,
+    flags = engine.edge_flags(Mode(loglik, estimates, edges=edges)) + data_flags(engine.data)
+    return new_fit(
+        engine,
+        estimates,
         method="clone",
-        **split_values(model, estimates),
         se=errors,
         loglik=loglik,
         flags=flags + [name for name, is_raised in raised.items() if is_raised],
-        modes=mode_table(model, []) if exact is None else exact.modes,
-        idata=collect(model, data, target, last.run, rng),
-        diagnostics=last.diagnostics | {"clones": last.clones},
+        modes=mode_table(engine, []) if exact is None else exact.modes,
+        idata=inference_data(engine.groups(last.run, rng)),
+        diagnostics=engine.diagnostics | last.diagnostics | {"clones": last.clones},
         cloning=Cloning(
-            "marginal" if isinstance(target, MarginalTarget) else "latent",
-            _step_table(model, steps, climber.fallen),
+            form,
+            _step_table(model, steps, runner.all_collapsed),
             _by_clones({s.clones: {n: s.spread[n].var() for n in model.free} for s in steps}),
             behaviours,
             check,
@@ -116,7 +101,7 @@ def _by_clones(rows: dict[int, dict[str, object]]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").sort_index().rename_axis("clones")
 
 
-def _step_table(model: Model, steps: list[Step], fallen: list[int]) -> pd.DataFrame:
+def _step_table(model: Model, steps: list[Step], all_collapsed: list[int]) -> pd.DataFrame:
     draws = [np.array([step.spread[name] for name in model.free]) for step in steps]
     rows: dict[int, dict[str, object]] = {}
     for step, matrix in zip(steps, draws, strict=True):
@@ -128,7 +113,7 @@ def _step_table(model: Model, steps: list[Step], fallen: list[int]) -> pd.DataFr
             "chains": len(step.run.positions),
             "note": step.note,
         }
-    lost = {clones: {"chains": 0, "note": "all fell into the spike"} for clones in fallen}
+    lost = {clones: {"chains": 0, "note": "all fell into the spike"} for clones in all_collapsed}
     return _by_clones(rows | lost)
 
 

@@ -13,8 +13,11 @@ LARGEST_RHAT, SMALLEST_ESS = 1.01, 400
 _TARGETS = (0.9, 0.98, 0.998)
 
 
-def ladder(
-    draws: int | None, tune: int | None, chains: int | None, target_accept: float | None
+def attempts(
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    target_accept: float | None = None,
 ) -> list[Settings]:
     """Return the settings to try in turn. Whatever the user set stays as it is."""
     for what, given, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)):
@@ -22,11 +25,11 @@ def ladder(
             check_count(what, given, least)
     if target_accept is not None and not 0 < target_accept < 1:
         raise DataError(f"target_accept must lie between 0 and 1, not {target_accept}.")
-    rungs = [
-        Settings(draws or 1000 * (1 + rung), tune or 1000, chains or 4, target_accept or target)
-        for rung, target in enumerate(_TARGETS)
+    planned = [
+        Settings(draws or 1000 * (1 + number), tune or 1000, chains or 4, target_accept or target)
+        for number, target in enumerate(_TARGETS)
     ]
-    return list(dict.fromkeys(rungs))
+    return list(dict.fromkeys(planned))
 
 
 def measure(run: Run) -> dict[str, Any]:
@@ -58,13 +61,13 @@ def has_converged(diagnostics: dict[str, Any]) -> bool:
 
 
 def run_until_converged(
-    sample: Callable[[Settings], Run], rungs: list[Settings]
+    sample: Callable[[Settings], Run], planned: list[Settings]
 ) -> tuple[Run, dict[str, Any]]:
     """Return the first run that converges, or else the last, with its diagnostics."""
     divergent = 0
-    for attempt, rung in enumerate(rungs, 1):
+    for attempt, each in enumerate(planned, 1):
         # Smaller steps cure divergences, and otherwise only slow the chains.
-        settings = rung._replace(target_accept=rungs[divergent].target_accept)
+        settings = each._replace(target_accept=planned[divergent].target_accept)
         run = sample(settings)
         diagnostics = {**measure(run), **settings._asdict(), "attempts": attempt}
         if has_converged(diagnostics):

@@ -5,15 +5,14 @@ from typing import Any
 
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.data.reading import Source
-from bayes_ss.inference.likelihood import LIKELIHOODS
+from bayes_ss.engines.choice import bind, engine_class
+from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.maximum import fit_maximum
-from bayes_ss.inference.result import Fit
-from bayes_ss.spec.custom import CustomModel
+from bayes_ss.inference.result import Fit, priors_of
 from bayes_ss.spec.model import Model, label
+from bayes_ss.spec.priors import Priors
 from bayes_ss.spec.registry import ModelSource, as_model
-from bayes_ss.spec.series import check_estimable, prepare
 from bayes_ss.spec.simulation import Seed
-from bayes_ss.spec.site_layout import as_spatial, check_sites, with_data
 
 _SAMPLING = ("priors", "draws", "tune", "chains", "target_accept", "form")
 SETTINGS = (*_SAMPLING, "clones")
@@ -34,7 +33,7 @@ def fit(
     fixed: Mapping[str, float] | None = None,
     observation: str | None = None,
     shared_error: bool | None = None,
-    priors: Any = None,
+    priors: Priors = None,
     draws: int | None = None,
     tune: int | None = None,
     chains: int | None = None,
@@ -85,48 +84,54 @@ def fit(
     given = zip(SETTINGS, (priors, draws, tune, chains, target_accept, form, clones), strict=True)
     options: dict[str, Any] = {name: value for name, value in given if value is not None}
     method = checked_method(model, method, options)
-    model, data = with_data(model, data)
-
-    # PyMC takes seconds to import, so only the methods that need it do.
-    if isinstance(model, CustomModel):
-        if method not in ("bayes", "clone") or form == "marginal":
-            raise DataError(
-                f"{model.name} has no exact marginal. Fit its latent form by bayes, or by clone "
-                "for maximum likelihood."
-            )
-        from bayes_ss.graph.custom import with_parameters
-
-        model = with_parameters(model, data, cloned=method == "clone")
-    elif model._is_spatial:
-        check_sites(*as_spatial(model, data))
-        if method == "map":
-            raise DataError("The spatial model has no MAP. Use reml, ml, bayes or clone.")
-    else:
-        check_estimable(model, data, prepare(model, data))
-    if method in LIKELIHOODS:
-        return fit_maximum(model, data, method)
-    if not model._has_marginal and (method == "map" or form == "marginal"):
-        raise DataError(
-            f"{label(model)} is not Gaussian, so it has no PyMC marginal to maximise or sample. "
-            "Use ml, or bayes or clone on the latent form."
-        )
-    if not model.free:
+    engine = bind(model, data)
+    engine.prepare(method)
+    if method not in LIKELIHOODS and not engine.model.free:
         raise DataError(f"Every parameter is fixed, so {method} has nothing to estimate. Use ml.")
-    if method == "map":
-        from bayes_ss.inference.posterior_mode import fit_map
-
-        return fit_map(model, data, **options)
+    if method not in engine.methods or form not in (None, *engine.forms):
+        raise DataError(engine.why_not("marginal" if method in engine.methods else method))
+    if method not in ("bayes", "clone"):
+        return fit_maximum(engine, method, priors)
+    # PyMC takes seconds to import, so only the methods that need it do.
     from bayes_ss.inference.bayes import fit_bayes
     from bayes_ss.inference.cloning import fit_clone
 
-    return (fit_bayes if method == "bayes" else fit_clone)(model, data, seed=seed, **options)
+    options["form"] = form or engine.forms[0]
+    return (fit_bayes if method == "bayes" else fit_clone)(engine, seed=seed, **options)
+
+
+def refit(
+    earlier: Fit, method: str | None = None, model: Model | None = None, **settings: Any
+) -> Fit:
+    """Fit the same data again, with the same model, method and priors unless others are given."""
+    model = model or earlier.model
+    if method is None and earlier.method in engine_class(model).methods:
+        method = earlier.method
+    has_priors = "priors" in _OPTIONS.get(method or "", ())
+    priors = priors_for(earlier, model) if has_priors else None
+    return fit(earlier.data, model, method, priors=priors, **settings)
+
+
+def priors_for(earlier: Fit, model: Model) -> Priors:
+    """Return a fit's priors for a model that may fix more, or refuse if they do not suit it."""
+    priors = priors_of(earlier)
+    if not isinstance(priors, Mapping) or model is earlier.model:
+        return priors
+    now, then = bind(model, earlier.data).model, earlier.model.quantities
+    priors = {name: prior for name, prior in priors.items() if name not in now.fixed}
+    for name in priors:
+        meaning = now.quantities[name].meaning if name in now.free else None
+        if meaning is None or (name in then and meaning != then[name].meaning):
+            raise DataError(
+                f"The earlier fit has a prior for {name}, which {label(model)} cannot take over. "
+                "To use the default priors, fit the data file itself."
+            )
+    return priors or None
 
 
 def checked_method(model: Model, method: str | None, settings: Mapping[str, Any]) -> str:
     """Return the method, which by default is the first that exists of REML, ML and NUTS."""
-    method = method or (
-        "reml" if model._has_marginal else "ml" if model._has_likelihood else "bayes"
-    )
+    method = method or engine_class(model).methods[0]
     check_choice("method", method, _OPTIONS)
     for name in settings:
         if name not in _OPTIONS[method]:

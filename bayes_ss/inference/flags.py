@@ -1,17 +1,11 @@
 """What a reader should know about a fit, by name and in a sentence."""
 
-import math
-
 import numpy as np
 import pandas as pd
 
 from bayes_ss.data.observations import Observations
-from bayes_ss.inference.likelihood import Mode
-from bayes_ss.spec.model import Model
-from bayes_ss.spec.parameters import variable_name
-
-# A second peak within this of the highest lies inside a 95% region for two parameters.
-RIVAL_MODE = 3.0
+from bayes_ss.engines.base import Engine
+from bayes_ss.engines.surface import RIVAL_MODE, Mode
 
 FLAGS = {
     "no_observation_error": (
@@ -84,23 +78,14 @@ FLAGS = {
         "Cloning and the exact maximum likelihood differ by more than Monte Carlo error explains. "
         "Trust the exact one. More clones usually close the gap, unless a prior rules it out."
     ),
+    "search_restarted": (
+        "A profile found a higher maximum than the first search had, so the search was restarted "
+        "from there, and the fit now holds the new estimates. Discard any that you copied before."
+    ),
     "not_converged": (
         "The computation did not settle, so these numbers may be wrong. For a sampled fit, take "
         "more draws or clones, or firmer priors; otherwise simplify the model or fix a parameter."
     ),
-}
-
-
-_ZERO_FLAGS = {
-    "tau2": "no_observation_error",
-    "sigma2": "no_process_noise",
-    "beta2": "no_process_noise",
-    "dispersion": "no_overdispersion",
-    "b": "no_density_dependence",
-    "beta": "no_density_dependence",
-    "rho": "no_spatial_correlation",
-    "sigma2_trend": "no_site_variation",
-    "sigma2_level": "no_site_variation",
 }
 
 
@@ -111,46 +96,26 @@ def data_flags(data: Observations) -> list[str]:
     return ["mostly_zeros"] * is_sparse + ["empty_sites"] * bool(getattr(data, "empty_sites", ()))
 
 
-def edge_flags(model: Model, mode: Mode) -> list[str]:
-    """Name the edges that a maximum lies on."""
-    values, free = mode.values, set(model.free)
-    if not model._is_gaussian:
-        return list(dict.fromkeys(_edge_flag(model, name, values[name]) for name in mode.edges))
-    memory_is_free = bool(free & {"c", "theta"})
-    forgetful = mode.white_noise or (memory_is_free and values["theta"] == math.inf)
-    quiet = values[model._process_variance] == 0 and not values.get("stationary_variance", 0) > 0
-    raised = {
-        "no_observation_error": "tau2" in free and values["tau2"] == 0,
-        "on_boundary": "omega2" in free and values["omega2"] == 0,
-        "no_process_noise": model._process_variance in free and quiet and not forgetful,
-        "no_density_dependence": memory_is_free and values["theta"] == 0 and not forgetful,
-        "no_autocorrelation": forgetful,
-        "perfect_alternation": memory_is_free and values["c"] == -1,
-    }
-    return [name for name, is_raised in raised.items() if is_raised]
-
-
-def _edge_flag(model: Model, name: str, value: float) -> str:
-    if model._is_spatial and variable_name(name) == "gamma":
-        return "no_autocorrelation" if value == 1 else "no_density_dependence"
-    is_known = value == 0 and model._is_built_in
-    return _ZERO_FLAGS.get(variable_name(name) if is_known else "", "on_boundary")
-
-
-def mode_flags(model: Model, modes: list[Mode], unbounded: bool) -> list[str]:
+def mode_flags(engine: Engine, modes: list[Mode], unbounded: bool) -> list[str]:
     """Return the flags of a fit that maximised something."""
+    rivals = [mode for mode in modes if modes[0].loglik - mode.loglik < RIVAL_MODE]
     raised = {
-        "multiple_modes": len(modes) > 1 and modes[0].loglik - modes[1].loglik < RIVAL_MODE,
+        "multiple_modes": sum(mode.converged for mode in rivals) > 1,
         "unbounded_likelihood": unbounded,
-        "not_converged": not modes[0].converged,
+        "not_converged": not all(mode.converged for mode in rivals),
     }
-    return edge_flags(model, modes[0]) + [name for name, is_raised in raised.items() if is_raised]
+    return engine.edge_flags(modes[0]) + [name for name, is_raised in raised.items() if is_raised]
 
 
-def mode_table(model: Model, modes: list[Mode]) -> pd.DataFrame:
+def mode_table(engine: Engine, modes: list[Mode]) -> pd.DataFrame:
     """Tabulate local maxima."""
+    names = engine.model.parameters
     rows = [
-        [mode.loglik, *(mode.values[name] for name in model.parameters), edge_flags(model, mode)]
+        [
+            mode.loglik,
+            *(mode.values[name] for name in names),
+            engine.edge_flags(mode) + ["not_converged"] * (not mode.converged),
+        ]
         for mode in modes
     ]
-    return pd.DataFrame(rows, columns=["loglik", *model.parameters, "flags"])
+    return pd.DataFrame(rows, columns=["loglik", *names, "flags"])

@@ -1,20 +1,25 @@
 """The one kind of result that every estimator returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
+from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
+from bayes_ss.engines.base import Engine
+from bayes_ss.engines.choice import bind
+from bayes_ss.engines.paths import Draws
 from bayes_ss.inference.display import Readable
 from bayes_ss.kernels.jit import Floats
-from bayes_ss.spec.evaluation import with_derived
 from bayes_ss.spec.model import Model
-from bayes_ss.spec.parameters import element_names
-from bayes_ss.spec.series import Series, constants_of, prepare
+from bayes_ss.spec.priors import Priors, Values
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_Kept = TypeVar("_Kept")
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,47 +104,81 @@ class Fit(Readable):
     diagnostics: dict[str, Any] = field(default_factory=dict)
     cloning: Cloning | None = None
     seed: int | None = None
-    _priors: Any = None
-    _searched: list[Any] = field(default_factory=list)  # a likelihood that is slow to search again
+    _priors: Priors = None
+    # Its engine and its plausible draws, which are slow to make and can be made again.
+    _kept: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
     def n(self) -> int:
         """The number of observations in the likelihood."""
-        return self._series.y.size if self.model._is_one_population else len(self.data)
+        return engine_of(self).y.size
 
-    @cached_property
-    def _series(self) -> Series:
-        return prepare(self.model, self.data)
-
-    @property
-    def _values(self) -> dict[str, float]:
-        """Everything that the model's transition may ask for."""
-        constants = self._series.constants if self.model._is_one_population else {}
-        return {**constants, **self.derived, **self.params}
-
-    def _draws(self) -> dict[str, Floats]:
-        return quantity_draws(self.model, self.data, self.idata["posterior"])
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
 
 
-def quantity_draws(model: Model, data: Observations, posterior: Any) -> dict[str, Floats]:
-    """Return the draws of every parameter, derived quantity and constant, chains joined."""
-    sampled: dict[str, Floats] = {}
-    for name in posterior.data_vars:
-        draws = posterior[name].to_numpy()
-        if name != "X" and not (model._is_spatial and name == "eta"):
-            columns = draws.reshape(draws.shape[0] * draws.shape[1], -1).T
-            sampled |= dict(zip(element_names(name, draws.shape[2:]), columns, strict=True))
-    if not model._is_built_in:
-        return sampled
-    values = with_derived(model, constants_of(model, data) | sampled)
-    return dict(zip(values, np.broadcast_arrays(*values.values()), strict=True))
+def kept(fit: Fit, name: str, make: Callable[[], _Kept]) -> _Kept:
+    """Make something for a fit once."""
+    if name not in fit._kept:
+        fit._kept[name] = make()
+    return fit._kept[name]
 
 
-def split_values(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
+def engine_of(fit: Fit) -> Engine:
+    """Return the fit's model bound to its data, on any grid that the fit refined."""
+    if not isinstance(fit, Fit):
+        raise DataError("Give a fit, such as fit(data, 'egss').")
+
+    def bound() -> Engine:
+        engine = bind(fit.model, fit.data)
+        engine.diagnostics |= fit.diagnostics
+        return engine
+
+    return kept(fit, "engine", bound)
+
+
+def new_fit(engine: Engine, values: Values, **fields: Any) -> Fit:
+    """Return a fit that keeps its engine, and so the search that was made."""
+    model = engine.model
+    fit = Fit(model=model, data=engine.data, **split_values(model, values), **fields)
+    kept(fit, "engine", lambda: engine)
+    return fit
+
+
+def values_of(fit: Fit) -> dict[str, float]:
+    """Return the estimates and the constants, as an engine takes them."""
+    engine, derived = engine_of(fit), fit.derived
+    if fit.method == "bayes":  # medians follow from one another only along a monotone function
+        sources = {source for source, _ in engine.monotone.values()}
+        derived = {name: value for name, value in derived.items() if name in sources}
+    return {**engine.constants, **derived, **fit.params}
+
+
+def posterior_of(fit: Fit) -> "xr.Dataset | None":
+    """Return the draws of a sampled fit, as ArviZ holds them."""
+    return None if fit.idata is None else fit.idata["posterior"]
+
+
+def draws_of(fit: Fit) -> Draws:
+    """Return the draws of every quantity of a sampled fit."""
+    return engine_of(fit).draws_of(fit.idata["posterior"])
+
+
+def priors_of(fit: Fit) -> Priors:
+    """Return the priors that were given in place of the defaults."""
+    return fit._priors
+
+
+def draws_by_clones(fit: Fit | None) -> dict[int, Draws]:
+    """Return the draws at each number of clones, of which a fit by another method has none."""
+    return fit.cloning._draws if fit and fit.cloning else {}
+
+
+def split_values(model: Model, values: Values) -> dict[str, Any]:
     """Return the `params` and `derived` arguments of a Fit."""
     return {
         "params": {name: float(values[name]) for name in model.parameters},
         "derived": {
-            name: float(values[name]) for name in model._quantities if name not in model.parameters
+            name: float(values[name]) for name in model.quantities if name not in model.parameters
         },
     }

@@ -24,7 +24,7 @@ class Growth(NamedTuple):
     floor: float  # states below this are taken to be lost
 
 
-class Sightings(NamedTuple):
+class Measurements(NamedTuple):
     """The observations. Their density leaves out whatever does not depend on the state."""
 
     y: Floats  # counts, or one mean log abundance for each time
@@ -34,7 +34,7 @@ class Sightings(NamedTuple):
     dispersion: float
 
 
-class Fineness(NamedTuple):
+class Resolution(NamedTuple):
     """How fine and how wide the grid is."""
 
     spacing: float  # in standard deviations
@@ -67,7 +67,7 @@ def grow(growth: Growth, states: Floats) -> Floats:
 
 
 @compiled
-def _seen(seen: Sightings, time: int, x: float) -> tuple[float, float, float]:
+def _seen(seen: Measurements, time: int, x: float) -> tuple[float, float, float]:
     """Return one time's log-density, which is concave, its slope and minus its curvature."""
     value = slope = sharpness = 0.0
     abundance = math.exp(x) if seen.are_counts else 0.0
@@ -87,7 +87,7 @@ def _seen(seen: Sightings, time: int, x: float) -> tuple[float, float, float]:
 
 
 @compiled
-def _likeliest(seen: Sightings, time: int, mean: float, variance: float) -> tuple[float, float]:
+def _likeliest(seen: Measurements, time: int, mean: float, variance: float) -> tuple[float, float]:
     """Return the mode given a normal prediction, and the most that the rows' log-density can be."""
     total = weight = 0.0
     for row in range(seen.rows[time], seen.rows[time + 1]):
@@ -108,7 +108,7 @@ def _likeliest(seen: Sightings, time: int, mean: float, variance: float) -> tupl
 
 
 @compiled
-def _trim(seen: Sightings, time: int, inside: float, outside: float, level: float) -> float:
+def _trim(seen: Measurements, time: int, inside: float, outside: float, level: float) -> float:
     """Move `outside` in to where the rows' log-density reaches a level."""
     if _seen(seen, time, outside)[0] >= level:
         return outside
@@ -163,8 +163,8 @@ def filter_step(
     time: int,
     steps: Floats,
     growth: Growth,
-    seen: Sightings,
-    fineness: Fineness,
+    seen: Measurements,
+    resolution: Resolution,
 ) -> tuple[Floats, Floats, float]:
     """Advance weighted states by one time. `steps` has rows of slopes, shifts and noises.
 
@@ -185,21 +185,21 @@ def filter_step(
     if is_exact:
         centre = low = high = seen.y[seen.rows[time]]
         scale, spacing, size = _envelope(means, logs, noise, centre), 1.0, 1
-        level = scale - fineness.depth
+        level = scale - resolution.depth
     else:
         centre, ceiling = _likeliest(seen, time, mean, max(square - mean * mean, 0.0) + noise)
         there, _, sharpness = _seen(seen, time, centre)
         scale = _envelope(means, logs, noise, centre)
         # A state that matters has both a prediction and a fit that are high enough.
-        level = scale + there - ceiling - fineness.depth
+        level = scale + there - ceiling - resolution.depth
         low = high = centre
         for i in range(nodes.size):
             if logs[i] > level:
                 reach = math.sqrt(2.0 * noise * (logs[i] - level))
                 low, high = min(low, means[i] - reach), max(high, means[i] + reach)
         low, high = max(low, min(growth.floor, centre)), min(high, max(centre, 0.0) + 300.0)
-        low = _trim(seen, time, centre, low, scale + there - fineness.depth)
-        high = _trim(seen, time, centre, high, scale + there - fineness.depth)
+        low = _trim(seen, time, centre, low, scale + there - resolution.depth)
+        high = _trim(seen, time, centre, high, scale + there - resolution.depth)
         sharpness += 1.0 / noise
         if time + 1 < steps.shape[1]:
             steepest = 0.0
@@ -209,10 +209,10 @@ def filter_step(
             sharpness += steepest**2 / steps[2, time + 1]
         # A count's density, and a curved growth rate, change on a scale of their own.
         sharpness = max(sharpness, 6.0 if seen.are_counts or growth.rates.size else 0.0)
-        wanted = (high - low) * math.sqrt(sharpness) / fineness.spacing
+        wanted = (high - low) * math.sqrt(sharpness) / resolution.spacing
         if not 0.0 < wanted < math.inf:
             return means, logs, -math.inf
-        size = int(min(wanted + 2.0, fineness.most_nodes))
+        size = int(min(wanted + 2.0, resolution.most_nodes))
         spacing = (high - low) / (size - 1)
 
     new_nodes = low + spacing * np.arange(size)
@@ -236,12 +236,14 @@ def filter_step(
 
 
 @compiled
-def grid_loglik(steps: Floats, growth: Growth, seen: Sightings, fineness: Fineness) -> float:
-    """Return the log-likelihood, or minus infinity where it is too small to compute."""
-    nodes, logs, loglik = np.zeros(1), np.zeros(1), 0.0
+def grid_logliks(
+    steps: Floats, growth: Growth, seen: Measurements, resolution: Resolution
+) -> Floats:
+    """Return each time's log-density given the earlier ones: minus infinity once it underflows."""
+    nodes, logs, logliks = np.zeros(1), np.zeros(1), np.full(steps.shape[1], -math.inf)
     for time in range(steps.shape[1]):
-        nodes, logs, gained = filter_step(nodes, logs, time, steps, growth, seen, fineness)
+        nodes, logs, gained = filter_step(nodes, logs, time, steps, growth, seen, resolution)
         if not math.isfinite(gained):
-            return -math.inf
-        loglik += gained
-    return loglik
+            break
+        logliks[time] = gained
+    return logliks

@@ -191,7 +191,36 @@ def accumulate(slope: Floats, shocks: Floats) -> Floats:
 
 
 @compiled
+def loglik_each(
+    y: Floats, count: Integers, slope: Floats, shift: Floats, noise: Floats, errors: Floats
+) -> Floats:
+    """Return the log-likelihood under each row of parameters."""
+    logliks = np.empty(slope.shape[0])
+    for row in range(logliks.size):
+        logliks[row] = run_filter(y, count, slope[row], shift[row], noise[row], errors[row]).loglik
+    return logliks
+
+
+@compiled
 def condition_each(
+    y: Floats, count: Integers, slope: Floats, shift: Floats, noise: Floats, errors: Floats
+) -> Floats:
+    """Return the laws of the state under each row of parameters.
+
+    The axes are PREDICTED, FILTERED, SMOOTHED or LEFT_OUT; mean or variance; the row; the time.
+    """
+    laws = np.empty((4, 2, *slope.shape))
+    for row in range(slope.shape[0]):
+        filtered = run_filter(y, count, slope[row], shift[row], noise[row], errors[row])
+        columns = (*filtered[1:5], *smooth(filtered, slope[row])[:])
+        for i in range(count.size):
+            for column in range(8):
+                laws[column // 2, column % 2, row, i] = columns[column][i]
+    return laws
+
+
+@compiled
+def draw_each(
     y: Floats,
     count: Integers,
     slope: Floats,
@@ -199,23 +228,12 @@ def condition_each(
     noise: Floats,
     errors: Floats,
     normals: Floats,
-) -> tuple[Floats, Floats]:
-    """Condition on the data under each row of parameters.
-
-    Return the laws of the state, indexed by PREDICTED, FILTERED, SMOOTHED or LEFT_OUT and then by
-    mean or variance, and a path drawn from each row of `normals`, of which there may be none.
-    """
-    laws = np.empty((4, 2, *slope.shape))
+) -> Floats:
+    """Draw a path given the data under each row of parameters, from that row of normals."""
     paths = np.empty(normals.shape)
     for row in range(slope.shape[0]):
         filtered = run_filter(y, count, slope[row], shift[row], noise[row], errors[row])
-        smoothed = smooth(filtered, slope[row])
-        columns = (*filtered[1:5], *smoothed[:])
+        path = draw_states(filtered, slope[row], noise[row], normals[row])
         for i in range(count.size):
-            for column in range(8):
-                laws[column // 2, column % 2, row, i] = columns[column][i]
-        if normals.shape[0] > 0:
-            path = draw_states(filtered, slope[row], noise[row], normals[row])
-            for i in range(count.size):
-                paths[row, i] = path[i]
-    return laws, paths
+            paths[row, i] = path[i]
+    return paths

@@ -9,56 +9,57 @@ import numpy as np
 from bayes_ss._errors import DataError, check_choice, check_positive
 from bayes_ss.data.reading import read_positions
 from bayes_ss.data.sites import Sites
-from bayes_ss.inference.result import Fit
+from bayes_ss.inference.result import Fit, engine_of, values_of
 from bayes_ss.monitoring.plans import Region
 from bayes_ss.spec.parameters import variable_name
-from bayes_ss.spec.site_layout import as_spatial
-from bayes_ss.spec.spatial import Layout, Spatial, with_range
+from bayes_ss.spec.sites.model import (
+    Layout,
+    Spatial,
+    by_stratum,
+    for_each_stratum,
+    with_layout,
+    with_range,
+)
 
 _DEFAULTS = {"sigma2_trend": 0.0, "sigma2_level": 0.0, "start_scale": 1.0, "start_slope": 0.0}
 
 
 def assumed_values(params: Mapping[str, float] | Fit) -> tuple[Spatial, dict[str, float]]:
     """Return the model, and the values that its covariance needs."""
-    if isinstance(params, Fit):
-        model, data = as_spatial(params.model, params.data)
-        values = params.params | {"range": params.derived["range"]}
-        if model._observer.counts:  # the variance of the log of a typical count
-            values["tau2"] = 1 / data.abundance.mean() + values.pop("dispersion", 0.0)
-        strata = data._strata
-    else:
-        values = dict(params)
-        strata = tuple(sorted({name.partition("[")[2][:-1] for name in values} - {""}))
+    values = dict(
+        engine_of(params).as_pilot(values_of(params)) if isinstance(params, Fit) else params
+    )
+    strata = tuple(sorted({name.partition("[")[2][:-1] for name in values} - {""}))
     is_stationary = not any(name.startswith("start_") for name in values)
-    model = Spatial(is_stationary)._on(Layout(strata))
+    model = with_layout(Spatial(is_stationary), Layout(strata))
     defaults = {n: x for n, x in _DEFAULTS.items() if n in map(variable_name, model.parameters)}
-    return model, checked(model, model._spread(defaults | values))
+    return model, checked(model, for_each_stratum(model, defaults | values))
 
 
 def checked(model: Spatial, values: dict[str, float]) -> dict[str, float]:
     """Refuse values that are missing or out of range. The means do not matter."""
     for name in values:
         check_choice("parameter", name, [*model.parameters, "range"])
-    needed = [name for name in model.parameters if not model._quantities[name].in_mean]
+    needed = [name for name in model.parameters if not model.quantities[name].in_mean]
     if missing := [name for name in needed if name not in values]:
         raise DataError(f"A design needs a value for {', '.join(missing)}, or a pilot fit.")
-    kept = {name: model._quantities[name].check(values[name]) for name in needed}
+    kept = {name: model.quantities[name].check(values[name]) for name in needed}
     if not all(map(math.isfinite, kept.values())):
         raise DataError("The parameters of a design must be finite.")
-    is_plain = model.stationary and not model._layout.strata and not kept.get("sigma2_trend")
-    if 0 in model._each(kept, "gamma") and not is_plain:
+    is_plain = model.stationary and not model.strata and not kept.get("sigma2_trend")
+    if 0 in by_stratum(model, kept, "gamma") and not is_plain:
         raise DataError(
             "At gamma = 0 a population ignores its carrying capacity, so the trends of sites or "
             "strata in it, and a start measured from it, mean nothing. Use a gamma above 0."
         )
-    return kept | {"range": values.get("range", with_range(kept)["range"])}
+    return kept | {"range": float(with_range(values)["range"])}
 
 
 def region_of(
     model: Spatial, side: float | None, sites: Any, shares: Mapping[str, float] | None
 ) -> Region:
     """Return the square or the possible sites, with each stratum's share."""
-    strata = model._layout.strata
+    strata = model.strata
     if (side is None) == (sites is None):
         raise DataError(
             "Give either the side of a square (--side) or the possible sites (--sites)."

@@ -111,6 +111,10 @@ def affordable_plans(
     return plans, left_out
 
 
+class Unschedulable(str):
+    """The reason that a design's visits do not fit into its years."""
+
+
 def describe(visits: float, share: float) -> str:
     """Name a design."""
     return f"{visits:g} visits a site" + (f" with {share:.0%} one-off plots" if share else "")
@@ -121,7 +125,7 @@ def _plan(
 ) -> Plan | str:
     each = round((mean - share) / (1 - share))
     if not 2 <= each <= years:
-        return f"its permanent plots would have {each} visits in {years} years"
+        return Unschedulable(f"its permanent plots would have {each} visits in {years} years")
     affordable = math.floor(budget / (mean * costs[0] + costs[1]) + 1e-9)
     if region.positions is None and affordable > _MOST_SITES:
         return f"it has over {_MOST_SITES:,} sites"

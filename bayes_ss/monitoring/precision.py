@@ -15,9 +15,9 @@ from bayes_ss.kernels.sites import cheapest_solver
 from bayes_ss.kernels.sites.kronecker import diagonalise_times
 from bayes_ss.kernels.sites.pattern import Pattern, correlations
 from bayes_ss.monitoring.plans import Placement, Plan
-from bayes_ss.spec.parameters import Values
-from bayes_ss.spec.site_moments import moments
-from bayes_ss.spec.spatial import Spatial
+from bayes_ss.spec.priors import Values
+from bayes_ss.spec.sites.model import Spatial
+from bayes_ss.spec.sites.moments import moments
 
 
 class _Turned(NamedTuple):
@@ -40,10 +40,10 @@ class Timing:
             self.shared = -values["sigma2"] / 2 * np.abs(steps[:, None] - steps)
             self.own, later = values["tau2"] * np.eye(years), []
         else:
-            course, covariance = moments(model, values, steps)
+            terms, covariance = moments(model, values, steps)
             self.shared = covariance.shared[0, 0]
             self.own = covariance.own[0] + values["tau2"] * np.eye(years)
-            later = [] if model.stationary else [course.memory[:, 0]]
+            later = [] if model.stationary else [terms.memory[:, 0]]
         self.design, self.schedule = np.column_stack([steps, *later, np.ones(years)]), schedule
         picks = np.eye(years)[schedule]
         self.changes = self._turned(picks[1:] - picks[0], self.design[:, :-1])
@@ -112,10 +112,10 @@ def strata_variances(
             placed.distances[:sites, :sites],
             1.0 * steps,
         )
-        course, covariance = moments(model, {**values, "sigma2_level": level}, pattern.steps)
+        terms, covariance = moments(model, {**values, "sigma2_level": level}, pattern.steps)
         kind = stratum[pattern.site]
-        columns = [course.trend[time, kind] * (kind == g) for g in range(shares.size)]
-        columns += [] if model.stationary else [course.memory[time, kind]]
+        columns = [terms.trend[time, kind] * (kind == g) for g in range(shares.size)]
+        columns += [] if model.stationary else [terms.memory[time, kind]]
         design = np.column_stack([*columns, *[np.ones(time.size)] * (level != vague)])
         information = design.T @ cheapest_solver(pattern)(pattern, covariance).solve(design)
         variances.append(

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError, check_choice, check_count, check_positive
-from bayes_ss.analysis.resampling import over_resamples
+from bayes_ss.analysis.uncertainty.resampling import over_resamples
 from bayes_ss.data.observations import Observations
+from bayes_ss.engines.base import Engine
+from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.inference.display import Readable
-from bayes_ss.inference.maximum import exact_likelihood
 from bayes_ss.inference.result import Fit
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import checked_values, finite_steps, with_derived
 from bayes_ss.spec.model import Model, label
 from bayes_ss.spec.registry import as_model
-from bayes_ss.spec.series import Series, check_estimable, prepare
 from bayes_ss.spec.simulation import Seed, repeatable
 
 
@@ -99,7 +99,7 @@ def design_replicates(
     if isinstance(params, Fit):
         model, params = model or params.model, params.params
     model, seed = as_model(model or "gss"), repeatable(seed)
-    if not model._is_gaussian or "tau2" not in model.free or model.shared_error:
+    if not engine_class(model).is_quick or "tau2" not in model.free or model.shared_error:
         raise DataError(
             f"This design needs a Gaussian model with a free tau2 and no shared error, such as "
             f"egss, gss or ouss, and not {label(model)}."
@@ -107,7 +107,7 @@ def design_replicates(
     values = checked_values(model, params)
     finite_steps(model, values, np.arange(2.0))
     # theta and beta2 are often estimated as infinite, so ouss is judged by their gss twins.
-    names: list[str] = [name for name in ("mu", "c", "sigma2", "tau2") if name in model._quantities]
+    names: list[str] = [name for name in ("mu", "c", "sigma2", "tau2") if name in model.quantities]
     truth = {n: float(x) for n, x in with_derived(model, values).items() if n in names}
     check_choice("target", target, names)
     rows, left_out = [], {}
@@ -115,7 +115,7 @@ def design_replicates(
         check_count("The number of replicates", count)
         years = math.floor(budget / (count + year_cost) + 1e-9)
         try:
-            forms = _series(model, years, count)
+            forms = _engines(model, years, count)
         except DataError:
             name, reason = (
                 f"{count} counts a year",
@@ -125,7 +125,7 @@ def design_replicates(
                 raise DataError(f"The design of {name} cannot be had: {reason}.") from None
             left_out[name] = reason
             continue
-        for pooled, found in enumerate(_refits(model, values, forms, method, resamples, seed)):
+        for pooled, found in enumerate(_refits(values, forms, method, resamples, seed)):
             design = {"years": years, "replicates": count, "pooled": bool(pooled)}
             rows.append(
                 design | {"cost": years * (count + year_cost)} | _errors(model, found, truth)
@@ -135,31 +135,31 @@ def design_replicates(
     return ReplicateDesign(pd.DataFrame(rows), left_out, target, truth, resamples, seed)
 
 
-def _series(model: Model, years: int, count: int) -> list[Series]:
+def _engines(model: Model, years: int, count: int) -> list[Engine]:
     """Return the layout with replicates apart, and then pooled."""
     forms = []
     for each in dict.fromkeys((count, 1)):
         data = Observations(np.arange(years).repeat(each), 1 + np.arange(years * each))
-        forms.append(prepare(model, data))
-        check_estimable(model, data, forms[-1])
+        forms.append(bind(model, data))
+        forms[-1].prepare("reml")
     return forms
 
 
 def _refits(
-    model: Model, values: dict[str, float], forms: list[Series], method: str, size: int, seed: int
+    values: dict[str, float], forms: list[Engine], method: str, size: int, seed: int
 ) -> list[pd.DataFrame]:
-    likelihoods = [exact_likelihood(model, series, method) for series in forms]
+    likelihoods = [engine.surface(method) for engine in forms]
 
     def refit(rows: slice, paths: Floats, ys: Floats) -> list[pd.DataFrame]:
         tables = []
-        for likelihood in likelihoods:
-            joined = ys.reshape(len(ys), likelihood.series.y.size, -1)
+        for engine, likelihood in zip(forms, likelihoods, strict=True):
+            joined = ys.reshape(len(ys), engine.y.size, -1)
             loglik, found = likelihood.refit(joined.mean(axis=2))
             found["tau2"] = found["tau2"] * joined.shape[2]  # that of a single count
             tables.append(pd.DataFrame(found).assign(loglik=loglik))
         return tables
 
-    chunks = over_resamples(model, values, forms[0], size, seed, refit)
+    chunks = over_resamples(forms[0], values, forms[0].data.times, size, seed, refit)
     return [pd.concat(tables) for tables in zip(*chunks, strict=True)]
 
 

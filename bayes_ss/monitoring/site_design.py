@@ -19,7 +19,7 @@ from bayes_ss.monitoring.assumptions import assumed_values, checked, region_of
 from bayes_ss.monitoring.plans import ONE_OFF_SHARES, Plan, Region, affordable_plans, describe
 from bayes_ss.monitoring.precision import Timing, strata_variances, variances_on
 from bayes_ss.spec.simulation import Seed, repeatable
-from bayes_ss.spec.spatial import Spatial, with_range
+from bayes_ss.spec.sites.model import Spatial, stratum_names, with_range
 
 
 @dataclass(frozen=True)
@@ -170,11 +170,11 @@ def design_map(
     pandas.DataFrame
         `gamma`, `rho` and the columns of ``design.designs``. Pass it to `plot.design_map`.
     """
-    survey, names = design._survey, design._survey.model._names("gamma")
+    survey, names = design._survey, stratum_names(design._survey.model, "gamma")
     if not len(gamma) or not len(rho):
         raise DataError("Give at least one gamma and one rho.")
     each = [checked(survey.model, survey.values | dict.fromkeys(names, value)) for value in gamma]
-    declared = survey.model._quantities["rho"]
+    declared = survey.model.quantities["rho"]
     reaches = [with_range({"rho": declared.check(value)})["range"] for value in rho]
     variances = _mean_variances(survey, each, reaches)
     tables = {
@@ -205,7 +205,7 @@ def _mean_variances(survey: _Survey, each: list[dict[str, float]], reaches: list
     try:
         timings = [
             [Timing(model, values, years, plan.schedule(years)) for values in each]
-            for plan in (() if model._layout.strata else plans)
+            for plan in (() if model.strata else plans)
         ]
         streams = np.random.SeedSequence(survey.seed).spawn(survey.layouts)
         return np.mean(on_threads("Laying out sites", on_layout, streams), axis=0)

@@ -57,6 +57,8 @@ def number(value: float) -> str:
 
 def amount(value: float) -> str:
     """Format an abundance with three figures, or all those before the point."""
+    if math.isnan(value):
+        return "-"
     return f"{value:,.0f}" if 1000 <= value < 1e9 else f"{value:.3g}"
 
 

@@ -1,5 +1,6 @@
 """Survey designs, with the best first."""
 
+from bayes_ss.monitoring.plans import Unschedulable
 from bayes_ss.monitoring.replicate_design import ReplicateDesign
 from bayes_ss.monitoring.site_design import SiteDesign
 from bayes_ss.output.blocks import Block, Heading, Note, Table, chance, number, percent, prints_as
@@ -69,5 +70,5 @@ def replicate_design_blocks(result: ReplicateDesign) -> list[Block]:
 
 def _left_out(reasons: dict[str, str]) -> list[Block]:
     # Most mixtures need more visits than there are years, which goes without saying.
-    shown = {name: why for name, why in reasons.items() if "would have" not in why}
+    shown = {name: why for name, why in reasons.items() if not isinstance(why, Unschedulable)}
     return [Note(f"Left out, {name}", f"{why}.") for name, why in shown.items()]

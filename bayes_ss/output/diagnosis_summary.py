@@ -2,16 +2,16 @@
 
 import pandas as pd
 
-from bayes_ss.analysis.diagnosis import Diagnosis
+from bayes_ss.analysis.diagnosis.identifiability import Diagnosis
 from bayes_ss.output.blocks import Block, Heading, Note, Table, listed, number, percent, prints_as
 from bayes_ss.output.fit_summary import METHODS, data_sentence, flag_notes, mode_blocks
 from bayes_ss.spec.model import label
 
 _FINDINGS = {
     "estimable": "The data estimate {}.",
-    "weak": "They say little about {}.",
+    "weak": "The data say little about {}.",
     "boundary": "The best fit puts {} on an edge.",
-    "not_estimable": "They cannot estimate {} at all.",
+    "not_estimable": "The data cannot estimate {} at all.",
 }
 
 
@@ -22,8 +22,7 @@ def finding(result: Diagnosis, words: dict[str, str] | None = None) -> str:
         for verdict, text in _FINDINGS.items()
         if (names := [name for name, each in result.verdicts.items() if each == verdict])
     ]
-    text = " ".join(sentences)
-    return text if text.startswith("The data") else text.replace("They", "The data", 1)
+    return " ".join(sentences)
 
 
 @prints_as

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayes_ss.analysis.density_dependence import DensityTest
-from bayes_ss.analysis.trends import Estimate, Trend
+from bayes_ss.analysis.diagnosis.density_dependence import DensityTest
+from bayes_ss.analysis.trend.trends import Estimate, Trend
 from bayes_ss.data.observations import Observations
 from bayes_ss.output.blocks import Block, Heading, Note, Table, number, percent, prints_as
 from bayes_ss.output.fit_summary import METHODS, data_sentence, flag_notes, resample_sentence

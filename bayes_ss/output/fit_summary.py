@@ -4,12 +4,13 @@ import math
 
 import pandas as pd
 
-from bayes_ss.analysis.bootstrapping import Bootstrap
-from bayes_ss.analysis.confidence import intervals
+from bayes_ss.analysis.uncertainty.bootstrapping import Bootstrap
+from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.data.observations import Observations
 from bayes_ss.inference.flags import FLAGS
-from bayes_ss.inference.result import Cloning, Fit
+from bayes_ss.inference.result import Cloning, Fit, values_of
 from bayes_ss.output.blocks import Block, Heading, Note, Table, listed, number, percent, prints_as
+from bayes_ss.spec.model import variant
 
 METHODS = {
     "reml": "REML",
@@ -36,8 +37,7 @@ def fit_blocks(fit: Fit, table: pd.DataFrame | None = None) -> list[Block]:
     """Summarise a fit, with the default intervals or those given."""
     table = intervals(fit) if table is None else table
     model = fit.model
-    start = ", non-stationary" if model._has_stationary_law and not model.stationary else ""
-    start += f", {model.observation} counts" if model._observer.counts else ""
+    start = "".join(f", {each}" for each in variant(model))
     loglik = "" if math.isnan(fit.loglik) else f" Log-likelihood {fit.loglik:.3f}."
     blocks: list[Block] = [
         Heading(f"{model.title} ({model.name}{start}), by {METHODS[fit.method]}"),
@@ -53,7 +53,7 @@ def fit_blocks(fit: Fit, table: pd.DataFrame | None = None) -> list[Block]:
             "A grid twice as fine changes the log-likelihood by "
             f"{fit.diagnostics['grid_error']:.1g}."
         )
-    elif fit.diagnostics:
+    if "rhat_max" in fit.diagnostics:
         blocks.append(
             "{chains} chains of {draws} draws: largest R-hat {rhat_max:.3f}, smallest effective "
             "size {ess_min:.0f}, {divergences} divergences.".format(**fit.diagnostics)
@@ -98,11 +98,11 @@ def resample_sentence(resamples: int, failed: int, seed: int) -> str:
 
 
 def _start_sentence(fit: Fit) -> str:
-    if not fit.model._known_start:
+    if fit.n == len(fit.data):
         return ""
     return (
-        f" The first time is taken as known, at an abundance of {math.exp(fit._values['x0']):.6g}, "
-        f"so the likelihood has {fit.n} observations."
+        " The first time is taken as known, at an abundance of "
+        f"{math.exp(values_of(fit)['x0']):.6g}, so the likelihood has {fit.n} observations."
     )
 
 
@@ -117,7 +117,7 @@ def _estimates(fit: Fit, table: pd.DataFrame) -> Table:
         ]
         se = "fixed" if row["method"] == "fixed" else number(row["se"])
         shown = name if name in fit.params else f"({name})"
-        meaning = fit.model._quantities[name].meaning
+        meaning = fit.model.quantities[name].meaning
         rows.append([shown, number(row["estimate"]), se, *limits, meaning])
     return Table(["", "estimate", "se", "lower ", "upper ", ""], rows, range(1, 5))
 
@@ -142,7 +142,9 @@ def _interval_sentences(fit: Fit, table: pd.DataFrame) -> str:
             resample_sentence(*(table.attrs[k] for k in ("resamples", "failed", "seed")))
         )
     if (table["open"] != "").any():
-        sentences.append("* The data set no limit on this side.")
+        sentences.append(
+            "* The data set no limit on this side, or none that the search could reach."
+        )
     return " ".join(sentences)
 
 

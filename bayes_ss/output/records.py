@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ss.analysis.density_dependence import DensityTest
-from bayes_ss.analysis.diagnosis import Diagnosis
-from bayes_ss.analysis.extinction import Risk
-from bayes_ss.analysis.trends import Trend
+from bayes_ss.analysis.diagnosis.density_dependence import DensityTest
+from bayes_ss.analysis.diagnosis.identifiability import Diagnosis
+from bayes_ss.analysis.outlook.extinction import Risk
+from bayes_ss.analysis.trend.trends import Trend
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.sites import Sites
-from bayes_ss.inference.result import Fit
+from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.monitoring.replicate_design import ReplicateDesign
 from bayes_ss.monitoring.site_design import SiteDesign
 
@@ -32,7 +32,7 @@ def fit_record(fit: Fit, table: pd.DataFrame) -> Record:
     record = {
         "model": fit.model.name,
         "method": fit.method,
-        "observation": fit.model.observation if fit.model._is_built_in else None,
+        "observation": engine_of(fit).observation,
         "stationary": fit.model.stationary,
         "n": fit.n,
         "loglik": fit.loglik,
@@ -110,6 +110,7 @@ def risk_record(result: Risk) -> Record:
     return {
         "probability": {n: getattr(result, n) for n in ("estimate", "lower", "upper", "mean")},
         "red_list": None if result.red_list is None else result.red_list.to_dict(orient="index"),
+        "sites": None if result.sites is None else result.sites.to_dict(orient="index"),
         "time_to_reach": result.time_to_reach._asdict(),
         "curve": result.curve.to_dict(orient="records"),
         **{n: getattr(result, n) for n in ("threshold", "horizon", "level", "flags", "seed")},

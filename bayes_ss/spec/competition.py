@@ -2,9 +2,9 @@
 
 import math
 from types import ModuleType
-from typing import Any
 
-from bayes_ss.spec.parameters import POSITIVE, Parameter, Values
+from bayes_ss.spec.parameters import POSITIVE, Parameter
+from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.process import Process, crowding_prior, growth_prior, shape_prior
 
 _LAMBDA = Parameter(
@@ -30,12 +30,14 @@ class BevertonHolt(Process):
 
     name = "beverton-holt"
     title = "Beverton-Holt model"
-    _growth_parameters = (_LAMBDA, _BETA)
+    growth_parameters = (_LAMBDA, _BETA)
 
-    def _growth(self, values: Values, abundance: Any, xp: ModuleType) -> Any:
+    def growth(self, values: Values, abundance: Tensor, xp: ModuleType) -> Tensor:
+        """Return ``ln(lambda) - ln(1 + beta N)``."""
         return xp.log(values["lambda"]) - xp.log1p(values["beta"] * abundance)
 
-    def _equilibrium(self, values: Values, xp: ModuleType) -> Any:
+    def equilibrium(self, values: Values, xp: ModuleType) -> Tensor:
+        """Return ``(lambda - 1) / beta``."""
         return (values["lambda"] - 1) / values["beta"]
 
 
@@ -44,14 +46,16 @@ class Hassell(Process):
 
     name = "hassell"
     title = "Hassell model"
-    _growth_parameters = (
+    growth_parameters = (
         _LAMBDA,
         _BETA,
         Parameter("b", POSITIVE, "from contest to scramble", shape_prior),
     )
 
-    def _growth(self, values: Values, abundance: Any, xp: ModuleType) -> Any:
+    def growth(self, values: Values, abundance: Tensor, xp: ModuleType) -> Tensor:
+        """Return ``ln(lambda) - b ln(1 + beta N)``."""
         return xp.log(values["lambda"]) - values["b"] * xp.log1p(values["beta"] * abundance)
 
-    def _equilibrium(self, values: Values, xp: ModuleType) -> Any:
+    def equilibrium(self, values: Values, xp: ModuleType) -> Tensor:
+        """Return ``(lambda**(1 / b) - 1) / beta``."""
         return (values["lambda"] ** (1 / values["b"]) - 1) / values["beta"]

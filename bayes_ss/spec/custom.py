@@ -7,30 +7,46 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bayes_ss._errors import DataError
-from bayes_ss.data.observations import Observations
+from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model
-from bayes_ss.spec.parameters import Parameter, variable_name
+from bayes_ss.spec.parameters import Parameter
 
 Build = Callable[..., Any]
 
 
+class Code(NamedTuple):
+    """What a model file defines. See docs/extending.md."""
+
+    build: Build
+    forward: Callable[..., Iterable[Floats]] | None = None
+    observe: Callable[..., Floats] | None = None
+
+
 class CustomModel(Model):
-    """A model file or function. Its parameters are known once it has been built for some data."""
+    """A model file or function. Its parameters are known once it has been built for some data.
+
+    `code` is None for a saved fit that was loaded without it. `fingerprint` is its log-density at
+    a few points, by which a saved fit knows its own model whatever that is called.
+    `has_sites` is whether its X has a row for each site of the data.
+    """
 
     title = "Your model"
-    _is_built_in = _is_linear = False
+    _is_linear = False
 
     def __init__(
         self,
-        build: Build,
+        code: Code | None,
         name: str,
         parameters: tuple[Parameter, ...] = (),
         derived: tuple[Parameter, ...] = (),
+        fingerprint: list[float] | None = None,
+        has_sites: bool = False,
     ) -> None:
-        self._build, self.name, self._process, self._derived = build, name, parameters, derived
+        self.code, self.name, self.fingerprint = code, name, fingerprint
+        self._process, self._derived, self.has_sites = parameters, derived, has_sites
         self.stationary, self.fixed = False, {}
         self.observation, self.shared_error = "lognormal", False
 
@@ -38,40 +54,43 @@ class CustomModel(Model):
         return f"<the model in {self.name}>"
 
     def __hash__(self) -> int:
-        return hash(self._build)
+        return hash(self.name)
 
     @property
     def _parameters(self) -> tuple[Parameter, ...]:
         return self._process
 
-    def _variables(self, names: Iterable[str]) -> list[str]:
-        return list(dict.fromkeys(map(variable_name, names)))
-
-    def _built(self, data: Observations, clones: int) -> Any:
-        with blaming(self.name):
-            return self._build(data, clones=clones)
+    def needed_code(self) -> Code:
+        """Return the code, or say how to give it."""
+        if self.code is None:
+            raise DataError(
+                f"This needs the code of {self.name}, which a saved fit does not hold. Give it "
+                "with --model (in Python, load(path, model))."
+            )
+        return self.code
 
 
 def custom_model(source: str | os.PathLike[str] | Build) -> CustomModel:
     """Load a model file, which runs it as Python code, or wrap a build function."""
     if callable(source):
-        build, name = source, getattr(source, "__name__", "build")
+        name = getattr(source, "__name__", "build")
+        defined = {**getattr(source, "__dict__", {}), "build": source}
     else:
         path = Path(source)
         if not path.is_file():
             raise DataError(f"There is no model file {path}.")
         name = path.name
-        with blaming(name):
-            build = runpy.run_path(str(path)).get("build")  # type: ignore[assignment]
+        with user_errors(name):
+            defined = runpy.run_path(str(path))
     try:
-        inspect.signature(build).bind(None, clones=1)
-    except TypeError:
+        inspect.signature(defined["build"]).bind(None, clones=1)
+    except (KeyError, TypeError):
         raise DataError(f"{name} must define the function build(data, clones=1).") from None
-    return CustomModel(build, name)
+    return CustomModel(Code(defined["build"], defined.get("forward"), defined.get("observe")), name)
 
 
 @contextmanager
-def blaming(name: str) -> Iterator[None]:
+def user_errors(name: str) -> Iterator[None]:
     """Report a failure of the user's code as bad input, with its line."""
     try:
         yield

@@ -1,27 +1,45 @@
 """A model at numerical values of its parameters, edges included."""
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 import numpy as np
 
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.kalman import run_filter
 from bayes_ss.spec.model import Model, Steps
-from bayes_ss.spec.observation import error_variances
-from bayes_ss.spec.parameters import START, Values
-from bayes_ss.spec.series import Series, gaps_between
-from bayes_ss.spec.spatial import Spatial
+from bayes_ss.spec.parameters import START
+from bayes_ss.spec.priors import Tensor, Values
+from bayes_ss.spec.series import gaps_between
+from bayes_ss.spec.sites.model import Spatial, for_each_stratum
+
+COMPLEX_STEP = 1e-40
+
+
+class Evaluation(NamedTuple):
+    """A log-density at one set of values."""
+
+    loglik: float
+    gradient: Floats = np.empty(0)  # if the values came from `complex_step`
+    means: Mapping[str, float] = {}  # the best values of those that have a closed form
+    root: Floats = np.empty((0, 0))  # times its transpose, the covariance of those
+
+
+def complex_step(point: Floats) -> Tensor:
+    """Return each coordinate as an array whose kth entry carries the derivative in the kth."""
+    return point[:, None] + 1j * COMPLEX_STEP * np.eye(point.size)
 
 
 def checked_values(model: Model, params: Values) -> dict[str, float]:
     """Check a user's parameter values, and add the fixed ones."""
-    known = {**model._quantities}
+    known = {**model.quantities}
     allowed = list(model.parameters)
     if model._starts_at_first_count:
         known["x0"] = START
         allowed.append("x0")
     values, params = {}, dict(params)
     if isinstance(model, Spatial):  # a plain name stands for every stratum
-        params = model._spread(params)
+        params = for_each_stratum(model, params)
     for name, value in params.items():
         check_choice(f"parameter of {model.name}", name, allowed)
         values[name] = known[name].check(value)
@@ -29,13 +47,13 @@ def checked_values(model: Model, params: Values) -> dict[str, float]:
             raise DataError(f"{name} is fixed at {model.fixed[name]:g}, but {value} was given.")
     if missing := [name for name in model.free if name not in values]:
         raise DataError(f"{model.name} needs a value for {', '.join(missing)}.")
-    if model._is_spatial:
+    if isinstance(model, Spatial):
         type(model)(model.stationary, values, observation=model.observation)  # refuses gamma = 0
     return {**values, **model._constants}
 
 
 def with_derived(model: Model, values: Values) -> dict[str, Floats]:
-    """Add the derived quantities. Any that are given are kept: an edge needs its limits."""
+    """Add the derived quantities. Tensor that are given are kept: an edge needs its limits."""
     arrays = {name: np.asarray(value, dtype=float) for name, value in values.items()}
     with np.errstate(all="ignore"):
         return {**model._convert(arrays, np), **arrays}
@@ -67,15 +85,3 @@ def finite_steps(model: Model, values: Values, times: Floats) -> Steps:
             "infinite. With theta = 0 or c = 1, use egss."
         )
     return steps
-
-
-def log_density(model: Model, series: Series, values: Values) -> float:
-    """Return the multivariate-normal log-density of the series."""
-    steps = steps_at(model, values, series.times)
-    return run_filter(series.y, series.count, *steps, error_variances(values)).loglik
-
-
-def log_densities(model: Model, series: Series, values: Values) -> Floats:
-    """Return it for each of many draws of the parameters."""
-    rows = zip(*steps_at(model, values, series.times), error_variances(values), strict=True)
-    return np.array([run_filter(series.y, series.count, *row).loglik for row in rows])

@@ -2,26 +2,14 @@
 
 from dataclasses import replace
 from types import ModuleType
-from typing import Any
 
 from bayes_ss._errors import DataError
 from bayes_ss.spec.model import Model, Steps
-from bayes_ss.spec.parameters import (
-    CORRELATION,
-    POSITIVE,
-    REAL,
-    STEP_VARIANCE,
-    Domain,
-    Parameter,
-    Prior,
-    Scales,
-    Values,
-    exponential_prior,
-    level_prior,
-)
+from bayes_ss.spec.parameters import CORRELATION, POSITIVE, REAL, STEP_VARIANCE, Domain, Parameter
+from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior, level_prior
 
 
-def _equilibrium_anchor(scales: Scales, values: Values) -> tuple[Any, Any]:
+def _equilibrium_anchor(scales: Scales, values: Values) -> tuple[Tensor, Tensor]:
     if "c" in values:
         c = values["c"]
         variance = values["sigma2"] / (1 - c) / (1 + c + (1 - c) * scales.span)
@@ -40,6 +28,7 @@ _A = Parameter(
     ),
     in_mean=True,
     anchor=_equilibrium_anchor,
+    moves_with="c",
 )
 _C = Parameter(
     "c",
@@ -74,7 +63,7 @@ _LONG_RUN = (
 )
 
 
-def long_run(mu: Any, variance: Any, values: Values, xp: ModuleType) -> dict[str, Any]:
+def long_run(mu: Tensor, variance: Tensor, values: Values, xp: ModuleType) -> dict[str, Tensor]:
     """Return the quantities that describe the stationary law."""
     return {
         "stationary_variance": variance,
@@ -97,7 +86,7 @@ class GSS(Model):
         if abs(self.fixed.get("c", 0)) == 1:
             raise DataError("c must be fixed strictly between -1 and 1. For c = 1, use egss.")
 
-    def _convert(self, values: Values, xp: ModuleType) -> dict[str, Any]:
+    def _convert(self, values: Values, xp: ModuleType) -> dict[str, Tensor]:
         c = values["c"]
         mu, variance, theta = values["a"] / (1 - c), values["sigma2"] / (1 - c * c), -xp.log(c)
         return {
@@ -107,7 +96,7 @@ class GSS(Model):
             **long_run(mu, variance, values, xp),
         }
 
-    def _transition(self, values: Values, gap: Any, xp: ModuleType) -> Steps:
+    def _transition(self, values: Values, gap: Tensor, xp: ModuleType) -> Steps:
         slope = values["c"] ** gap
         noise = values["stationary_variance"] * (1 - slope * slope)
         return Steps(slope, values["mu"] * (1 - slope), noise)
@@ -127,7 +116,7 @@ class OUSS(Model):
         if self.fixed.get("theta") == 0:
             raise DataError("theta must be fixed above 0. For theta = 0, use egss.")
 
-    def _convert(self, values: Values, xp: ModuleType) -> dict[str, Any]:
+    def _convert(self, values: Values, xp: ModuleType) -> dict[str, Tensor]:
         mu, theta = values["mu"], values["theta"]
         variance = values["beta2"] / (2 * theta)
         return {
@@ -137,7 +126,7 @@ class OUSS(Model):
             **long_run(mu, variance, values, xp),
         }
 
-    def _transition(self, values: Values, gap: Any, xp: ModuleType) -> Steps:
+    def _transition(self, values: Values, gap: Tensor, xp: ModuleType) -> Steps:
         lost = -xp.expm1(-values["theta"] * gap)
         noise = values["stationary_variance"] * lost * (2 - lost)
         return Steps(1 - lost, values["mu"] * lost, noise)

@@ -2,23 +2,16 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from bayes_ss.spec.model import Model, Steps
-from bayes_ss.spec.parameters import (
-    POSITIVE,
-    REAL,
-    Parameter,
-    Prior,
-    Scales,
-    Values,
-    exponential_prior,
-)
+from bayes_ss.spec.parameters import POSITIVE, REAL, Parameter
+from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
 
 
-def _trend_anchor(scales: Scales, values: Values) -> tuple[Any, Any]:
+def _trend_anchor(scales: Scales, values: Values) -> tuple[Tensor, Tensor]:
     variance = values["sigma2"] + 12 * values["tau2"] * scales.gap / scales.span**2
     return scales.slope, (variance / scales.span) ** 0.5
 
@@ -45,13 +38,13 @@ class ExponentialGrowth(Model):
     _derived = (Parameter("lambda", POSITIVE, "growth factor per unit of time"),)
 
     @property
-    def _images(self) -> dict[str, tuple[str, Callable[[Any], Any]]]:
+    def _monotone(self) -> dict[str, tuple[str, Callable[[Tensor], Tensor]]]:
         return {"lambda": ("mu", np.exp)}
 
-    def _convert(self, values: Values, xp: ModuleType) -> dict[str, Any]:
+    def _convert(self, values: Values, xp: ModuleType) -> dict[str, Tensor]:
         return {"lambda": xp.exp(values["mu"])}
 
-    def _transition(self, values: Values, gap: Any, xp: ModuleType) -> Steps:
+    def _transition(self, values: Values, gap: Tensor, xp: ModuleType) -> Steps:
         return Steps(xp.ones_like(gap), values["mu"] * gap, values["sigma2"] * gap)
 
 

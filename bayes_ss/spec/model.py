@@ -1,22 +1,23 @@
 """The contract that every model meets."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import ModuleType
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.spec.observation import OBSERVATIONS, SHARED_ERROR, Observation
-from bayes_ss.spec.parameters import START, Parameter, Values
+from bayes_ss.spec.parameters import START, Parameter
+from bayes_ss.spec.priors import Tensor, Values
 
 
 class Steps(NamedTuple):
     """A linear transition: ``X' = slope X + shift + N(0, noise)``."""
 
-    slope: Any
-    shift: Any
-    noise: Any
+    slope: Tensor
+    shift: Tensor
+    noise: Tensor
 
 
 class Model:
@@ -42,8 +43,6 @@ class Model:
     _derived: tuple[Parameter, ...] = ()
     _process_variance: ClassVar[str] = "sigma2"
     _implied: ClassVar[Mapping[str, float]] = {}  # what makes it a submodel of its parent
-    _is_built_in: ClassVar[bool] = True
-    _is_spatial: ClassVar[bool] = False
     _is_linear: ClassVar[bool] = True  # one state, with a linear transition
     _whole_steps: ClassVar[bool] = False
     _has_stationary_law: ClassVar[bool] = False
@@ -74,7 +73,7 @@ class Model:
         self.fixed: dict[str, float] = {}
         for name, value in fixed.items():
             check_choice(f"parameter of {self.name}", name, self.parameters)
-            self.fixed[name] = self._quantities[name].check(value)
+            self.fixed[name] = self.quantities[name].check(value)
             if math.isinf(self.fixed[name]):
                 raise DataError(f"{name} must be fixed at a finite value.")
         if self._constants.get(self._process_variance) == 0 == self._constants.get("tau2"):
@@ -105,59 +104,31 @@ class Model:
     def __eq__(self, other: object) -> bool:
         return type(self) is type(other) and repr(self) == repr(other)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_quantities"}
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "quantities"}
 
     def __hash__(self) -> int:
         return hash((type(self), self.stationary, self.parameters, frozenset(self.fixed.items())))
 
     @property
     def _parameters(self) -> tuple[Parameter, ...]:
-        declared = [*self._process, *self._observer.parameters, *[SHARED_ERROR] * self.shared_error]
+        declared = [*self._process, *observer(self).parameters, *[SHARED_ERROR] * self.shared_error]
         if not self.stationary and not self._starts_at_first_count:
-            declared.insert(0 if self._is_trend else len(declared), START)
+            declared.insert(0 if is_trend(self) else len(declared), START)
         return tuple(parameter for parameter in declared if parameter.name not in self._implied)
 
     @cached_property
-    def _quantities(self) -> dict[str, Parameter]:
-        """The parameters, then the derived quantities."""
+    def quantities(self) -> dict[str, Parameter]:
+        """The declaration of each parameter, and then of each derived quantity, by name."""
         quantities = {quantity.name: quantity for quantity in (*self._parameters, *self._derived)}
-        if self._observer.counts:  # their error has no one variance on the log scale
+        if observer(self).counts:  # their error has no one variance on the log scale
             quantities.pop("total_variance", None)
         return quantities
 
     @property
-    def _observer(self) -> Observation:
-        return OBSERVATIONS[self.observation]
-
-    @property
-    def _is_gaussian(self) -> bool:
-        """Whether the scalar Kalman filter gives its likelihood."""
-        return self._is_linear and not self._observer.counts
-
-    @property
-    def _has_marginal(self) -> bool:
-        """Whether its log abundances are multivariate normal."""
-        return (self._is_linear or self._is_spatial) and not self._observer.counts
-
-    @property
-    def _has_likelihood(self) -> bool:
-        """Whether its likelihood can be computed, exactly or on a grid."""
-        return self._has_marginal if self._is_spatial else self._is_built_in
-
-    @property
-    def _is_one_population(self) -> bool:
-        """Whether it is built in, and has one state."""
-        return self._is_built_in and not self._is_spatial
-
-    @property
-    def _images(self) -> dict[str, tuple[str, Callable[[Any], Any]]]:
+    def _monotone(self) -> dict[str, tuple[str, Callable[[Tensor], Tensor]]]:
         """Quantities that rise with another, and so take its interval through a function."""
         return {}
-
-    @property
-    def _is_trend(self) -> bool:
-        return self._is_linear and not self._has_stationary_law
 
     @property
     def _constants(self) -> dict[str, float]:
@@ -170,29 +141,24 @@ class Model:
     def _is_anchored(self, name: str) -> bool:
         """Tell whether a mean stays near its anchor. An equilibrium not yet reached need not."""
         is_near = name == "x0" or self.stationary or not self._has_stationary_law
-        return is_near and self._quantities[name].anchor is not None
-
-    def _variables(self, names: Iterable[str]) -> list[str]:
-        """Return the PyMC variables that hold some quantities."""
-        return list(names)
+        return is_near and self.quantities[name].anchor is not None
 
     def _check_fixed(self) -> None:
         """Refuse fixed values at which the model is undefined."""
 
-    def _convert(self, values: Values, xp: ModuleType) -> dict[str, Any]:
+    def _convert(self, values: Values, xp: ModuleType) -> dict[str, Tensor]:
         """Return the derived quantities, computed with the array module `xp`."""
         return {}
 
-    def _growth(self, values: Values, abundance: Any, xp: ModuleType) -> Any:
-        """Return the part of a step that is not linear in the state."""
-        raise NotImplementedError
+    def _transition(self, values: Values, gap: Tensor, xp: ModuleType) -> Steps:
+        """Return the law of X(t + gap) given X(t), from the parameters and derived quantities.
 
-    def _transition(self, values: Values, gap: Any, xp: ModuleType) -> Steps:
-        """Return the transition over a gap, given the parameters and the derived quantities."""
+        The result has the shape that `gap` and the values broadcast to.
+        """
         raise NotImplementedError
 
     def _start_and_transition(
-        self, values: Values, gap: Any, xp: ModuleType
+        self, values: Values, gap: Tensor, xp: ModuleType
     ) -> tuple[Steps, Steps]:
         values = {**self._convert(values, xp), **values}
         start = (
@@ -202,10 +168,31 @@ class Model:
         )
         return start, self._transition(values, gap, xp)
 
-    def _steps(self, values: Values, gap: Any, is_first: Any, xp: ModuleType) -> Steps:
+    def _steps(self, values: Values, gap: Tensor, is_first: Tensor, xp: ModuleType) -> Steps:
         """Return the starting law where `is_first`, and the transition elsewhere."""
         start, later = self._start_and_transition(values, gap, xp)
         return Steps(*(xp.where(is_first, *pair) for pair in zip(start, later, strict=True)))
+
+
+def observer(model: Model) -> Observation:
+    """Return how a model's state is observed."""
+    return OBSERVATIONS[model.observation]
+
+
+def is_trend(model: Model) -> bool:
+    """Tell whether a model is linear and has no equilibrium."""
+    return model._is_linear and not model._has_stationary_law
+
+
+def is_gaussian(model: Model) -> bool:
+    """Tell whether the scalar Kalman filter gives a model's likelihood."""
+    return model._is_linear and not observer(model).counts
+
+
+def variant(model: Model) -> list[str]:
+    """Say in words how a model starts and is observed, where that is not the default."""
+    start = ["non-stationary"] * (model._has_stationary_law and not model.stationary)
+    return start + [f"{model.observation} counts"] * observer(model).counts
 
 
 def label(model: Model) -> str:

@@ -1,13 +1,14 @@
 """How the state is observed. Each of these combines with every process."""
 
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from bayes_ss._errors import DataError
 from bayes_ss.kernels.jit import Floats, Integers
-from bayes_ss.spec.parameters import POSITIVE, Parameter, Values, exponential_prior
+from bayes_ss.spec.parameters import POSITIVE, Parameter
+from bayes_ss.spec.priors import Tensor, Values, exponential_prior
 
 
 class Observation(Protocol):
@@ -16,10 +17,12 @@ class Observation(Protocol):
     counts: bool
     parameters: tuple[Parameter, ...]
 
-    def law(self, values: Values, state: Any, effort: Any, xp: ModuleType) -> tuple[str, Values]:
+    def law(
+        self, values: Values, state: Tensor, effort: Tensor, xp: ModuleType
+    ) -> tuple[str, Values]:
         """Return the PyMC distribution of a row, by name, and its arguments."""
 
-    def log_variance(self, values: Values, count: Any, total: Any) -> Any:
+    def log_variance(self, values: Values, count: Tensor, total: Tensor) -> Tensor:
         """Return roughly the error variance of a time's log abundance, from its rows' sum."""
 
     def draw(
@@ -46,10 +49,12 @@ class _Lognormal:
         ),
     )
 
-    def law(self, values: Values, state: Any, effort: Any, xp: ModuleType) -> tuple[str, Values]:
+    def law(
+        self, values: Values, state: Tensor, effort: Tensor, xp: ModuleType
+    ) -> tuple[str, Values]:
         return "Normal", {"mu": state, "sigma": xp.sqrt(values["tau2"])}
 
-    def log_variance(self, values: Values, count: Any, total: Any) -> Any:
+    def log_variance(self, values: Values, count: Tensor, total: Tensor) -> Tensor:
         return values["tau2"] / count + values.get("omega2", 0.0)
 
     def draw(
@@ -72,10 +77,12 @@ class _Poisson:
     counts = True
     parameters: tuple[Parameter, ...] = ()
 
-    def law(self, values: Values, state: Any, effort: Any, xp: ModuleType) -> tuple[str, Values]:
+    def law(
+        self, values: Values, state: Tensor, effort: Tensor, xp: ModuleType
+    ) -> tuple[str, Values]:
         return "Poisson", {"mu": effort * xp.exp(state)}
 
-    def log_variance(self, values: Values, count: Any, total: Any) -> Any:
+    def log_variance(self, values: Values, count: Tensor, total: Tensor) -> Tensor:
         return 1 / (total + 0.5) + values.get("dispersion", 0.0) / count
 
     def draw(
@@ -110,7 +117,9 @@ class _NegativeBinomial(_Poisson):
         ),
     )
 
-    def law(self, values: Values, state: Any, effort: Any, xp: ModuleType) -> tuple[str, Values]:
+    def law(
+        self, values: Values, state: Tensor, effort: Tensor, xp: ModuleType
+    ) -> tuple[str, Values]:
         return "NegativeBinomial", {"mu": effort * xp.exp(state), "alpha": 1 / values["dispersion"]}
 
 

@@ -2,14 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bayes_ss._errors import DataError
-
-# Floats, NumPy arrays or PyTensor variables, by parameter name.
-Values = Mapping[str, Any]
+from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior, level_prior
 
 
 class Domain(NamedTuple):
@@ -25,42 +23,36 @@ NEGATIVE = Domain(-math.inf, 0.0)
 CORRELATION = Domain(-1.0, 1.0)
 
 
-class Scales(NamedTuple):
-    """The sizes that default priors take from the data, so that units do not matter."""
-
-    centre: Any  # mean log abundance
-    spread: Any  # its standard deviation
-    change: Any  # its mean squared change from one time to the next
-    gap: Any  # mean time between surveys
-    span: Any  # time from the first survey to the last
-    first: Any  # mean log abundance at the first time
-    slope: Any  # of the least-squares line
-
-
-class Prior(NamedTuple):
-    """A PyMC distribution by name, so that declaring a model does not import PyMC."""
-
-    family: str
-    arguments: Values
-    # Some priors are put on another quantity, from which the parameter then follows.
-    on: str | None = None
-    convert: Callable[[Values], Any] | None = None
-
-
 @dataclass(frozen=True)
 class Parameter:
-    """One parameter, or one quantity derived from the parameters."""
+    """One parameter, or one quantity derived from the parameters.
+
+    Parameters
+    ----------
+    name : str
+    domain : pair of float
+        The lowest and the highest value, such as ``(0, math.inf)``.
+    meaning : str
+        A few words, which are printed beside its estimate.
+    prior : callable
+        What `growth_prior` or `crowding_prior` returns, or `shape_prior`.
+    """
 
     name: str
     domain: Domain
     meaning: str
     prior: Callable[[Scales], Prior] | None = None
     in_mean: bool = False  # the mean of y is linear in it
-    # Roughly where the data put it, and how tightly, given the variances. NUTS moves in these
-    # units, since it cannot follow a posterior that narrows like a funnel.
-    anchor: Callable[[Scales, Values], tuple[Any, Any]] | None = None
+    # Roughly where the data put it, and how tightly, given the variances. Samplers move in these
+    # units, since they cannot follow a posterior that narrows like a funnel.
+    anchor: Callable[[Scales, Values], tuple[Tensor, Tensor]] | None = None
+    moves_with: str | None = None  # a parameter of which it is mostly a function
+    search_limit: float = math.inf  # beyond this its likelihood cannot be computed
 
-    def check(self, value: Any) -> float:
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "domain", Domain(*map(float, self.domain)))
+
+    def check(self, value: Tensor) -> float:
         """Return the value as a float, or refuse it."""
         try:
             number = float(value)
@@ -84,16 +76,6 @@ def element_names(variable: str, shape: tuple[int, ...]) -> list[str]:
 def variable_name(element: str) -> str:
     """Return the name of the variable that an element belongs to."""
     return element.partition("[")[0]
-
-
-def level_prior(scales: Scales) -> Prior:
-    """Return a wide prior for a log abundance."""
-    return Prior("Normal", {"mu": scales.centre, "sigma": 5 * scales.spread})
-
-
-def exponential_prior(mean: Any) -> Prior:
-    """Return a prior that is flat near zero, so that it neither forces nor forbids that edge."""
-    return Prior("Exponential", {"lam": 1 / mean})
 
 
 START = Parameter(

@@ -3,50 +3,82 @@
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from bayes_ss.spec.model import Model, Steps
-from bayes_ss.spec.parameters import (
-    POSITIVE,
-    STEP_VARIANCE,
-    Parameter,
-    Prior,
-    Scales,
-    Values,
-    exponential_prior,
-)
+from bayes_ss.spec.parameters import POSITIVE, STEP_VARIANCE, Parameter
+from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
+
+# The first release documented these names with a leading underscore, and both spellings work.
+_HOOKS = ("growth_parameters", "growth", "equilibrium")
 
 
 class Process(Model):
-    """Declare `name`, `title`, `_growth_parameters`, `_growth` and `_equilibrium`."""
+    """The base of a model in whole steps, ``X' = X + growth(exp(X)) + N(0, sigma2)``.
 
-    _growth_parameters: ClassVar[tuple[Parameter, ...]]
+    A subclass sets the attributes below, and defines `growth` and `equilibrium`. It then takes the
+    arguments of `Model`, and has every method and analysis that `Ricker` has.
+
+    Attributes
+    ----------
+    name, title : str
+        What to call it in a label, and in a heading.
+    growth_parameters : tuple of Parameter
+        Those of `growth`, each with its prior. `sigma2` and `x0` are added.
+    """
+
+    growth_parameters: ClassVar[tuple[Parameter, ...]]
     _derived = (Parameter("kappa", POSITIVE, "abundance at which growth is zero"),)
     _is_linear = False
     _whole_steps = True
 
     def __init_subclass__(cls) -> None:
-        cls._process = (*cls._growth_parameters, STEP_VARIANCE)
+        for name in _HOOKS:
+            for given, other in ((name, f"_{name}"), (f"_{name}", name)):
+                if given in vars(cls) and other not in vars(cls):
+                    setattr(cls, other, vars(cls)[given])
+        cls._process = (*getattr(cls, "growth_parameters", ()), STEP_VARIANCE)
 
-    def _equilibrium(self, values: Values, xp: ModuleType) -> Any:
-        """Return the abundance at which growth is zero."""
+    def growth(self, values: Values, abundance: Tensor, xp: ModuleType) -> Tensor:
+        """Return the expected change in log abundance over one step.
+
+        Parameters
+        ----------
+        values : mapping
+            Each parameter, as a number or as an array that broadcasts with the abundance.
+        abundance : array
+        xp : module
+            NumPy or ``pytensor.tensor``. Take every function from it, such as ``xp.log``.
+        """
         raise NotImplementedError
 
-    def _convert(self, values: Values, xp: ModuleType) -> dict[str, Any]:
-        equilibrium = self._equilibrium(values, xp)
+    def equilibrium(self, values: Values, xp: ModuleType) -> Tensor:
+        """Return the abundance at which growth is zero, or a negative number if there is none."""
+        raise NotImplementedError
+
+    def _convert(self, values: Values, xp: ModuleType) -> dict[str, Tensor]:
+        equilibrium = self.equilibrium(values, xp)
         return {"kappa": xp.where(equilibrium >= 0, equilibrium, xp.nan)}
 
-    def _transition(self, values: Values, gap: Any, xp: ModuleType) -> Steps:
+    def _transition(self, values: Values, gap: Tensor, xp: ModuleType) -> Steps:
         return Steps(xp.ones_like(gap), xp.zeros_like(gap), values["sigma2"] * gap)
 
 
 # Priors are put on what happens at the data's typical abundance. That frees them from its units,
 # and leaves parameters that the data tell almost independently.
-_Conversion = Callable[[Values, Any], Any]
+_Conversion = Callable[[Values, Tensor], Tensor]
 
 
 def growth_prior(convert: _Conversion) -> Callable[[Scales], Prior]:
-    """Put a prior on `growth`, the growth rate at the typical abundance."""
+    """Give a parameter its prior through `growth`, the growth rate at the typical abundance.
+
+    Parameters
+    ----------
+    convert : callable
+        ``convert(values, n)`` returns the parameter from ``values["growth"]``, the parameters that
+        are declared after it, and the data's geometric mean abundance `n`. It may use arithmetic
+        alone, such as ``math.e ** x``, since it gets numbers, arrays and PyTensor variables.
+    """
     return lambda scales: Prior(
         "Normal",
         {"mu": 0.0, "sigma": 2 * scales.change**0.5},
@@ -56,16 +88,24 @@ def growth_prior(convert: _Conversion) -> Callable[[Scales], Prior]:
 
 
 def crowding_prior(convert: _Conversion, mean: float = 1.0) -> Callable[[Scales], Prior]:
-    """Put a prior on `crowding`, a strength of density dependence at the typical abundance."""
+    """Give a parameter its prior through `crowding`, a strength of density dependence.
+
+    Parameters
+    ----------
+    convert : callable
+        As for `growth_prior`, from ``values["crowding"]``, which is 0 without density dependence.
+    mean : float
+        The mean of its exponential prior.
+    """
     return lambda scales: exponential_prior(mean)._replace(
         on="crowding", convert=_at_typical(convert, scales)
     )
 
 
 def shape_prior(scales: Scales) -> Prior:
-    """Return a prior for an exponent, centred on 1."""
+    """Be the prior of an exponent, which is lognormal about 1. Give the function itself."""
     return Prior("LogNormal", {"mu": 0.0, "sigma": 1.0})
 
 
-def _at_typical(convert: _Conversion, scales: Scales) -> Callable[[Values], Any]:
+def _at_typical(convert: _Conversion, scales: Scales) -> Callable[[Values], Tensor]:
     return lambda values: convert(values, math.e**scales.centre)

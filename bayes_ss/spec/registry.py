@@ -11,7 +11,7 @@ from bayes_ss.spec.gompertz import GSS, OUSS
 from bayes_ss.spec.growth import EGOE, EGPN, EGSS
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.ricker import Ricker, ThetaRicker
-from bayes_ss.spec.spatial import Spatial
+from bayes_ss.spec.sites.model import Spatial
 
 MODELS: dict[str, type[Model]] = {
     model.name: model
@@ -49,6 +49,15 @@ def as_model(
     if name not in MODELS:
         raise DataError(f"Unknown model {name!r}. Choose from: {', '.join(MODELS)}, or a .py file.")
     return MODELS[name](fixed=fixed, **options)
+
+
+def is_unaltered(model: Model) -> bool:
+    """Tell whether a model has the parameters and the transition of a built-in one."""
+    hooks = ("_process", "_whole_steps", "_convert", "_transition", "_start_and_transition")
+    return any(
+        all(getattr(type(model), name, None) == getattr(kind, name) for name in hooks)
+        for kind in (EGOE, EGPN, EGSS, GSS, OUSS)
+    )
 
 
 def built_in(model: ModelSource, what: str) -> Model:

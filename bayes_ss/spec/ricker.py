@@ -1,9 +1,9 @@
 """Growth that falls with abundance, or with a power of it."""
 
 from types import ModuleType
-from typing import Any
 
-from bayes_ss.spec.parameters import NEGATIVE, POSITIVE, REAL, Parameter, Values
+from bayes_ss.spec.parameters import NEGATIVE, POSITIVE, REAL, Parameter
+from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.process import Process, crowding_prior, growth_prior, shape_prior
 
 _A = Parameter(
@@ -29,12 +29,14 @@ class Ricker(Process):
 
     name = "ricker"
     title = "Ricker model"
-    _growth_parameters = (_A, _B)
+    growth_parameters = (_A, _B)
 
-    def _growth(self, values: Values, abundance: Any, xp: ModuleType) -> Any:
+    def growth(self, values: Values, abundance: Tensor, xp: ModuleType) -> Tensor:
+        """Return ``a + b N``."""
         return values["a"] + values["b"] * abundance
 
-    def _equilibrium(self, values: Values, xp: ModuleType) -> Any:
+    def equilibrium(self, values: Values, xp: ModuleType) -> Tensor:
+        """Return ``-a / b``."""
         return values["a"] / abs(values["b"])
 
 
@@ -43,14 +45,16 @@ class ThetaRicker(Process):
 
     name = "theta-ricker"
     title = "Theta-Ricker model"
-    _growth_parameters = (
+    growth_parameters = (
         _A,
         _B,
-        Parameter("theta", POSITIVE, "curvature of crowding", shape_prior),
+        Parameter("theta", POSITIVE, "curvature of crowding", shape_prior, search_limit=50.0),
     )
 
-    def _growth(self, values: Values, abundance: Any, xp: ModuleType) -> Any:
+    def growth(self, values: Values, abundance: Tensor, xp: ModuleType) -> Tensor:
+        """Return ``a + b N**theta``."""
         return values["a"] + values["b"] * abundance ** values["theta"]
 
-    def _equilibrium(self, values: Values, xp: ModuleType) -> Any:
+    def equilibrium(self, values: Values, xp: ModuleType) -> Tensor:
+        """Return ``(-a / b)**(1 / theta)``."""
         return xp.sign(values["a"]) * abs(values["a"] / values["b"]) ** (1 / values["theta"])

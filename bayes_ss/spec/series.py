@@ -9,8 +9,8 @@ from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations, is_fractional, row_name, time_means
 from bayes_ss.data.sites import Sites
 from bayes_ss.kernels.jit import Floats, Integers
-from bayes_ss.spec.model import Model
-from bayes_ss.spec.parameters import Scales
+from bayes_ss.spec.model import Model, observer
+from bayes_ss.spec.priors import Scales
 
 _MOST_STEPS = 20_000
 _MOST_GAPS_PER_SURVEY = 10
@@ -31,6 +31,11 @@ class Series:
         """For each row, the position of its time."""
         return np.repeat(np.arange(self.times.size), self.count)
 
+    def only(self, keep: np.ndarray) -> "Series":
+        """Return the rows of the times that a mask keeps, with gaps at the others."""
+        rows = keep[self.time_index]
+        return replace(self, count=self.count * keep, y=self.y[rows], effort=self.effort[rows])
+
     def at(self, times: Floats) -> "Series":
         """Return the same rows on a sorted superset of the times."""
         count = np.zeros(times.size, dtype=np.int64)
@@ -40,8 +45,8 @@ class Series:
 
 def observed_values(model: Model, data: Observations) -> Floats:
     """Return what a model observes: whole counts, or log abundances."""
-    y = data.abundance if model._observer.counts else data.log_abundance
-    for row in np.flatnonzero((y != np.round(y)) & model._observer.counts)[:1]:
+    y = data.abundance if observer(model).counts else data.log_abundance
+    for row in np.flatnonzero((y != np.round(y)) & observer(model).counts)[:1]:
         raise DataError(
             f"{model.observation} observation needs whole counts, but the abundance is "
             f"{y[row]:.10g} in {row_name(data, row)}. Give the raw counts with their effort, or "
@@ -74,11 +79,6 @@ def prepare(model: Model, data: Observations) -> Series:
         constants.setdefault("x0", float(y[0]))
         y, count[0] = y[count[0] :], 0
     return Series(data.times, count, y.copy(), data.effort[len(data) - y.size :].copy(), constants)
-
-
-def constants_of(model: Model, data: Observations) -> dict[str, float]:
-    """Return the values of what is not estimated."""
-    return prepare(model, data).constants if model._is_one_population else model._constants
 
 
 def check_estimable(model: Model, data: Observations, series: Series) -> None:

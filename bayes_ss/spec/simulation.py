@@ -10,12 +10,13 @@ from bayes_ss.data.sites import Sites, every_site
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.kalman import accumulate
 from bayes_ss.spec.evaluation import checked_values, finite_steps
-from bayes_ss.spec.model import Model, Steps
-from bayes_ss.spec.parameters import Values
+from bayes_ss.spec.model import Model, Steps, observer
+from bayes_ss.spec.priors import Values
+from bayes_ss.spec.process import Process
 from bayes_ss.spec.registry import built_in
 from bayes_ss.spec.series import every_step, gaps_between
-from bayes_ss.spec.site_paths import simulate_sites
-from bayes_ss.spec.spatial import Spatial
+from bayes_ss.spec.sites.model import Spatial
+from bayes_ss.spec.sites.paths import simulate_sites
 
 Seed = int | np.random.Generator | None
 
@@ -63,9 +64,9 @@ def simulate(
     times = blank.times if model._is_linear else every_step(blank.times)
     index, rng = np.searchsorted(times, blank.time), generator(seed)
     path = draw_paths(model, values, finite_steps(model, values, times), 1, rng)
-    y = model._observer.draw(values, path, index, blank.effort, rng)[0]
+    y = observer(model).draw(values, path, index, blank.effort, rng)[0]
     efforts, is_known = None if effort is None else blank.effort, (index == 0) & model._known_start
-    if model._observer.counts:
+    if observer(model).counts:
         y[is_known] = np.round(blank.effort[is_known] * np.exp(values["x0"]))
         return Observations(blank.time, y, effort=efforts)
     y[is_known] = values["x0"]
@@ -104,8 +105,18 @@ def draw_paths(
     """Draw `size` paths of the state, one to a row."""
     shape = (size, steps.slope.shape[-1])
     shocks = steps.shift + np.sqrt(steps.noise) * rng.standard_normal(shape)
-    if not model._is_linear:
+    if isinstance(model, Process):
         for i in range(1, shape[1]):
-            shocks[:, i] += shocks[:, i - 1] + model._growth(values, np.exp(shocks[:, i - 1]), np)
+            shocks[:, i] += shocks[:, i - 1] + model.growth(values, np.exp(shocks[:, i - 1]), np)
         return shocks
     return accumulate(np.array(np.broadcast_to(steps.slope, shape), order="C"), shocks)
+
+
+def advance(
+    model: Model, values: Values, states: Floats, gap: float, rng: np.random.Generator
+) -> Floats:
+    """Draw each state one gap on. The values include the derived ones, and broadcast with it."""
+    with np.errstate(over="ignore", invalid="ignore"):  # a path may explode
+        slope, shift, noise = model._transition(values, np.array(gap), np)
+        growth = model.growth(values, np.exp(states), np) if isinstance(model, Process) else 0.0
+        return slope * states + shift + growth + np.sqrt(noise) * rng.standard_normal(states.shape)

@@ -1,5 +1,6 @@
 """Any pattern: a Kalman filter whose state is each site's deviation, level and trend."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,15 @@ class FilterSolver(Solver):
             survey.add_back(pull, solved[survey.cells])
             pull *= survey.slope
         return solved
+
+    def innovations(self, residual: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Yield each time's cells, their one-step prediction errors, and the precision of those."""
+        mean = np.zeros((3 * self.pattern.shape[0], 1))
+        for survey in self._surveys:
+            mean *= survey.slope
+            errors = residual[survey.cells, None] - survey.read(mean)
+            mean += survey.gain @ errors
+            yield survey.cells, errors[:, 0], survey.precision
 
     def adjoints(self, vectors: Floats) -> Adjoints:
         """Differentiate ``trace(vectors' covariance vectors) - logdet``."""

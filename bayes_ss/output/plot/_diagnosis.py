@@ -6,8 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayes_ss.analysis import profiles
-from bayes_ss.analysis.diagnosis import Diagnosis
+from bayes_ss.analysis.diagnosis.identifiability import Diagnosis
+from bayes_ss.analysis.uncertainty import profiles
+from bayes_ss.inference.result import draws_by_clones, engine_of
 from bayes_ss.output.blocks import percent
 from bayes_ss.output.plot._likelihood import contours, draw_curve, mark_modes, name_axes
 from bayes_ss.output.plot._sampling import draw_variances
@@ -33,9 +34,9 @@ def diagnosis(result: Diagnosis) -> Figure:
     """
     fit, clone, ridge = result.fit, result.clone, result.ridge
     exact = profiles.has_profile(fit)
-    draws = clone.cloning._draws if clone and clone.cloning else {}
+    draws = draws_by_clones(clone)
     ends = {clones: draws[clones] for clones in (min(draws), max(draws))} if draws else {}
-    points = None if fit.model._is_gaussian else 21  # each of its points is a climb
+    points = None if engine_of(fit).is_quick else 21  # each of its points is a climb
     has_ridge = len(ridge) > 1
     figure, each_ax = panels(len(result.params) + has_ridge + bool(draws), 3, (3.8, 3.0))
     for (name, verdict), ax in zip(result.verdicts.items(), each_ax, strict=False):

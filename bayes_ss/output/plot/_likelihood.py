@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayes_ss._errors import DataError, check_level
-from bayes_ss.analysis import profiles
-from bayes_ss.analysis.density_dependence import DensityTest
+from bayes_ss.analysis.diagnosis.density_dependence import DensityTest
+from bayes_ss.analysis.uncertainty import profiles
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.blocks import percent
 from bayes_ss.output.plot._style import BLUE, GREY, INK, ORANGE, RED, axes, panels, title

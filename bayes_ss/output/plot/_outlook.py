@@ -7,9 +7,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from bayes_ss.analysis.extinction import Risk
-from bayes_ss.inference.result import Fit
+from bayes_ss.analysis.outlook.extinction import Risk
+from bayes_ss.engines.paths import with_total
+from bayes_ss.inference.ensemble import ensemble_of
+from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.output.blocks import amount, percent
+from bayes_ss.output.outlook_summaries import of_total
 from bayes_ss.output.plot._style import (
     BLUE,
     INK,
@@ -40,16 +43,23 @@ def forecast(fit: Fit, table: pd.DataFrame, ax: Axes | None = None, *, log: bool
     -------
     matplotlib.axes.Axes
     """
-    ax, time, level = axes(ax), table["time"], percent(table.attrs.get("level", 0.95))
-    draw_counts(ax, fit.data)
+    ax, level, has_sites = axes(ax), percent(table.attrs.get("level", 0.95)), "site" in table
+    if has_sites:
+        paths, table = ensemble_of(fit).paths, of_total(table)
+        past = np.exp(np.median(with_total(paths.states)[..., -1], axis=0))
+        ax.plot(paths.times, past, color=INK, label="total of the sites")
+    else:
+        draw_counts(ax, fit.data)
+    time = table["time"]
     ax.plot(time, table["median"], color=BLUE, marker="o" * (len(table) < 3), label="median")
     band: dict[str, Any] = {"color": BLUE, "lw": 0}
     ax.fill_between(
         time, table["lower"], table["upper"], alpha=0.25, label=f"abundance, {level}", **band
     )
     limits = table["count_lower"], table["count_upper"]
-    ax.fill_between(time, *limits, alpha=0.1, label=f"one count, {level}", **band)
-    abundance_axis(ax, fit.data, log, has_zero=fit.model._observer.counts)
+    if limits[0].notna().any():
+        ax.fill_between(time, *limits, alpha=0.1, label=f"one count, {level}", **band)
+    abundance_axis(ax, fit.data, log, has_zero=engine_of(fit).has_counts and not has_sites)
     time_axis(ax, fit.data)
     legend_below(ax)
     title(ax, fit.data, f"forecast under {label(fit.model)}")

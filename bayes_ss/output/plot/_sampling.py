@@ -9,9 +9,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from bayes_ss._errors import DataError, EstimationError
-from bayes_ss.analysis import profiles
+from bayes_ss.analysis.uncertainty import profiles
 from bayes_ss.inference import fitting
-from bayes_ss.inference.result import Fit
+from bayes_ss.inference.result import Fit, draws_of, engine_of
 from bayes_ss.output.plot._likelihood import SHADES, contours
 from bayes_ss.output.plot._style import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, axes, title
 from bayes_ss.spec.model import label
@@ -23,7 +23,7 @@ def pairs(fit: Fit) -> Figure:
     Parameters
     ----------
     fit : Fit
-        A sampled fit. Under a Bayesian fit of a built-in model are the joint 50%, 80%, 95% and
+        A sampled fit. Under a Bayesian fit of a Gaussian model are the joint 50%, 80%, 95% and
         99% regions of the ML profile likelihood.
 
     Returns
@@ -41,7 +41,7 @@ def pairs(fit: Fit) -> Figure:
         limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
         if exact is not None:
             xs, ys = (
-                np.unique(np.clip(np.linspace(low, high, 35), *fit.model._quantities[each].domain))
+                np.unique(np.clip(np.linspace(low, high, 35), *fit.model.quantities[each].domain))
                 for each, (low, high) in zip((name, other), limits.values(), strict=True)
             )
             surface = profiles.profile(exact, name, other, values=xs, other_values=ys)
@@ -143,7 +143,7 @@ def _scalar_draws(fit: Fit) -> Any:
 
     if fit.idata is None:
         raise DataError(f"A {fit.method} fit has no draws. Fit by bayes or clone.")
-    statistics, draws = group(fit.idata, "sample_stats"), fit._draws()
+    statistics, draws = group(fit.idata, "sample_stats"), draws_of(fit)
     like = statistics["diverging"]
     columns = {name: (like.dims, draws[name].reshape(like.shape)) for name in fit.model.free}
     return inference_data(
@@ -153,7 +153,7 @@ def _scalar_draws(fit: Fit) -> Any:
 
 def _exact_fit(fit: Fit) -> Fit | None:
     """Return a fit whose profiles are on the scale of the draws, if there is one."""
-    if fit.method == "bayes" and fit.model._is_gaussian:
+    if fit.method == "bayes" and engine_of(fit).is_quick:
         for method in ("ml", "reml"):
             try:
                 exact = fitting.fit(fit.data, fit.model, method)

@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv, ndtri
 
 from bayes_ss._errors import DataError
-from bayes_ss.analysis import residuals as residual_analysis
-from bayes_ss.analysis import states as state_analysis
-from bayes_ss.analysis.bootstrapping import Bootstrap
-from bayes_ss.inference.result import Fit
+from bayes_ss.analysis.diagnosis import residuals as residual_analysis
+from bayes_ss.analysis.trend import states as state_analysis
+from bayes_ss.analysis.uncertainty.bootstrapping import Bootstrap
+from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.output.blocks import percent
 from bayes_ss.output.plot._sites import draw_sites
 from bayes_ss.output.plot._style import (
@@ -58,11 +58,11 @@ def states(
         if kind != "smoothed":
             raise DataError("A bootstrap has smoothed states only.")
         table, level, fit = fit.states, fit.level, fit.fit
-    elif fit.model._is_spatial and kind == "smoothed":
-        return draw_sites(fit, axes(ax), level)
     else:
         table = state_analysis.states(fit, kind, level=level)
     ax = axes(ax)
+    if "site" in table:
+        return draw_sites(fit, table, ax, kind)
     band = f"{percent(level)} interval"
     draw_counts(ax, fit.data)
     ax.plot(
@@ -88,15 +88,20 @@ def residuals(fit: Fit) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
-        The grey bands hold 95% of the points of a model that is right.
+        The grey bands hold 95% of the points of a model that is right. With sites, the panels are
+        of their total, and grey points show each site.
     """
-    table = residual_analysis.residuals(fit)
+    table = everything = residual_analysis.residuals(fit)
+    if "site" in table:
+        table = table[table["site"] == engine_of(fit).units_and_total[-1]]
     values, n = table["residual"].to_numpy(), len(table)
     figure, (in_time, by_lag, by_rank) = panels(3, 3, (3.5, 3.2))
     reach = ndtri(0.975)
     shade: dict[str, Any] = {"color": GREY, "alpha": 0.15, "lw": 0}
 
     in_time.axhspan(-reach, reach, **shade)
+    others = everything.drop(table.index)
+    in_time.plot(others["time"], others["residual"], ".", color=GREY, markersize=2)
     in_time.plot(table["time"], values, "o", color=BLUE, markersize=4)
     time_axis(in_time, fit.data, ticks=4)
     in_time.set_ylabel("Standardised residual")
@@ -117,5 +122,7 @@ def residuals(fit: Fit) -> Figure:
     by_rank.plot(expected, expected, color=GREY, lw=0.8)
     by_rank.plot(expected, np.sort(values), "o", color=BLUE, markersize=4)
     by_rank.set(xlabel="Normal quantile", ylabel="Sorted residual")
-    title(figure, fit.data, f"one-step residuals of {label(fit.model)}")
+    title(
+        figure, fit.data, f"residuals of {label(fit.model)}{', for the total' * (len(others) > 0)}"
+    )
     return figure

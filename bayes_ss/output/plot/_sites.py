@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
-from bayes_ss.analysis import site_states
+from bayes_ss.analysis.trend import site_trends as analysis
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.plot._style import (
     BLUE,
@@ -17,7 +18,6 @@ from bayes_ss.output.plot._style import (
     time_axis,
     title,
 )
-from bayes_ss.spec.site_layout import as_spatial
 
 
 def site_trends(fit: Fit, ax: Axes | None = None) -> Axes:
@@ -33,7 +33,7 @@ def site_trends(fit: Fit, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    table, lonlat = site_states.site_trends(fit), as_spatial(fit.model, fit.data)[1].lonlat
+    table, lonlat = analysis.site_trends(fit), getattr(fit.data, "lonlat", False)
     ax, reach = axes(ax, (6.8, 4.6)), table["estimate"].abs().max() or 1.0
     colours: dict[str, Any] = {"cmap": "RdBu", "vmin": -reach, "vmax": reach, "edgecolors": GREY}
     points = ax.scatter(table["x"], table["y"], 60, table["estimate"], **colours)
@@ -44,13 +44,11 @@ def site_trends(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def draw_sites(fit: Fit, ax: Axes, level: float) -> Axes:
-    """Draw each site's smoothed abundance, and their geometric mean."""
-    logs = site_states.site_states(fit, level).pivot(
-        index="time", columns="site", values="log_mean"
-    )
+def draw_sites(fit: Fit, table: pd.DataFrame, ax: Axes, kind: str) -> Axes:
+    """Draw each site's abundance from a table of states, and their geometric mean."""
+    logs = np.log(table.pivot(index="time", columns="site", values="estimate"))
     lines = ax.plot(logs.index, np.exp(logs), color=BLUE, lw=0.7, alpha=0.35)
-    lines[0].set_label("each site, smoothed")
+    lines[0].set_label(f"each site, {kind.replace('_', '-')}")
     ax.plot(logs.index, np.exp(logs.mean(axis=1)), color=INK, lw=2, label="their geometric mean")
     abundance_axis(ax, fit.data, log=True, has_zero=False)
     time_axis(ax, fit.data)

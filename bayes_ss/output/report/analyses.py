@@ -9,20 +9,20 @@ import pandas as pd
 
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._progress import progress
-from bayes_ss.analysis.comparison import compare
-from bayes_ss.analysis.confidence import intervals
-from bayes_ss.analysis.density_dependence import DensityTest, density_test
-from bayes_ss.analysis.diagnosis import Diagnosis, diagnosis_of
-from bayes_ss.analysis.ensemble import usual_step
-from bayes_ss.analysis.estimators import estimates_of
-from bayes_ss.analysis.extinction import Risk, risk
-from bayes_ss.analysis.forecasting import forecast
-from bayes_ss.analysis.states import states
-from bayes_ss.analysis.trends import Estimate, Trend, trend
+from bayes_ss.analysis.diagnosis.comparison import compare
+from bayes_ss.analysis.diagnosis.density_dependence import DensityTest, density_test
+from bayes_ss.analysis.diagnosis.identifiability import Diagnosis, diagnosis_of
+from bayes_ss.analysis.outlook.extinction import Risk, risk
+from bayes_ss.analysis.outlook.forecasting import forecast
+from bayes_ss.analysis.trend.states import states
+from bayes_ss.analysis.trend.trends import Estimate, Trend, trend
+from bayes_ss.analysis.uncertainty.confidence import intervals
+from bayes_ss.analysis.uncertainty.estimators import estimates_of
 from bayes_ss.data.observations import Observations
+from bayes_ss.engines.choice import engine_class
 from bayes_ss.inference.fitting import fit
-from bayes_ss.inference.result import Fit
-from bayes_ss.spec.model import Model
+from bayes_ss.inference.result import Fit, draws_of, engine_of, priors_of
+from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.registry import as_model
 
 _Result = TypeVar("_Result")
@@ -86,7 +86,7 @@ def analyse(data: Observations, model: Model, given: Fit | None, request: Reques
     """Run each analysis. Only data that give no trend at all are an error."""
     level, seed = request.level, request.seed
     with progress("Making the report", _STAGES) as advance:
-        if model._observer.counts:
+        if observer(model).counts:
             unregulated = fit(data, "egss", observation=model.observation)
             row = intervals(unregulated, level=level).loc["mu", list(Estimate._fields)]
             found = Analyses(data, request, unregulated, Estimate(*row), None)
@@ -106,7 +106,7 @@ def analyse(data: Observations, model: Model, given: Fit | None, request: Reques
             found.diagnosis = found.attempt(
                 "diagnosis",
                 lambda: diagnosis_of(
-                    found.main, fits.get("clone"), bayes._draws(), seed, bayes._priors
+                    found.main, fits.get("clone"), draws_of(bayes), seed, priors_of(bayes)
                 ),
             )
         advance(1)
@@ -117,7 +117,7 @@ def analyse(data: Observations, model: Model, given: Fit | None, request: Reques
 
 def _fit_each_way(found: Analyses, model: Model, given: Fit | None) -> None:
     # Cloning a latent form compiles it again for each number of clones, which takes minutes.
-    methods = ("reml", "ml", "clone", "bayes") if model._is_gaussian else ("ml", "bayes")
+    methods = ("reml", "ml", "clone", "bayes") if engine_class(model).is_quick else ("ml", "bayes")
     for method in methods:
         try:
             if given is not None and given.method == method:
@@ -131,7 +131,7 @@ def _fit_each_way(found: Analyses, model: Model, given: Fit | None) -> None:
 
 
 def _look_ahead(found: Analyses) -> None:
-    request, times, step = found.request, found.data.times, usual_step(found.main)
+    request, times, step = found.request, found.data.times, engine_of(found.main).step
     horizon = request.horizon or step * max(round((times[-1] - times[0]) / 2 / step), 1)
     present = states(found.unregulated, times=times[-1:])["estimate"].iloc[0]
     threshold = request.threshold or float(f"{0.2 * present:.2g}")

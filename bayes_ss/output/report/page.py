@@ -11,12 +11,13 @@ from typing import Any
 from bayes_ss._errors import DataError, check_count, check_level, check_positive
 from bayes_ss._files import check_writable, replacing
 from bayes_ss._progress import progress
-from bayes_ss.analysis.bootstrapping import RESAMPLES
+from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.data.reading import Source, read
+from bayes_ss.engines.choice import engine_class
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.blocks import to_html
 from bayes_ss.output.report.analyses import Analyses, Request, analyse, count_model
-from bayes_ss.spec.model import Model
+from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.simulation import Seed, repeatable
 
@@ -78,9 +79,9 @@ def write_report(
     given = source if isinstance(source, Fit) else None
     data = source.data if isinstance(source, Fit) else read(source)
     chosen = as_model(model or (given.model if given else "ouss"))
-    if not chosen._is_one_population:
+    if not engine_class(chosen).knows_parameters:
         raise DataError(f"A report needs a built-in model of one population, not {chosen.name}.")
-    if observation is None and not chosen._observer.counts and not data.abundance.all():
+    if observation is None and not observer(chosen).counts and not data.abundance.all():
         observation = count_model(data)
     chosen = as_model(chosen, observation=observation)
     found = analyse(data, chosen, given if given and given.model == chosen else None, request)

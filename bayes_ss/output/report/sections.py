@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_ss._version import __version__
-from bayes_ss.analysis.confidence import intervals
+from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.inference.flags import FLAGS
+from bayes_ss.inference.result import engine_of
 from bayes_ss.output import diagnosis_summary, finding_summaries, outlook_summaries, plot
 from bayes_ss.output.blocks import Block, Heading, Note, listed, percent
 from bayes_ss.output.fit_summary import data_sentence, fit_blocks
 from bayes_ss.output.report.analyses import Analyses
-from bayes_ss.spec.model import label
+from bayes_ss.spec.model import label, observer
 
 
 class Picture(NamedTuple):
@@ -53,13 +54,13 @@ def findings(found: Analyses) -> dict[str, str]:
         if len(risks) > 1:
             answers["Outlook"] += " The first lets the trend go on."
             answers["Outlook"] += " The second assumes regulation." * (
-                not found.main.model._is_trend
+                "lambda" not in found.main.derived
             )
         if found.request.threshold is None:
             answers["Outlook"] += " That threshold is a fifth of the present abundance."
         if risks[0].red_list is not None:
             answers["Red List criterion A"] = outlook_summaries.red_list_finding(risks[0])
-    if found.unregulated.model._observer.counts:
+    if engine_of(found.unregulated).has_counts:
         zeros = int(np.sum(found.data.abundance == 0))
         cause = f"The series has {zeros} zero{'s' * (zeros > 1)}, and a zero has no logarithm. "
         name = _COUNT_LAWS[found.main.model.observation]
@@ -89,7 +90,7 @@ def sections(found: Analyses) -> dict[str, list[Part]]:
 def methods(found: Analyses) -> str:
     """Write a paragraph that can go into a paper."""
     request, model = found.request, found.main.model
-    if model._observer.counts:
+    if observer(model).counts:
         start = (
             f"Counts were modelled as {_COUNT_LAWS[model.observation]} draws around a latent log "
             "abundance, and likelihoods were computed by a grid filter. "
@@ -120,7 +121,7 @@ def methods(found: Analyses) -> str:
 def _regulation(found: Analyses) -> str:
     if found.test is not None:
         return finding_summaries.density_finding(found.test)
-    if found.ranking is None or not found.unregulated.model._observer.counts:
+    if found.ranking is None or not engine_of(found.unregulated).has_counts:
         return "The data cannot tell: the series is too short to fit a regulated model."
     best, gap = found.ranking["model"][0], found.ranking["delta"][1]
     if best.startswith("ouss") and 4 < gap < math.inf:
@@ -136,7 +137,7 @@ def _limits(found: Analyses) -> str:
     if found.diagnosis is None:
         return "The model could not be diagnosed; the reason is under Left out."
     model = found.diagnosis.fit.model
-    words = {name: f"the {model._quantities[name].meaning} ({name})" for name in model.free}
+    words = {name: f"the {model.quantities[name].meaning} ({name})" for name in model.free}
     if set(found.diagnosis.verdicts.values()) == {"estimable"}:
         return f"The data estimate every parameter of {label(model)}."
     finding = diagnosis_summary.finding(found.diagnosis, words)

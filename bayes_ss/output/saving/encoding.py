@@ -7,17 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.sites import Sites
-from bayes_ss.spec.custom import CustomModel
-from bayes_ss.spec.model import Model
-from bayes_ss.spec.parameters import Domain, Parameter
-from bayes_ss.spec.registry import MODELS, ModelSource, as_model
-from bayes_ss.spec.site_layout import with_data
 
 Json = dict[str, Any]
-_OPTIONS = ("stationary", "fixed", "observation", "shared_error")
 
 
 def encode_array(cells: Any) -> Json:
@@ -83,41 +76,6 @@ def decode_data(stored: Json) -> Observations:
     )
     data.notes = stored["notes"]
     return data
-
-
-def encode_model(model: Model) -> Json:
-    """Name a model. The code of a user's own is not stored, so that loading never runs any."""
-    if not isinstance(model, CustomModel):
-        return {"name": model.name, **{name: getattr(model, name) for name in _OPTIONS}}
-    groups = {"parameters": model._process, "derived": model._derived}
-    ranges = {kind: {p.name: list(p.domain) for p in each} for kind, each in groups.items()}
-    return {"name": model.name, **ranges}
-
-
-def decode_model(stored: Json, data: Observations, own: ModelSource | None) -> Model:
-    """Undo `encode_model`, with the user's own code if that is given."""
-    name, given = stored["name"], None if own is None else as_model(own)
-    if "parameters" not in stored:
-        kind = MODELS.get(name) if given is None else type(given)
-        if kind is None or getattr(kind, "name", None) != name:
-            raise DataError(
-                f"This is a fit of the model {name}. Give no other model, or its class."
-            )
-        return with_data(kind(**{option: stored[option] for option in _OPTIONS}), data)[0]
-    if given is not None and not isinstance(given, CustomModel):
-        raise DataError(f"This is a fit of {name}, not of {given.name}.")
-
-    def absent(data: Observations, clones: int = 1) -> None:
-        raise DataError(
-            f"This needs the code of {name}, which a saved fit does not hold. Give it with --model "
-            "(in Python, load(path, model))."
-        )
-
-    parameters, derived = (
-        tuple(Parameter(each, Domain(*ends), "") for each, ends in stored[kind].items())
-        for kind in ("parameters", "derived")
-    )
-    return CustomModel(absent if given is None else given._build, name, parameters, derived)
 
 
 def encode_priors(priors: Any) -> Any:

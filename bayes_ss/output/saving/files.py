@@ -11,7 +11,8 @@ import numpy as np
 from bayes_ss._errors import DataError
 from bayes_ss._files import check_writable, replacing
 from bayes_ss._version import __version__
-from bayes_ss.inference.result import Cloning, Fit
+from bayes_ss.engines.stored_models import decode_model, encode_model
+from bayes_ss.inference.result import Cloning, Fit, draws_by_clones, priors_of
 from bayes_ss.output.saving import encoding
 from bayes_ss.spec.registry import ModelSource
 
@@ -42,7 +43,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         from bayes_ss.graph.compat import groups_of
 
         groups = {name: each.drop_attrs() for name, each in groups_of(fit.idata).items()}
-    for clones, draws in fit.cloning._draws.items() if fit.cloning else ():
+    for clones, draws in draws_by_clones(fit).items():
         groups[f"{_CLONES}{clones}"] = xr.Dataset({n: ("sample", x) for n, x in draws.items()})
     text = json.dumps(_described(fit), default=lambda number: number.item())
     attributes = {
@@ -63,7 +64,8 @@ def load(path: str | os.PathLike[str], model: ModelSource | None = None) -> Fit:
     ----------
     path : path
     model : path, callable or Model, optional
-        Your own model, if the fit is of one and is to be refitted, as `diagnose` does.
+        Your own model, if the fit is of one and is to be refitted, as `diagnose` does, or
+        run forward. A model other than the one that was fitted is refused.
 
     Returns
     -------
@@ -100,7 +102,7 @@ def load(path: str | os.PathLike[str], model: ModelSource | None = None) -> Fit:
 
         idata = inference_data(groups)
     return Fit(
-        model=encoding.decode_model(stored["model"], data, model),
+        model=decode_model(stored["model"], data, model),
         data=data,
         modes=encoding.decode_table(stored["modes"]),
         idata=idata,
@@ -125,7 +127,7 @@ def _described(fit: Fit) -> dict[str, Any]:
     cloning = fit.cloning and {
         "form": fit.cloning.form,
         "behaviour": fit.cloning.behaviour,
-        "clones": list(fit.cloning._draws),
+        "clones": list(draws_by_clones(fit)),
         "tables": {
             name: encoding.encode_table(getattr(fit.cloning, name))
             for name in ("steps", "variances", "cross_check")
@@ -133,10 +135,10 @@ def _described(fit: Fit) -> dict[str, Any]:
     }
     return {
         **{name: getattr(fit, name) for name in _PLAIN},
-        "model": encoding.encode_model(fit.model),
+        "model": encode_model(fit.model),
         "data": encoding.encode_data(fit.data),
         "modes": encoding.encode_table(fit.modes),
-        "priors": encoding.encode_priors(fit._priors),
+        "priors": encoding.encode_priors(priors_of(fit)),
         "cloning": cloning,
     }
 

@@ -1,0 +1,230 @@
+"""Which model the data favour."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from bayes_ss._errors import DataError, EstimationError, check_choice
+from bayes_ss.data.observations import Observations
+from bayes_ss.data.reading import Source, read
+from bayes_ss.engines.base import Contrasts
+from bayes_ss.engines.choice import bind, engine_class
+from bayes_ss.engines.surface import LIKELIHOODS
+from bayes_ss.inference.fitting import fit
+from bayes_ss.inference.result import Fit, engine_of
+from bayes_ss.spec.model import Model, label
+from bayes_ss.spec.registry import as_model, built_in
+from bayes_ss.spec.simulation import Seed, repeatable
+
+_NEEDED = "the exact likelihood that a comparison needs"
+_NO_TREND, _NO_ERROR = {"mu": 0.0}, {"tau2": 0.0}
+_MAIN_MODELS = ("egoe", "egpn", "egss", "ouss")
+_COUNT_MODELS = (
+    "egoe",
+    "egss",
+    "gss",
+    "ouss",
+    "ricker",
+    "theta-ricker",
+    "beverton-holt",
+    "hassell",
+)
+_SUBMODELS = (
+    *(as_model(name, fixed=_NO_TREND) for name in ("egoe", "egpn", "egss")),
+    as_model("ouss", fixed=_NO_ERROR),
+    as_model("ouss", stationary=False),
+    as_model("gss"),
+    as_model("gss", fixed=_NO_ERROR),
+)
+
+
+def compare(
+    data: Source | list[Fit] | Mapping[str, Fit],
+    models: Sequence[str | Model] | None = None,
+    *,
+    method: str | None = None,
+    observation: str | None = None,
+    criterion: str = "aicc",
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """Rank models of one series, best first.
+
+    Parameters
+    ----------
+    data : Observations, pandas.DataFrame, path, or fits
+        A series to fit, or a list or dict of fits to the same data by the same method.
+    models : sequence of str or Model, optional
+        The default is egoe, egpn, egss and ouss and, unless the method is "bayes", their
+        submodels. It includes gss where that differs from ouss.
+    method : {"differences", "ml", "reml", "bayes"}, optional
+        The default, "differences", is bounded and concerns the same data under every model.
+        It is "ml" where a model has no such likelihood.
+    observation : {"lognormal", "poisson", "negbin"}, optional
+        For counts, the default models are every process with that observation, or by "bayes"
+        egss and ouss.
+    criterion : {"aicc", "aic", "bic"}
+        What the order and the weights rest on.
+    seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    pandas.DataFrame
+        `model`, the number of parameters `k`, `loglik`, `aic`, `aicc`, `bic`, `delta`, `weight`
+        and `flags`. Bayesian fits are ranked by how well they predict each survey from the ones
+        before: `model`, `elpd`, `se`, `delta`, `delta_se`, `weight`, `refits` and `flags`.
+        ``attrs["left_out"]`` gives the reason for each default model that is absent.
+
+    Raises
+    ------
+    DataError
+        If the likelihoods are not of the same data.
+    """
+    check_choice("criterion", criterion, ("aicc", "aic", "bic"))
+    left_out: dict[str, str] = {}
+    if isinstance(data, Mapping | list | tuple):
+        if not (models is None and method is None and observation is None):
+            raise DataError("Fits already have their model and method. Give those with data only.")
+        fits = dict(data) if isinstance(data, Mapping) else _by_label(data)
+    else:
+        seed, chosen = (
+            repeatable(seed),
+            _defaults(method, observation) if models is None else models,
+        )
+        candidates = [built_in(as_model(each, observation=observation), _NEEDED) for each in chosen]
+        kinds = [engine_class(model) for model in candidates]
+        data = bind(candidates[0], data).data if kinds and kinds[0].needs_sites else read(data)
+        _check_same_scale(candidates)
+        method = method or (
+            "differences" if all("differences" in x.methods for x in kinds) else "ml"
+        )
+        if models is None:
+            fits, left_out = _default_fits(data, candidates, method, seed)
+        else:
+            fits = _by_label([fit(data, model, method, seed=seed) for model in candidates])
+    _check_comparable(fits)
+    if next(iter(fits.values())).method == "bayes":
+        from bayes_ss.analysis.diagnosis.prediction import compare_predictions
+
+        table = compare_predictions(fits, seed)
+    else:
+        table = _information_criteria(fits, criterion)
+    table.attrs |= {"method": next(iter(fits.values())).method, "left_out": left_out}
+    return table
+
+
+def _defaults(method: str | None, observation: str | None) -> Sequence[str | Model]:
+    if observation not in (None, "lognormal"):
+        return ("egss", "ouss") if method == "bayes" else _COUNT_MODELS
+    return _MAIN_MODELS if method == "bayes" else (*_MAIN_MODELS, *_SUBMODELS)
+
+
+def _by_label(fits: Sequence[Fit]) -> dict[str, Fit]:
+    if not all(isinstance(each, Fit) for each in fits):
+        raise DataError("Give compare one series, or a list of fits.")
+    labelled = {label(each.model): each for each in fits}
+    if len(labelled) < len(fits):
+        _check_comparable({f"{label(each.model)} ({i + 1})": each for i, each in enumerate(fits)})
+        raise DataError("Two fits are of the same model. To tell them apart, give a dict of fits.")
+    return labelled
+
+
+def _default_fits(
+    data: Observations, models: list[Model], method: str, seed: int
+) -> tuple[dict[str, Fit], dict[str, str]]:
+    check_choice("method for a comparison", method, ("differences", "ml", "reml", "bayes"))
+    fits, failures, left_out = {}, [], {}
+    for model in models:
+        name = label(model)
+        try:
+            fitted = fit(data, model, method, seed=seed)
+        except (DataError, EstimationError) as error:
+            failures.append(error)
+            left_out[name] = str(error)
+            continue
+        if method == "ml" and fitted.n < len(data):
+            left_out[name] = "Its likelihood leaves out the first count."
+        else:
+            fits[name] = fitted
+    for name, fitted in list(fits.items()):
+        model = fitted.model
+        if model.name != "gss" or fitted.params["c"] < 0:
+            continue
+        if (twin := label(as_model("ouss", None, model.fixed, model.observation))) in fits:
+            left_out[name] = f"It is the same fit as {twin}, and would take half of its weight."
+            del fits[name]
+    if not fits:
+        raise failures[0]
+    return fits, left_out
+
+
+def _check_same_scale(models: list[Model]) -> None:
+    if len({model.observation == "lognormal" for model in models}) > 1:
+        raise DataError(
+            "Cannot compare a model for counts with a lognormal one: the first gives the "
+            "probability of the counts and the second a density of their logarithms, so their "
+            "likelihoods are of different data. Compare within one kind of observation."
+        )
+
+
+def _check_comparable(fits: Mapping[str, Fit]) -> None:
+    if not fits or not all(isinstance(each, Fit) for each in fits.values()):
+        raise DataError("Give compare one series, or a list of fits.")
+    models = [built_in(each.model, _NEEDED) for each in fits.values()]
+    _check_same_scale(models)
+    (first_name, first), *others = fits.items()
+    if first.method not in (*LIKELIHOODS, "bayes"):
+        raise DataError(
+            f"A {first.method} fit does not give the exact maximum of the likelihood. Refit by ml."
+        )
+    if first.method == "bayes" and not all(
+        engine_of(each).has_likelihood for each in fits.values()
+    ):
+        raise DataError("A predictive comparison needs a likelihood, which counts at sites lack.")
+    for name, other in others:
+        reason = None
+        if not np.array_equal(_rows(first), _rows(other)):
+            reason = "they were fitted to different data"
+        elif first.method != other.method:
+            reason = f"one is fitted by {first.method} and the other by {other.method}"
+        elif first.method != "bayes" and _contrasts(first) != _contrasts(other):
+            reason = (
+                "REML removes different means from each, or a covariate in other units, so their "
+                "likelihoods are of different data"
+                if first.method == "reml"
+                else "a known start takes the first count out of one, so their likelihoods are of "
+                "different data"
+            )
+        if reason:
+            raise DataError(
+                f"Cannot compare {first_name} with {name}: {reason}. Give compare one series, and "
+                "it fits every model on one likelihood."
+            )
+
+
+def _rows(fitted: Fit) -> np.ndarray:
+    data = fitted.data
+    return np.c_[data.time, data.abundance, data.effort, engine_of(fitted).unit_index]
+
+
+def _contrasts(fitted: Fit) -> Contrasts:
+    return engine_of(fitted).contrasts(fitted.method)
+
+
+def _information_criteria(fits: Mapping[str, Fit], criterion: str) -> pd.DataFrame:
+    rows = []
+    for name, each in fits.items():
+        k, n = len(each.model.free) - _contrasts(each).removed, _contrasts(each).size
+        aic = 2 * k - 2 * each.loglik
+        aicc = aic + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else math.inf
+        rows.append((name, k, each.loglik, aic, aicc, aic + k * (math.log(n) - 2), each.flags))
+    table = pd.DataFrame(rows, columns=["model", "k", "loglik", "aic", "aicc", "bic", "flags"])
+    table = table.sort_values(criterion, kind="stable", ignore_index=True)
+    if not np.isfinite(table[criterion][0]):
+        raise EstimationError("AICc is undefined for so few points. Use the criterion 'aic'.")
+    table.insert(6, "delta", table[criterion] - table[criterion][0])
+    table.insert(7, "weight", scipy.special.softmax(-table["delta"].to_numpy() / 2))
+    table.attrs["criterion"] = criterion
+    return table

@@ -1,0 +1,1 @@
+"""What is to come: forecasts, risks and Red List declines."""

@@ -1,0 +1,1 @@
+"""What has happened to the population: its states and its trend."""

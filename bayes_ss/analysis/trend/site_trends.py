@@ -1,0 +1,38 @@
+"""Each site's own trend, given the counts at all of them."""
+
+import pandas as pd
+
+from bayes_ss._errors import DataError, check_level
+from bayes_ss.analysis.trend.states import is_averaged, own_paths
+from bayes_ss.data.sites import Sites
+from bayes_ss.engines.paths import median_and_limits
+from bayes_ss.inference.ensemble import ensemble_of
+from bayes_ss.inference.result import Fit, engine_of, values_of
+
+
+def site_trends(fit: Fit, *, level: float = 0.95, variances: str = "averaged") -> pd.DataFrame:
+    """Estimate each site's own trend, r + eta, given all the counts.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of the spatial model.
+    level : float
+    variances : {"averaged", "known"}
+        As for `states`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each site: its position, and `estimate`, `se`, `lower` and `upper`.
+    """
+    check_level(level)
+    engine = engine_of(fit)
+    if not isinstance(fit.data, Sites):
+        raise DataError(f"This needs the spatial model, not {fit.model.name}.")
+    if is_averaged(fit, variances):
+        law = engine.site_trends(ensemble_of(fit).paths)
+    else:
+        law = engine.site_trends(values_of(fit) if engine.has_likelihood else own_paths(fit))
+    estimate, lower, upper = law.quantiles(median_and_limits(level))
+    return fit.data.sites.assign(estimate=estimate, se=law.moments()[1], lower=lower, upper=upper)

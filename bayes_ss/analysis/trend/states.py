@@ -1,0 +1,117 @@
+"""The true abundance through time."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayes_ss._errors import DataError, check_choice, check_level
+from bayes_ss.data.observations import to_numbers, with_labels
+from bayes_ss.engines.base import Engine, thinned
+from bayes_ss.engines.paths import Mixture, Paths, median_and_limits
+from bayes_ss.inference.ensemble import ensemble_of, plausible
+from bayes_ss.inference.result import Fit, engine_of, values_of
+from bayes_ss.kernels.jit import Floats
+
+_MOST_DRAWS = 2000
+
+
+def states(
+    fit: Fit,
+    kind: str = "smoothed",
+    *,
+    level: float = 0.95,
+    times: ArrayLike | None = None,
+    variances: str = "averaged",
+) -> pd.DataFrame:
+    """Estimate the true abundance, with an interval. Repeated calls give the same numbers.
+
+    Parameters
+    ----------
+    fit : Fit
+    kind : {"smoothed", "filtered", "leave_one_out"}
+        Use all counts, those up to each time, or those at all other times. The parameters are
+        estimated from all counts in each case.
+    level : float
+    times : array_like, optional
+        The default is every survey, every empty row, and every survey missing from a regular
+        schedule.
+    variances : {"averaged", "known"}
+        Average over the plausible parameters, as `forecast` does. Or take the estimated variances
+        as known, which gives the textbook smoother and intervals that are too narrow: a Gaussian
+        model then adds the uncertainty of its means, and any other takes those as known too.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `time`; `observed`, the geometric mean of the counts there, per unit of effort (or, with
+        zeros or sites, their mean); `estimate`, `lower` and `upper`, as abundance; `log_mean` and
+        `log_sd`, of X(t). Dates and seasons add their `label`, and a spatial fit the `site`.
+        ``attrs`` has any `flags`.
+    """
+    check_choice("kind of state", kind, ("smoothed", "filtered", "leave_one_out"))
+    check_level(level)
+    engine, averages = engine_of(fit), is_averaged(fit, variances)
+    wanted = engine.schedule if times is None else _checked_times(fit, times)
+    if not engine.has_likelihood:
+        if kind != "smoothed":
+            raise DataError(f"{fit.model.name} has no filter, so it has only smoothed states.")
+        paths = ensemble_of(fit).paths if averages else own_paths(fit)
+        wanted = paths.times if times is None and not engine.units else wanted
+        if not np.isin(wanted, paths.times).all():
+            raise DataError("This fit has states only at the times of its own X.")
+        law = Mixture(paths.at(wanted))
+    elif not averages:
+        law = engine.states(values_of(fit), wanted, kind)
+    elif kind == "smoothed" and not engine.is_quick and wanted[-1] <= fit.data.times[-1]:
+        law = Mixture(ensemble_of(fit, wanted).paths.at(wanted))
+    else:
+        law = engine.states(thinned(plausible(fit).draws, _MOST_DRAWS), wanted, kind)
+    limits = law.quantiles(median_and_limits(level))
+    table = state_table(
+        engine, wanted, dict(zip(("estimate", "lower", "upper"), limits, strict=True))
+    )
+    table["log_mean"], table["log_sd"] = (each.T.ravel() for each in law.moments())
+    table.attrs["flags"] = plausible(fit).flags if averages else []
+    return table
+
+
+def is_averaged(fit: Fit, variances: str) -> bool:
+    """Tell whether to average over the parameters. With none to draw, nothing is gained."""
+    check_choice("treatment of the variances", variances, ("averaged", "known"))
+    engine = engine_of(fit)
+    can_draw = fit.method == "bayes" or (engine.can_refit and engine.has_unknowns)
+    return variances == "averaged" and can_draw
+
+
+def own_paths(fit: Fit) -> Paths:
+    """Return the paths that a sampled fit holds."""
+    rng = np.random.default_rng(0)
+    return engine_of(fit).posterior_paths(fit.idata["posterior"], fit.data.times, rng)
+
+
+def state_table(engine: Engine, times: Floats, logs: Mapping[str, Floats]) -> pd.DataFrame:
+    """Set estimates of log abundance, each as (time, unit), beside the counts, as abundance."""
+    data, units = engine.data, max(len(engine.units), 1)
+    rows = pd.DataFrame({"count": data.abundance, "effort": data.effort})
+    cells = [engine.unit_index, data.time]
+    if data.abundance.min() > 0 and not engine.units:
+        observed = np.exp(pd.Series(data.log_abundance).groupby(cells).mean())
+    else:
+        observed = rows["count"].groupby(cells).sum() / rows["effort"].groupby(cells).sum()
+    table = {"site": np.repeat(engine.units, times.size)} if engine.units else {}
+    table["time"] = np.tile(times, units)
+    table["observed"] = observed.reindex(
+        pd.MultiIndex.from_product([range(units), times])
+    ).to_numpy()
+    with np.errstate(over="ignore"):
+        table |= {name: np.exp(each.T.ravel()) for name, each in logs.items()}
+    return with_labels(pd.DataFrame(table), data)
+
+
+def _checked_times(fit: Fit, times: ArrayLike) -> Floats:
+    wanted = np.unique(to_numbers(np.atleast_1d(times), "time"))
+    if wanted.size == 0 or not np.all(wanted >= fit.data.times[0]):
+        raise DataError(f"Give times from the first survey, {fit.data.times[0]:.10g}, onward.")
+    return wanted

@@ -1,0 +1,57 @@
+"""An interval for the drift that holds its level whatever the ratio of the two variances.
+
+At a known ratio the t interval is exact. The ratio is not known, so take the union of those
+intervals over every ratio whose REML log-likelihood is within z**2 / 4 of the maximum. That cut
+is calibrated by simulation; see docs/methods.md.
+"""
+
+import math
+
+import numpy as np
+import scipy
+
+from bayes_ss.engines.exhaustive import ExhaustiveSurface
+
+
+class DriftInterval:
+    """The calibrated interval of one series, at any level. It is exact for egoe and egpn."""
+
+    def __init__(self, reml: ExhaustiveSurface) -> None:
+        model, self._highest = reml.model, reml.finite_modes()[0].loglik
+        self._loglik, self._trend, self._se = reml.trend_by_ratio()
+        self._df = reml.n - sum(model.quantities[name].in_mean for name in model.free)
+        self.method = "calibrated" if {"sigma2", "tau2"} <= set(model.free) else "t"
+
+    def p_value(self, margin: float) -> float:
+        """Test that the drift is at least `margin` from 0, by two one-sided tests.
+
+        It is the significance at which the interval just fits inside the margin. If the estimate
+        itself is outside, it is the tail of the t distribution at the best ratio, over a half.
+        """
+
+        def overshoot(log_alpha: float) -> float:
+            return max(map(abs, self.at(1 - 2 * math.exp(log_alpha)))) - margin
+
+        smallest, largest, best = math.log(1e-12), math.log(0.5 - 1e-9), self._loglik.argmax()
+        if overshoot(largest) >= 0:
+            score = (abs(self._trend[best]) - margin) / self._se[best]
+            return float(scipy.special.stdtr(self._df, score))
+        if overshoot(smallest) <= 0:
+            return math.exp(smallest)
+        return math.exp(scipy.optimize.brentq(overshoot, smallest, largest))
+
+    def at(self, level: float) -> tuple[float, float]:
+        """Return the lower and the upper limit."""
+        probability = (1 + level) / 2
+        reach = scipy.special.stdtrit(self._df, probability) * self._se
+        highest = min(self._highest, self._loglik.max())
+        excess = self._loglik - highest + scipy.special.ndtri(probability) ** 2 / 4
+        inside = excess >= 0
+        crossing = np.flatnonzero(inside[1:] != inside[:-1])
+        before, after = np.maximum(excess[[crossing, crossing + 1]], -1e6)
+        places = np.r_[np.flatnonzero(inside), crossing + before / (before - after)]
+        nodes = np.arange(excess.size)
+        return (
+            float(np.interp(places, nodes, self._trend - reach).min()),
+            float(np.interp(places, nodes, self._trend + reach).max()),
+        )

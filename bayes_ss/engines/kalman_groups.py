@@ -1,0 +1,59 @@
+"""What ArviZ needs beside the parameters, when NUTS has run on the Kalman marginal."""
+
+import numpy as np
+import xarray as xr
+
+from bayes_ss.engines.scalar import ScalarEngine
+from bayes_ss.graph.sampler import Run
+from bayes_ss.kernels.jit import Floats
+from bayes_ss.kernels.kalman import LOG_2PI
+from bayes_ss.spec.model import observer
+from bayes_ss.spec.observation import error_variances
+from bayes_ss.spec.series import Series
+
+
+def marginal_groups(
+    engine: ScalarEngine, run: Run, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """Add the states, predicted counts and pointwise log-likelihoods to the draws."""
+    model, series, values = engine.model, engine.series, engine.draws_of(run.posterior)
+    paths, shape = engine.paths(values, series.times, rng).states[..., 0], run.positions.shape[:2]
+    coords = {"chain": run.posterior["chain"].to_numpy(), "draw": np.arange(shape[1])}
+    rows = {
+        "observation": np.arange(series.y.size),
+        "time": ("observation", series.times[series.time_index]),
+    }
+
+    def by_observation(draws: Floats) -> xr.Dataset:
+        dims = ("chain", "draw", "observation")
+        return xr.Dataset({"y": (dims, draws.reshape(*shape, -1))}, coords | rows)
+
+    # gss has mu, on which its default prior is put, so that PyMC can reuse these draws.
+    names = [*model.free, *(["mu"] if "a" in model.free else [])]
+    posterior = {name: (("chain", "draw"), values[name].reshape(shape)) for name in names}
+    left_out = np.array(engine.states(values, series.times, "leave_one_out")[:2])[..., 0]
+    return {
+        "posterior": xr.Dataset(
+            posterior | {"X": (("chain", "draw", "time"), paths.reshape(*shape, -1))},
+            coords | {"time": series.times},
+        ),
+        "log_likelihood": by_observation(_pointwise(series, left_out, error_variances(values))),
+        "posterior_predictive": by_observation(
+            observer(model).draw(values, paths, series.time_index, series.effort, rng)
+        ),
+        "observed_data": xr.Dataset({"y": ("observation", series.y)}, rows),
+    }
+
+
+def _pointwise(series: Series, left_out: Floats, errors: Floats) -> Floats:
+    """Return the density of each row given all other rows, which is what PSIS-LOO needs."""
+    index, error = series.time_index, errors[:, :1]
+    mean, variance = left_out[:, :, index]
+    variance = variance + errors[:, 1:]
+    others = series.count[index] - 1
+    if others.any():
+        their_sum = np.bincount(index, series.y)[index] - series.y
+        share = variance / (others * variance + error)
+        mean, variance = mean + share * (their_sum - others * mean), share * error
+    total = variance + error
+    return -0.5 * (LOG_2PI + np.log(total) + (series.y - mean) ** 2 / total)

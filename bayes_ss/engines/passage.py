@@ -1,0 +1,78 @@
+"""The chance of having reached a threshold, for each draw of the parameters."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from bayes_ss.engines.paths import Paths, with_total
+from bayes_ss.kernels.jit import Floats
+from bayes_ss.spec.model import Model, is_trend
+from bayes_ss.spec.registry import is_unaltered
+
+_DRAWS, _PATHS, _MOST_SUBSTEPS, _MOST_NUMBERS = 500, 400, 8, 3_000_000
+Walk = Callable[[Paths, Floats, np.random.Generator], Iterator[Floats]]
+
+
+def brownian_passage(distance: Floats, mu: Floats, sigma2: Floats, elapsed: Floats) -> Floats:
+    """Return the chance that Brownian motion with drift has fallen by a distance."""
+    with np.errstate(all="ignore"):  # no noise and no distance are handled below
+        spread = np.sqrt(sigma2 * elapsed)
+        returned = scipy.special.log_ndtr((mu * elapsed - distance) / spread)
+        chance = scipy.special.ndtr(-(distance + mu * elapsed) / spread)
+        chance += np.exp(np.minimum(returned - 2 * mu * distance / sigma2, 0))
+    chance = np.where(sigma2 > 0, np.minimum(chance, 1), distance + mu * elapsed <= 0)
+    return np.where(distance > 0, chance, 1.0)
+
+
+def passage_at_steps(
+    walk: Walk, paths: Paths, thresholds: Floats, elapsed: Floats, rng: np.random.Generator
+) -> Floats:
+    """Return the chance as (draw, time, unit and total), looking at the given times alone."""
+    paths, repeats = _repeated(paths)
+    has_reached, chances = with_total(paths.states[:, -1]) <= thresholds, []
+    for states in walk(paths, elapsed, rng):
+        has_reached |= with_total(states) <= thresholds
+        chances.append(has_reached.reshape(-1, repeats, thresholds.size).mean(axis=1))
+    return np.swapaxes(chances, 0, 1)
+
+
+def passage_between_steps(
+    model: Model,
+    walk: Walk,
+    paths: Paths,
+    thresholds: Floats,
+    elapsed: Floats,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return it in continuous time: in closed form for a trend, or else by short steps."""
+    if is_trend(model) and is_unaltered(model):
+        mu, sigma2 = (paths.values[name][:, None] for name in ("mu", "sigma2"))
+        return brownian_passage(paths.states[:, -1] - thresholds, mu, sigma2, elapsed)[..., None]
+    paths, repeats = _repeated(paths)
+    theta = paths.values.get("theta", np.zeros(1))[:, None]
+    rate, gaps = paths.values[model._process_variance][:, None], np.diff(elapsed, prepend=0)
+    # Over a short step the path is nearly a Brownian bridge.
+    parts = min(math.ceil(3 * np.quantile(theta, 0.9) * gaps.max() + 1e-9), _MOST_SUBSTEPS)
+    gaps, height = np.repeat(gaps / parts, parts), np.maximum(paths.states[:, -1] - thresholds, 0)
+    alive, chances = 1.0 * (height > 0), []
+    for gap, states in zip(gaps, walk(paths, np.cumsum(gaps), rng), strict=True):
+        before, height = height, np.maximum(states - thresholds, 0)
+        with np.errstate(all="ignore"):
+            stretch = np.where(theta > 0, np.sinh(theta * gap) / theta, gap)
+            exponent = -2 * before * height / (rate * stretch)
+        alive *= np.where(before * height > 0, -np.expm1(exponent), 0)
+        chances.append(1 - alive.reshape(-1, repeats, 1).mean(axis=1))
+    return np.swapaxes(chances[parts - 1 :: parts], 0, 1)
+
+
+def _repeated(paths: Paths) -> tuple[Paths, int]:
+    """Return some draws, each as many times running as there is room for, and how many that is."""
+    paths = replace(paths, times=paths.times[-1:], states=paths.states[:, -1:])
+    size = sum(each[0].size for each in (paths.states, *paths.latent.values()))
+    repeats = int(np.clip(_MOST_NUMBERS / (_DRAWS * size), 20, _PATHS))
+    # If every draw is the same, all spread among them would be noise, so they count as one.
+    is_certain = all(np.ptp(x, axis=0).max() < 1e-9 for x in (paths.states, *paths.values.values()))
+    return paths.resized(_DRAWS).resized(_DRAWS * repeats), repeats * (_DRAWS if is_certain else 1)

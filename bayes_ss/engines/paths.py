@@ -1,0 +1,116 @@
+"""What an engine says about the state: whole paths, or its law at each time.
+
+A unit is one population, or one site. Arrays end in the axes (time, unit).
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from bayes_ss.kernels.jit import Floats, Integers
+
+# The draws of each quantity, as (draw,).
+Draws = dict[str, Floats]
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Draws of the parameters, each with a path of log abundance up to the last survey."""
+
+    values: Draws
+    times: Floats
+    states: Floats  # (draw, time, unit)
+    latent: Draws = field(default_factory=dict)  # whatever else the future depends on
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def take(self, draws: Integers) -> "Paths":
+        """Return some of the draws."""
+        values, latent = (
+            {name: x[draws] for name, x in each.items()} for each in (self.values, self.latent)
+        )
+        return Paths(values, self.times, self.states[draws], latent)
+
+    def resized(self, size: int) -> "Paths":
+        """Return a number of evenly spaced draws, repeated if there are fewer."""
+        return self.take(np.arange(size) * len(self) // size)
+
+    def until(self, time: float) -> "Paths":
+        """Leave out any times after one."""
+        keep = self.times <= time + 1e-9
+        return replace(self, times=self.times[keep], states=self.states[:, keep])
+
+    def at(self, times: Floats) -> Floats:
+        """Return the states at some times, on a straight line between any that were not drawn."""
+        place = np.interp(times, self.times, np.arange(self.times.size))
+        before, after, share = place.astype(int), np.ceil(place).astype(int), place[:, None] % 1
+        return self.states[:, before] * (1 - share) + self.states[:, after] * share
+
+
+class Mixture(NamedTuple):
+    """A law, as normal components along the first axis. Draws are components without variance."""
+
+    mean: Floats
+    variance: Floats | float = 0.0
+    weight: Floats | None = None  # of components without variance; equal by default
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """Return the mean and the standard deviation."""
+        mean = np.average(self.mean, 0, self.weight)
+        return mean, np.sqrt(np.average(self.variance + (self.mean - mean) ** 2, 0, self.weight))
+
+    def quantiles(self, probabilities: Floats) -> Floats:
+        """Return a quantile for each probability, along the first axis."""
+        if self.weight is not None:
+            order = np.argsort(self.mean, axis=0)
+            nodes, weights = (
+                np.take_along_axis(each, order, 0).reshape(len(order), -1).T
+                for each in (self.mean, self.weight / self.weight.sum(axis=0))
+            )
+            found = [
+                np.interp(probabilities, (np.cumsum(w) - w / 2)[w > 0], x[w > 0])
+                for x, w in zip(nodes, weights, strict=True)
+            ]
+            return np.transpose(found).reshape(len(probabilities), *self.mean.shape[1:])
+        if not np.any(self.variance):
+            return np.quantile(self.mean, probabilities, axis=0)
+        return np.array([self._bisect(probability) for probability in probabilities])
+
+    def _bisect(self, probability: float) -> Floats:
+        sd = np.sqrt(self.variance)
+        each = self.mean + (sd * scipy.special.ndtri(probability) if probability != 0.5 else 0)
+        low, high = each.min(axis=0), each.max(axis=0)
+        for _ in range(24 if len(each) > 1 else 0):
+            middle = (low + high) / 2
+            with np.errstate(divide="ignore", invalid="ignore"):  # a state may be known exactly
+                below = scipy.special.ndtr((middle - self.mean) / sd).mean(axis=0) < probability
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return (low + high) / 2
+
+
+def median_and_limits(level: float) -> Floats:
+    """Return the probabilities of a median and of an equal-tailed interval."""
+    return np.array([0.5, (1 - level) / 2, (1 + level) / 2])
+
+
+def with_total(states: Floats) -> Floats:
+    """Add the log of the total abundance as a last unit. One population is its own total."""
+    if states.shape[-1] == 1:
+        return states
+    return np.concatenate([states, np.logaddexp.reduce(states, -1, keepdims=True)], axis=-1)
+
+
+def one_by_one(values: Mapping[str, Floats | float]) -> Iterator[dict[str, float]]:
+    """Yield the values of each draw. Single numbers are one draw."""
+    for row in zip(*np.broadcast_arrays(*map(np.atleast_1d, values.values())), strict=True):
+        yield dict(zip(values, row, strict=True))
+
+
+def normal_score(observed: float, simulated: Floats, rng: np.random.Generator) -> float:
+    """Return the normal score of a value's rank among simulated ones, breaking ties at random."""
+    rank = np.sum(simulated < observed) + rng.random() * (np.sum(simulated == observed) + 1)
+    return float(scipy.special.ndtri(rank / (simulated.size + 1)))

@@ -1,0 +1,73 @@
+"""A model as JSON values, and back. A user's code is never stored, so loading never runs any."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_ss._errors import DataError
+from bayes_ss.data.observations import Observations
+from bayes_ss.engines.choice import bind
+from bayes_ss.spec.custom import CustomModel
+from bayes_ss.spec.model import Model
+from bayes_ss.spec.parameters import Parameter
+from bayes_ss.spec.registry import MODELS, ModelSource, as_model
+
+_OPTIONS = ("stationary", "fixed", "observation", "shared_error")
+
+
+def encode_model(model: Model) -> dict[str, Any]:
+    """Return a built-in model's options, or what is known of a user's own."""
+    if not isinstance(model, CustomModel):
+        return {"name": model.name, **{name: getattr(model, name) for name in _OPTIONS}}
+    groups = {"parameters": model._process, "derived": model._derived}
+    ranges = {kind: {p.name: list(p.domain) for p in each} for kind, each in groups.items()}
+    return {
+        "name": model.name,
+        **ranges,
+        "fingerprint": model.fingerprint,
+        "sites": model.has_sites,
+    }
+
+
+def decode_model(stored: dict[str, Any], data: Observations, own: ModelSource | None) -> Model:
+    """Undo `encode_model`, with the user's own code if that is given, and is of this model."""
+    name, given = stored["name"], None if own is None else as_model(own)
+    if "parameters" not in stored:
+        kind = MODELS.get(name) if given is None else type(given)
+        if kind is None or getattr(kind, "name", None) != name:
+            raise DataError(
+                f"This is a fit of the model {name}. Give no other model, or its class."
+            )
+        return bind(kind(**{option: stored[option] for option in _OPTIONS}), data).model
+    parameters, derived = (
+        tuple(Parameter(each, ends, "") for each, ends in stored[kind].items())
+        for kind in ("parameters", "derived")
+    )
+    known = stored.get("fingerprint"), stored.get("sites", False)
+    model = CustomModel(None, name, parameters, derived, *known)
+    if given is not None:
+        if not (isinstance(given, CustomModel) and is_same_model(model, given, data)):
+            raise DataError(
+                f"This is a fit of {name} as it was then, and {given.name} is another model. To "
+                "fit that to the same data, give fit the saved fit's data."
+            )
+        model.code = given.code
+    return model
+
+
+def is_same_model(saved: Model, given: Model, data: Observations) -> bool:
+    """Tell whether a model is that of a saved fit.
+
+    A user's own is known by its density. A fit that does not hold that goes by the names of the
+    file and of its parameters.
+    """
+    if not (isinstance(saved, CustomModel) and isinstance(given, CustomModel)):
+        return saved == bind(given, data).model
+    from bayes_ss.graph.custom import with_parameters
+
+    given = with_parameters(given, data, cloned=False)
+    if set(saved.parameters) != set(given.parameters):
+        return False
+    if saved.fingerprint is None or given.fingerprint is None:
+        return saved.name == given.name
+    return np.allclose(saved.fingerprint, given.fingerprint, rtol=1e-7, equal_nan=True)

@@ -1,0 +1,104 @@
+"""Plausible parameters, each with a path: what every answer about abundance is averaged over."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayes_ss._errors import DataError
+from bayes_ss.data.observations import is_fractional
+from bayes_ss.engines.base import Engine
+from bayes_ss.engines.paths import Draws, Paths
+from bayes_ss.inference.fitting import refit
+from bayes_ss.inference.importance import plausible_values
+from bayes_ss.inference.result import Fit, engine_of, kept, posterior_of, priors_of
+from bayes_ss.kernels.jit import Floats
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FEWEST_EFFECTIVE = 200
+_MOST_TIMES = 10_000
+# The past is drawn from seeds of its own, so that repeated calls give the same numbers.
+_SEED_OF_VALUES, _SEED_OF_PATHS = 1, 2
+
+
+class Plausible(NamedTuple):
+    """Draws of the parameters, with the posterior that they are from if NUTS made them."""
+
+    draws: Draws
+    posterior: "xr.Dataset | None"
+    flags: list[str]
+
+
+class Ensemble(NamedTuple):
+    """Paths given the data, with the engine that can run them on."""
+
+    engine: Engine
+    paths: Paths
+    flags: list[str]
+
+    def resized(self, numbers: int) -> "Ensemble":
+        """Repeat or thin the draws, so that the states of one time are about that many numbers."""
+        size = max(numbers // self.paths.states.shape[-1], 2000)
+        return self._replace(paths=self.paths.resized(size))
+
+    def walk(self, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+        """Yield the states as (draw, unit) at each time since the last survey."""
+        return self.engine.walk(self.paths, elapsed, rng)
+
+
+def plausible(fit: Fit) -> Plausible:
+    """Draw from a Bayesian fit's posterior, or else from the likelihood under weak priors.
+
+    A fit that has priors of its own, or no likelihood to weigh, is first sampled by NUTS.
+    """
+
+    def drawn() -> Plausible:
+        engine, source = engine_of(fit), fit
+        if fit.method != "bayes" and needs_nuts(fit):
+            source = refit(fit, "bayes", seed=_SEED_OF_VALUES)
+        posterior = posterior_of(source) if source.method == "bayes" else None
+        if posterior is not None:
+            draws, is_sound = engine.draws_of(posterior), "not_converged" not in source.flags
+        else:
+            draws, effective = plausible_values(engine, np.random.default_rng(_SEED_OF_VALUES))
+            is_sound = effective >= _FEWEST_EFFECTIVE
+        flags = [name for name in fit.flags if name in ("mostly_zeros", "grid_inaccurate")]
+        return Plausible(draws, posterior, flags + ["not_converged"] * (not is_sound))
+
+    return kept(fit, "plausible", drawn)
+
+
+def needs_nuts(fit: Fit) -> bool:
+    """Tell whether weighing the likelihood cannot give a fit's plausible parameters."""
+    has_priors = fit.method == "map" and priors_of(fit) not in (None, "flat")
+    return has_priors or not engine_of(fit).has_likelihood
+
+
+def ensemble_of(fit: Fit, times: ArrayLike = ()) -> Ensemble:
+    """Draw a path for each plausible set of parameters, through the schedule and any times."""
+    engine, (draws, posterior, flags) = engine_of(fit), plausible(fit)
+    schedule = engine.schedule[engine.schedule <= fit.data.times[-1]]
+    wanted = np.union1d(schedule, [t for t in np.ravel(times) if abs(schedule - t).min() > 1e-9])
+
+    def drawn() -> Paths:
+        rng = np.random.default_rng(_SEED_OF_PATHS)
+        if posterior is None:
+            return engine.paths(draws, wanted, rng)
+        return engine.posterior_paths(posterior, wanted, rng)
+
+    paths = kept(fit, "paths", drawn) if wanted.size == schedule.size else drawn()
+    return Ensemble(engine, paths.until(fit.data.times[-1]), flags)
+
+
+def times_ahead(engine: Engine, horizon: float) -> Floats:
+    """Return usual steps after the last survey, and the horizon itself."""
+    if engine.whole_steps and (is_fractional(np.array(horizon)) or horizon < 0.5):
+        raise DataError(
+            f"{engine.model.name} moves in whole steps, and {horizon:g} ahead is not one."
+        )
+    if horizon > _MOST_TIMES * engine.step:
+        raise DataError(f"That is over {_MOST_TIMES:,} steps after the last survey. Look less far.")
+    return np.r_[engine.step * np.arange(1, np.ceil(horizon / engine.step - 1e-9)), horizon]

@@ -1,0 +1,1 @@
+"""The spatial model: its declaration, its moments, its density and its paths."""
