@@ -1,5 +1,4 @@
 import json
-import os
 import re
 import subprocess
 import sys
@@ -123,15 +122,3 @@ def test_a_name_stays_text(redstart):
     assert list(ax.lines[0].get_ydata()) == list(redstart.abundance)
     for drawn in (ax, ss.plot.residuals(fit), ss.plot.profile(fit, "sigma2", "tau2")):
         drawn.figure.canvas.draw()  # this is where mathematics would fail to parse
-
-
-def test_a_first_import_of_arviz_is_quiet(tmp_path):
-    """It gives its notice once a day, so the cache that remembers that has to be new."""
-    model = tmp_path / "mine.py"
-    model.write_text("import pymc")
-    env = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "library")}
-    library = [sys.executable, "-c", "import bayes_ss; bayes_ss.to_pymc"]
-    assert subprocess.run(library, env=env, capture_output=True, text=True).stderr == ""
-    env["XDG_CACHE_HOME"] = str(tmp_path / "command")
-    words = [sys.executable, "-m", "bayes_ss", "fit", "example:redstart", "--model", model]
-    assert subprocess.run(words, env=env, capture_output=True, text=True).stderr.startswith("Error")

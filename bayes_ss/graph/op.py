@@ -1,7 +1,9 @@
-"""The Kalman kernel as a PyTensor Op with an analytic gradient."""
+"""The Kalman kernel as a PyTensor Op with an analytic gradient.
 
-import hashlib
-from pathlib import Path
+PyTensor keys its cache on an Op's class and `__props__`, and not on its source. So each of our Ops
+has a `version` among them, which is a digest of its own file and of the kernels.
+"""
+
 from typing import Any
 
 import numpy as np
@@ -11,20 +13,16 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undef
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from bayes_ss._sources import kernels_digest
 from bayes_ss.graph.compat import OpGradient
-from bayes_ss.kernels import compounded, kalman
 from bayes_ss.kernels.compounded import compounded_loglik
-
-# PyTensor's cache key ignores the kernel's source, so the Op carries a digest of it.
-_SOURCES = (Path(file).read_bytes() for file in (__file__, compounded.__file__, kalman.__file__))
-_VERSION = hashlib.sha256(b"".join(_SOURCES)).hexdigest()[:12]
 
 
 class KalmanLoglik(OpGradient, Op):
     """Outputs the log-likelihood, then its derivative in each of the seven scalars of the law."""
 
     __props__ = ("version",)
-    version = _VERSION
+    version = kernels_digest(__file__)
 
     def make_node(self, y: Any, count: Any, steps: Any, *law: Any) -> Apply:
         """Take the arguments of `compounded_loglik`, with the law as separate scalars."""
@@ -50,7 +48,7 @@ class UnboxedKalmanLoglik(Op):
     """The same on plain scalars. It takes the other's place once the gradient has been built."""
 
     __props__ = ("version",)
-    version = _VERSION
+    version = kernels_digest(__file__)
 
     def make_node(self, *inputs: Any) -> Apply:
         """Take the same inputs."""

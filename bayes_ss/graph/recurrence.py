@@ -7,13 +7,15 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from bayes_ss._sources import kernels_digest
 from bayes_ss.graph.compat import OpGradient
 
 
 class Recurrence(OpGradient, Op):
     """Runs ``x[i] = slope[i] * x[i - 1] + shocks[i]`` along each row of the shocks."""
 
-    __props__ = ()
+    __props__ = ("version",)
+    version = kernels_digest(__file__)
 
     def make_node(self, slope: Any, shocks: Any) -> Apply:
         """Take a vector and a matrix."""

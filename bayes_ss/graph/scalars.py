@@ -16,13 +16,15 @@ from pytensor.tensor.basic import TensorFromScalar
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import Subtensor
 
+from bayes_ss._sources import kernels_digest
 from bayes_ss.graph.op import KalmanLoglik, UnboxedKalmanLoglik
 
 
 class _Item(Op):
     """Takes one element of a vector."""
 
-    __props__ = ()
+    __props__ = ("version",)
+    version = kernels_digest(__file__)
 
     def make_node(self, vector: Any, position: Any) -> Apply:
         return Apply(self, [vector, position], [ps.get_scalar_type(vector.dtype)()])

@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from bayes_ss.kernels.disk_cache import cache_for
+
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
@@ -15,8 +17,9 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 
 def compiled(function: _Function) -> _Function:
     """Compile with IEEE infinities, a disk cache, and no GIL, so that threads can share it."""
-    options = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    return cast(_Function, numba.njit(**options)(function))
+    kernel = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"})(function)
+    kernel._cache = cache_for(function)  # where cache=True would put Numba's own
+    return cast(_Function, kernel)
 
 
 def inlined(function: _Function) -> _Function:
