@@ -1,6 +1,5 @@
 """How much can run at once."""
 
-import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,8 +14,10 @@ _Result = TypeVar("_Result")
 
 
 def usable_cores() -> int:
-    """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of cores that this process may use, within any container's quota."""
+    import loky  # here, since the short commands never ask
+
+    return loky.cpu_count()
 
 
 def on_threads(

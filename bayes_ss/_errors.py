@@ -3,6 +3,23 @@
 from collections.abc import Iterable
 from numbers import Real
 
+# The most of each thing, by the name that check_count is given. docs/limits.md states them.
+COUNT_LIMITS = {
+    "resamples": 1_000_000,
+    "draws": 1_000_000,
+    "tune": 1_000_000,
+    "chains": 1_000,
+    "clones": 1_000_000,
+    "Each number of clones": 1_000_000,
+    "points": 1_000,
+    "steps": 10_000,
+    "layouts": 10_000,
+    "years": 1_000,
+    "The number of replicates": 1_000,
+    "cores": 1_024,
+}
+DEFAULT_COUNT_LIMIT = 1_000_000
+
 
 class DataError(ValueError):
     """The data or an argument cannot be used. The message names the cause and the way out."""
@@ -26,9 +43,11 @@ def check_level(level: float) -> None:
 
 
 def check_count(what: str, given: int, least: int = 1) -> None:
-    """Refuse a number of things that is not a whole number of at least `least`."""
+    """Refuse a number of things that is not a whole number from `least` to its limit."""
     if not hasattr(given, "__index__") or given < least:
         raise DataError(f"{what} must be a whole number of at least {least}, not {given!r}.")
+    if given > (most := COUNT_LIMITS.get(what, DEFAULT_COUNT_LIMIT)):
+        raise DataError(f"{what} can be at most {most:,}, not {given:,}.")
 
 
 def check_positive(what: str, given: float) -> None:
