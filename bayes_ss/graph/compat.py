@@ -1,6 +1,7 @@
 """Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
 import inspect
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -8,12 +9,20 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import log_softmax
 
+from bayes_ss._caches import redirect_unwritable_caches
+from bayes_ss._errors import DataError
+
+redirect_unwritable_caches()
 with warnings.catch_warnings():
     # ArviZ 0.23 announces version 1 on import, once a day.
     warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
     import arviz as az
     import nutpie
+
+# PyTensor's flags belong to the whole process, and every compilation changes and restores some.
+compiler_lock = threading.RLock()
 
 
 @contextmanager
@@ -28,6 +37,7 @@ def quiet_compiler() -> Iterator[None]:
 
 
 ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+_FEWEST_TO_SMOOTH = 25  # a fifth of the draws are the tail, which needs five
 LOW_RANK: dict[str, Any] = (
     {"adaptation": "low_rank"}
     if "adaptation" in inspect.signature(nutpie.sample).parameters
@@ -68,29 +78,51 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
 
 
 def smoothed_weights(log_ratios: Any) -> tuple[Any, float]:
-    """Return Pareto-smoothed, normalised log weights and the estimated Pareto shape."""
+    """Return Pareto-smoothed, normalised log weights and the estimated Pareto shape.
+
+    If the tail is too short or too flat to fit, the weights are raw and the shape is infinite.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the caller acts on the shape itself
         if ARVIZ_1:
-            from arviz_stats.base import array_stats
-
-            weights, shape = array_stats.psislw(-log_ratios)  # it takes log-likelihoods
+            weights, shape = _psislw_of_arviz_1(log_ratios)
         else:
             weights, shape = az.psislw(log_ratios.copy())
     return weights, float(shape)
 
 
+def _psislw_of_arviz_1(log_ratios: Any) -> tuple[Any, float]:
+    from arviz_stats.base import array_stats
+
+    if log_ratios.size >= _FEWEST_TO_SMOOTH:
+        try:
+            weights, shape = array_stats.psislw(-log_ratios)  # it takes log-likelihoods
+        except ValueError as error:
+            if "tail" not in str(error):
+                raise
+        else:
+            if np.isfinite(shape):
+                return weights, shape
+    return log_softmax(log_ratios), np.inf
+
+
 def interpreted(pymc_model: Any, outputs: list[Any]) -> Callable[[dict[str, Any]], list[Any]]:
     """Return a function of a point, without compiling: for a few calls, that is quicker."""
-    return pymc_model.compile_fn(
-        outputs, inputs=pymc_model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
-    )
+    with compiler_lock:
+        return pymc_model.compile_fn(
+            outputs, inputs=pymc_model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+        )
 
 
 def plot_chains(kind: str, idata: Any, names: list[str]) -> Any:
     """Draw ArviZ's "trace" or "rank" plot, and return its Matplotlib figure."""
     plot, rows = getattr(az, f"plot_{kind}"), -(-len(names) // 2)
     if ARVIZ_1:
+        if kind == "rank" and group(idata, "posterior").sizes["chain"] < 2:
+            raise DataError(
+                "A plot of ranks compares chains, and this fit has one. Fit again with at least "
+                "two chains, or use plot.trace."
+            )
         size = {"figsize": (9, 2.6 * rows)}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=FutureWarning, module="arviz_plots")
