@@ -1,4 +1,6 @@
 import json
+import os
+import signal
 import subprocess
 import sys
 import time
@@ -95,24 +97,31 @@ def test_what_would_fail_every_series_is_refused_at_once(counts, options, messag
         ss.batch(counts, **options)
 
 
+def on_two_cores(counts, output):
+    options = "--by kind --model ouss --density-test --resamples 2000 --seed 1 --cores 2"
+    return [sys.executable, "-m", "bayes_ss", "batch", counts, *options.split(), "-o", output]
+
+
+def test_ctrl_c_ends_a_run_on_two_cores_quietly_and_it_resumes(counts, whole, tmp_path):
+    output = tmp_path / "out.csv"
+    as_in_a_terminal = {
+        "start_new_session": True,
+        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    }
+    words = on_two_cores(counts, output)
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, **as_in_a_terminal) as run:
+        wait_for_rows(output, 1)  # the second process is still starting
+        os.killpg(run.pid, signal.SIGINT)
+        errors = run.communicate()[1]
+    assert (run.returncode, errors) == (130, "")
+    resumed = ss.batch(counts, "ouss", output=output, cores=1, **SLOW)
+    assert 1 <= resumed.attrs["resumed"] < 24
+    assert resumed.equals(whole)
+
+
 def test_a_killed_run_on_two_cores_resumes_to_the_same_rows(counts, whole, tmp_path):
     output = tmp_path / "out.csv"
-    options = [
-        "--by",
-        "kind",
-        "--model",
-        "ouss",
-        "--density-test",
-        "--resamples",
-        "2000",
-        "--seed",
-        "1",
-        "--cores",
-        "2",
-    ]
-    with subprocess.Popen(
-        [sys.executable, "-m", "bayes_ss", "batch", counts, *options, "-o", output]
-    ) as run:
+    with subprocess.Popen(on_two_cores(counts, output)) as run:
         wait_for_rows(output)
         run.kill()
     with output.with_suffix(".csv.journal").open("a") as journal:

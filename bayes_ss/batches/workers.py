@@ -1,15 +1,17 @@
 """Running chunks of series on local cores or on a Dask cluster. Results come in any order."""
 
 import os
+import signal
 import threading
 import time
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager
 from typing import Any
 
-from bayes_ss._errors import DataError, EstimationError
+from bayes_ss._errors import EstimationError
+from bayes_ss._interrupts import interruptible, sheltering_children
+from bayes_ss.batches.cluster import map_on_cluster
 from bayes_ss.batches.jobs import Row, Task, run_chunk
 
 _Results = Iterator[dict[int, Row]]
@@ -30,9 +32,12 @@ def on_local_cores(packed_job: bytes, chunks: list[list[Task]], cores: int) -> _
     try:
         while waiting or running:
             while len(waiting) > 1 and len(running) < 2 * helpers:
-                running.add(pool.submit(run_chunk, packed_job, waiting.popleft()))
+                with sheltering_children():
+                    running.add(pool.submit(run_chunk, packed_job, waiting.popleft()))
             if waiting:
-                yield run_chunk(packed_job, waiting.popleft())
+                with interruptible():  # or Ctrl-C could be recorded as a series' failure
+                    rows = run_chunk(packed_job, waiting.popleft())
+                yield rows
             done, running = wait(running, 0 if waiting else None, FIRST_COMPLETED)
             yield from (future.result() for future in done)
     except BrokenExecutor as error:
@@ -44,48 +49,12 @@ def on_local_cores(packed_job: bytes, chunks: list[list[Task]], cores: int) -> _
 
 def on_cluster(packed_job: bytes, chunks: list[list[Task]], scheduler: Any) -> _Results:
     """Let Dask place the chunks. It runs again any that a lost worker held."""
-    with _client(scheduler) as client:
-        from distributed import KilledWorker, as_completed
-
-        futures = [client.submit(run_chunk, packed_job, _Opaque(c), pure=False) for c in chunks]
-        try:
-            for future in as_completed(futures, loop=client.loop):
-                yield future.result()
-        except KilledWorker as error:
-            raise EstimationError(_LOST) from error
-        finally:
-            client.cancel(futures)
-
-
-class _Opaque:
-    """Keeps Dask from searching a chunk for tasks of its own."""
-
-    def __init__(self, tasks: list[Task]) -> None:
-        self._tasks = tasks
-
-    def __iter__(self) -> Iterator[Task]:
-        return iter(self._tasks)
-
-
-@contextmanager
-def _client(scheduler: Any) -> Iterator[Any]:
-    if not isinstance(scheduler, str):
-        yield scheduler
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise DataError('A cluster needs the dask extra: pip install ".[dask]".') from None
-    try:
-        client = Client(scheduler, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise DataError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from error
-    with client:
-        yield client
+    return map_on_cluster(scheduler, run_chunk, [(packed_job, chunk) for chunk in chunks])
 
 
 def _end_with_parent(parent: int) -> None:
-    """Leave no worker behind when a run is killed."""
+    """Leave no worker behind when a run is killed, and leave Ctrl-C to the parent."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
         while os.getppid() == parent:
