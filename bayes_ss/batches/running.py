@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import numpy as np
 import pandas as pd
 
 from bayes_ss._cores import usable_cores
@@ -21,7 +22,7 @@ from bayes_ss.analysis.confidence import check_interval
 from bayes_ss.batches.jobs import Job, Row, Task
 from bayes_ss.batches.journal import Journal
 from bayes_ss.batches.workers import on_cluster, on_local_cores
-from bayes_ss.data.layout import ROW, Records
+from bayes_ss.data.layout import ROW, SERIES, Records
 from bayes_ss.data.options import ReadOptions, as_list
 from bayes_ss.data.populations import groups
 from bayes_ss.data.reading import TableSource, read_records
@@ -103,6 +104,10 @@ def batch(
         check_writable(path, table)
     reading = ReadOptions.of(options)
     records = read_records(table, reading, as_list(by))
+    if not (by or records.others.header):  # the table is one series
+        by, others = SERIES, records.others
+        named = [np.full(len(others.rows), others.name or SERIES, dtype=object)]
+        records = replace(records, others=replace(others, header=[SERIES], columns=named))
     keys, shown = _keys(records, as_list(by), reading, bool(chosen and chosen._is_spatial))
     tasks = [Task(number, *group) for number, group in enumerate(groups(records, keys))]
 

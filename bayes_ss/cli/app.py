@@ -7,7 +7,7 @@ import typer
 
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._version import __version__
-from bayes_ss.cli import designs, fits, questions, tables
+from bayes_ss.cli import designs, fits, questions, reading, tables
 from bayes_ss.cli.groups import with_groups
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app = typer.Typer(
 _design = typer.Typer(help="Plan a survey.", no_args_is_help=True, rich_markup_mode=None)
 app.add_typer(_design, name="design")
 _COMMANDS: list[Any] = [
+    reading.read,
     questions.report,
     questions.trend,
     questions.density_test,

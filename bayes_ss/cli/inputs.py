@@ -11,6 +11,7 @@ from bayes_ss.cli.parsing import named_texts
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.options import ReadOptions
 from bayes_ss.data.reading import read, read_sites
+from bayes_ss.data.time_codes import TIME_FORMATS
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.saving.files import is_saved_fit, load
 
@@ -27,7 +28,7 @@ class Input:
     ]
     time: Annotated[str | None, option("The column of times.", "COLUMN")] = None
     value: Annotated[list[str] | None, option("The column of abundances.", "COLUMN")] = None
-    effort: Annotated[str | None, option("The column of survey effort.", "COLUMN")] = None
+    effort: Annotated[str | None, option("The column of survey effort, or none.", "COLUMN")] = None
     where: Annotated[list[str] | None, option("Keep only these rows.", "COLUMN=VALUE")] = None
     replicates: Annotated[bool, flag("--replicates", "All counts are of one population.")] = False
     missing: Annotated[list[str] | None, option("A code for a missing count.", "CODE")] = None
@@ -38,6 +39,15 @@ class Input:
     sheet: Annotated[str | None, option("The sheet of a workbook.", "NAME")] = None
     encoding: Annotated[str | None, option("The encoding, such as cp1250.", "NAME")] = None
     name: Annotated[str | None, option("What to call the population.", "TEXT")] = None
+    time_format: Annotated[str | None, option(f"{', '.join(TIME_FORMATS)}.", "CODE")] = None
+    years: Annotated[str | None, option("Keep only these years.", "FIRST-LAST")] = None
+    whole_years: Annotated[bool, flag("--whole-years", "Take each survey as its year.")] = False
+    per_year: Annotated[str | None, option("One count a year: mean, peak or sum.", "HOW")] = None
+    year_begins: Annotated[int | None, option("The first month of a year.", "MONTH")] = None
+    ranges: Annotated[str | None, option("Read 120-150 at its middle, low or high.", "POINT")] = (
+        None
+    )
+    fill_down: Annotated[list[str] | None, option("A blank is the value above.", "COLUMN")] = None
 
     def reading(self, sites: "SiteColumns | None" = None) -> dict[str, Any]:
         """Return the arguments of `read`."""
@@ -46,7 +56,7 @@ class Input:
         }
         given["where"] = named_texts("--where", self.where) or None
         given["log"] = self.log if self.log_base is None else self.log_base
-        given |= {"value": self.value or None, "missing": self.missing or None}
+        given |= {name: given[name] or None for name in ("value", "missing", "fill_down")}
         if sites is not None:
             coords = sites.coords and [each.strip() for each in sites.coords.split(",")]
             given |= vars(sites) | {"coords": coords}
@@ -57,7 +67,7 @@ class Input:
         if not is_saved_fit(self.file):
             return None
         if ReadOptions(**self.reading()) != ReadOptions():
-            raise DataError(f"{self.file} is a saved fit, so it takes no options for reading.")
+            raise DataError(f"{self.file} is a saved fit, so leave out the options for reading.")
         return load(self.file, own_model)
 
     def data(self, sites: "SiteColumns | None" = None, needs_sites: bool = False) -> Observations:

@@ -1,24 +1,23 @@
-"""Which columns hold what, and from any layout to a record for each count."""
+"""From any layout of a table to a record for each count."""
 
-import math
-import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError
-from bayes_ss.data import names
-from bayes_ss.data.numbers import decimal_mark, evident_mark, is_missing, is_number, parse_column
+from bayes_ss.data import names, time_columns
+from bayes_ss.data.inexact import point_of, written_ends
+from bayes_ss.data.numbers import parse_column
 from bayes_ss.data.options import ReadOptions, as_list
-from bayes_ss.data.table import Table, brief, holds_values
-from bayes_ss.data.times import is_date, label_of, to_years
+from bayes_ss.data.roles import Roles, find_roles, is_row_number
+from bayes_ss.data.selection import filled_down, rows_where
+from bayes_ss.data.table import Table, brief, mark_of, numbers
+from bayes_ss.data.times import label_of
 
 # A column for each site gets the first of these as its name, and a column for each year the second.
 SERIES, ROW = "series", "row"
-_SHEET_EPOCH = pd.Timestamp("1899-12-30")
 
 
 @dataclass(frozen=True)
@@ -32,79 +31,87 @@ class Records:
     others: Table
     unit: str | None
     added: str | None  # the column that the layout added to tell its series apart
+    marked: np.ndarray | None = None  # the times that had a remark, as they were written
+    may_need_effort: bool = False  # whether nothing says that the effort is allowed for
+
+    @property
+    def is_counted(self) -> np.ndarray:
+        """Whether each row has something where its abundance belongs."""
+        return ~pd.isna(self.abundance)
+
+    def label(self, row: int) -> str:
+        """Write the time of a row."""
+        return label_of(self.time[row]) if self.labels is None else self.labels[row]
 
     def subset(self, keep: np.ndarray) -> "Records":
         """Return some of the rows."""
-        table = self.others
-        table = replace(table, columns=[x[keep] for x in table.columns], rows=table.rows[keep])
-        labels, effort = (None if x is None else x[keep] for x in (self.labels, self.effort))
-        return Records(
-            self.time[keep], labels, self.abundance[keep], effort, table, self.unit, self.added
-        )
+        by_row = ("time", "labels", "abundance", "effort", "marked")
+        kept = {name: x[keep] for name in by_row if (x := getattr(self, name)) is not None}
+        return replace(self, others=self.others.subset(keep), **kept)
 
 
 def to_records(table: Table, options: ReadOptions, reserved: Collection[str] = ()) -> Records:
-    """Interpret a table. The reserved columns are neither times nor abundances."""
-    for name in (*reserved, *options.site_columns, *(options.where or ())):
+    """Interpret the rows that were asked for. The reserved columns are neither times nor counts."""
+    where = dict(options.where or {})
+    for name in (*reserved, *options.site_columns, *where):
         if name not in (SERIES, ROW):
             table.position(name)
-    taken = {" ".join(str(name).casefold().split()) for name in (*reserved, *options.site_columns)}
-    free = [i for i, name in enumerate(table.header) if name.casefold() not in taken]
-    dated = [i for i in free if names.time_in_name(table.header[i])]
-    has_time = any(names.key_of(table.header[i]) in names.TIME for i in free)
-    if len(dated) > 1 and options.time is None and options.value is None and not has_time:
-        return _from_year_columns(table, options, dated)
-    time_at = _time_columns(table, options, free)
-    effort_at = _effort_column(table, options, [i for i in free if i not in time_at])
-    value_at = _value_columns(table, options, [i for i in free if i not in (*time_at, *effort_at)])
-    cells = table.columns[time_at[0]]
-    if len(time_at) > 1:
-        parts = zip(*(table.columns[i] for i in time_at), strict=True)
-        cells = np.array(["-".join(map(label_of, each)) for each in parts], dtype=object)
-    time, labels, unit, how = _times(table, cells, table.header[time_at[0]], options)
-    taken_from = [", ".join(repr(table.header[i]) for i in each) for each in (time_at, value_at)]
-    note = f"Time is from {taken_from[0]}{how}, and abundance from {taken_from[1]}"
-    note += "".join(f", with effort from {table.header[i]!r}" for i in effort_at)
-    others = _others(table, {*time_at, *value_at, *effort_at}, f"{note}.")
-    if len(value_at) == 1 and names.key_of(header := table.header[value_at[0]]) not in names.VALUE:
+    table = filled_down(table, as_list(options.fill_down))
+    roles = find_roles(table, options, reserved)
+    # Times and efforts are chosen by their cells, and other rows only once all are interpreted,
+    # since any row may show the order of dates or the decimal mark.
+    for name in [name for name in where if table.find(name) in roles.used]:
+        keep, table = rows_where(table, name, where.pop(name))
+        table = table.subset(keep)
+    records = (_from_rows if roles.time else _from_year_columns)(table, roles, options)
+    for name, wanted in where.items():
+        keep, others = rows_where(records.others, name, wanted)
+        records = replace(records, others=others).subset(keep)
+    return records
+
+
+def _from_rows(table: Table, roles: Roles, options: ReadOptions) -> Records:
+    times = time_columns.from_columns(table, roles.time, options)
+    sources = [", ".join(repr(table.header[i]) for i in each) for each in (roles.time, roles.value)]
+    note = f"Time is from {sources[0]}{times.how}, and abundance from {sources[1]}"
+    note += "".join(f", with effort from {table.header[i]!r}" for i in roles.effort)
+    abundance, notes = _abundances(table, roles.value, options)
+    others, header = _others(table, roles, [f"{note}.", *notes]), table.header[roles.value[0]]
+    if len(roles.value) == 1 and names.key_of(header) not in names.VALUE and table.has_header:
         others.name = f"{table.name} ({header})" if table.name else header
-    efforts = [numbers(table, table.columns[i], table.header[i], options) for i in effort_at]
-    abundance = _abundances(table, value_at, options)
-    records = Records(time, labels, abundance, efforts[0] if efforts else None, others, unit, None)
-    return records if len(value_at) == 1 else _stacked(records, table, value_at, SERIES)
+    effort = None
+    for at in roles.effort:
+        missing = as_list(options.missing)
+        effort = numbers(table, table.columns[at], table.header[at], options.decimal, missing)
+    is_allowed_for = roles.effort or options.declines_effort or names.is_rate(header)
+    records = Records(
+        times.time,
+        times.labels,
+        abundance,
+        effort,
+        others,
+        times.unit,
+        None,
+        times.marked,
+        may_need_effort=not is_allowed_for,
+    )
+    return records if len(roles.value) == 1 else _stacked(records, table, roles.value, SERIES)
 
 
-def numbers(table: Table, cells: np.ndarray, name: str, options: ReadOptions) -> np.ndarray:
-    """Parse some cells of a table, under the decimal mark that they or the rest of it show."""
-    mark, distinct = options.decimal, pd.unique(cells)
-    if mark is None:
-        try:
-            mark = decimal_mark(distinct, name, table.delimiter)
-        except DataError:
-            mark = evident_mark(cell for column in table.columns for cell in pd.unique(column))
-            if mark is None:
-                raise
-    return parse_column(cells, mark, as_list(options.missing))
-
-
-def _from_year_columns(table: Table, options: ReadOptions, dated: list[int]) -> Records:
-    if options.effort is not None:
-        raise DataError("A table with a column for each year has no place for the effort.")
-    cells = np.array([names.time_in_name(table.header[i]) for i in dated], dtype=object)
-    time, labels, unit, how = _times(table, cells, "year", options)
-    note = f"The columns {table.header[dated[0]]!r} to {table.header[dated[-1]]!r} are times{how}."
-    others, size = _others(table, set(dated), note), len(table.rows)
+def _from_year_columns(table: Table, roles: Roles, options: ReadOptions) -> Records:
+    header = [table.header[i] for i in roles.value]
+    cells = np.array(list(map(names.time_in_name, header)), dtype=object)
+    times = time_columns.from_cells(table, cells, "year", options)
+    note = f"The columns {header[0]!r} to {header[-1]!r} are times{times.how}."
+    abundance, notes = _abundances(table, roles.value, options)
+    others, size = _others(table, roles, [note, *notes]), len(table.rows)
     if ROW not in others.header:
         others.header.insert(0, ROW)
         others.columns.insert(0, np.arange(1, size + 1))
-    records = Records(
-        np.zeros(size), None, _abundances(table, dated, options), None, others, unit, added=None
-    )
-    return replace(
-        _stacked(records, table, dated, ROW),
-        time=time.repeat(size),
-        labels=None if labels is None else labels.repeat(size),
-    )
+    records = Records(np.zeros(size), None, abundance, None, others, times.unit, added=None)
+    labels, marked = (None if x is None else x.repeat(size) for x in (times.labels, times.marked))
+    long = _stacked(records, table, roles.value, ROW)
+    return replace(long, time=times.time.repeat(size), labels=labels, marked=marked)
 
 
 def _stacked(records: Records, table: Table, value_at: list[int], added: str) -> Records:
@@ -123,120 +130,38 @@ def _stacked(records: Records, table: Table, value_at: list[int], added: str) ->
     return replace(long, abundance=records.abundance, added=added)
 
 
-def _others(table: Table, used: set[int], note: str) -> Table:
-    kept = [i for i in range(len(table.header)) if i not in used and not _is_row_number(table, i)]
+def _others(table: Table, roles: Roles, notes: list[str]) -> Table:
+    kept = [i for i in range(len(table.header)) if i not in roles.used]
+    kept = [i for i in kept if not is_row_number(table, i)]
     return replace(
-        table,
+        table.only(kept),
         header=[table.header[i] or f"column {i + 1}" for i in kept],
-        columns=[table.columns[i] for i in kept],
-        notes=[note, *table.notes],
+        notes=[*notes, *table.notes],
+        warnings=[*table.warnings, *roles.warnings],
     )
 
 
-def _is_row_number(table: Table, at: int) -> bool:
-    """Tell whether a column is the index that R or pandas wrote."""
-    is_unnamed = at == 0 and table.header[0] in ("", "#", "X", "Unnamed: 0", "index")
-    cells = table.columns[at]
-    return is_unnamed and len(table.header) > 2 and pd.unique(cells).size == cells.size
-
-
-def _time_columns(table: Table, options: ReadOptions, free: list[int]) -> list[int]:
-    if options.time is not None:
-        return [table.position(options.time)]
-    keys = {i: names.key_of(table.header[i]) for i in free}
-    found = [i for i in free if keys[i] in names.TIME]
-    by_unit = {names.UNITS.get(keys[i]): i for i in found}
-    for parts in (("year", "month"), ("year", "month", "day")):
-        if len(found) == len(parts) and set(by_unit) == set(parts):
-            return [by_unit[part] for part in parts]
-    found = found or [i for i in free if names.TIME & set(names.words_of(table.header[i]))]
-    found = found or [i for i in free if _looks_like_time(table.columns[i])]
-    if len(found) > 1:
-        found = [i for i in found if holds_values(table.columns[i])]
-    if len(found) != 1:
+def _abundances(
+    table: Table, value_at: list[int], options: ReadOptions
+) -> tuple[np.ndarray, list[str]]:
+    """Return the columns end to end, and a note on any ranges among them."""
+    for name in (table.header[i] for i in value_at if table.header[i] in table.merged):
         raise DataError(
-            f"Cannot tell which column holds the time. The columns are {brief(table.header)}. "
-            "Use --time (in Python, time=)."
+            f"One count in the column {name!r} is merged over several cells, at "
+            f"{table.merged[name]}. Unmerge it, and give each cell its own count or none."
         )
-    return found
-
-
-def _looks_like_time(column: np.ndarray) -> bool:
-    cells = [cell for cell in pd.unique(column)[:200] if not is_missing(cell)]
-    return len(cells) > 2 and all(map(names.time_in_name, cells))
-
-
-def _effort_column(table: Table, options: ReadOptions, free: list[int]) -> list[int]:
-    if options.effort is None:
-        asked = [
-            table.position(name) for name in as_list(options.value)[:1] if name in table.header
-        ]
-        return [i for i in free if names.key_of(table.header[i]) == "effort" and i not in asked][:1]
-    if (at := table.position(options.effort)) not in free:
-        raise DataError(f"There is no separate column {options.effort!r} to take the effort from.")
-    return [at]
-
-
-def _value_columns(table: Table, options: ReadOptions, free: list[int]) -> list[int]:
-    if options.value is not None:
-        found = [table.position(name) for name in as_list(options.value)]
-        if not set(found) <= set(free) or len(set(found)) < len(found):
-            raise DataError("--value names a column twice, or one that has another use.")
-        return found
-    keys = {i: names.key_of(table.header[i]) for i in free if not _is_row_number(table, i)}
-    found = [i for i in keys if keys[i] in names.VALUE]
-    if not found:
-        describing = names.REPLICATE | names.LONGITUDE | names.LATITUDE | names.POPULATION
-        describing -= {"population", "pop"}
-        numeric = [i for i in keys if table.header[i] and holds_values(table.columns[i])]
-        found = [i for i in numeric if keys[i] not in describing] or list(keys)[: len(keys) == 1]
-    elif len(found) > 1:
-        found = []
-    if not found:
-        raise DataError(
-            f"Cannot tell which column holds the abundance. The columns are {brief(table.header)}. "
-            "Use --value (in Python, value=)."
-        )
-    for name in (table.header[i] for i in found if not options.log):
-        if re.match(r"(?i)(ln|log(10|2|e)?)([ _.(]|n$|abund|count|dens)", name):
-            raise DataError(
-                f"The column {name!r} may hold logarithms. If so, use --log (in Python, log=True); "
-                "if not, name it with --value."
-            )
-    return found
-
-
-def _abundances(table: Table, value_at: list[int], options: ReadOptions) -> np.ndarray:
-    parts = [table.columns[i] for i in value_at]
-    return numbers(table, np.concatenate(parts), table.header[value_at[0]], options)
-
-
-def _times(
-    table: Table, cells: np.ndarray, name: str, options: ReadOptions
-) -> tuple[np.ndarray, np.ndarray | None, str | None, str]:
-    """Return the times, their labels, their unit, and a phrase on how they were read."""
-    index, distinct = pd.factorize(cells, use_na_sentinel=False)
-    present = [cell for cell in distinct if not is_missing(cell)]
-    words = names.words_of(re.sub(r"[(\[]", " ", name))
-    is_named_date = bool(names.DATE & set(words))  # so 20190321 and 43545 are dates too
-    dated = sum(is_date(cell) and (is_named_date or not is_number(cell)) for cell in present)
-    if 2 * dated > len(present):
-        years, how = to_years(present, options.date_order)
-        found = iter(years)
-        times: list[Any] = [math.nan if is_missing(cell) else next(found) for cell in distinct]
-        labels = np.array([label_of(cell) for cell in distinct], dtype=object)
-        return np.array(times, dtype=object)[index], labels[index], "year", f" ({how})"
-    unit = next((names.UNITS[word] for word in words if word in names.UNITS), None)
-    # A missing code concerns counts: day -1 or 0 is still a day.
-    parsed = numbers(table, cells, name, replace(options, missing=None))
-    known = [each for each in pd.unique(parsed) if isinstance(each, float) and each == each]
-    if is_named_date and known and min(known) > 10_000 and max(known) < 80_000:
-        dates = [
-            c if isinstance(c, str) or is_missing(c) else _SHEET_EPOCH + pd.Timedelta(days=c)
-            for c in parsed
-        ]
-        as_dates = _times(table, np.array(dates, dtype=object), name, options)
-        return *as_dates[:3], " (a spreadsheet's day numbers)"
-    if unit is None and known and min(known) >= 1700 and max(known) <= 2100:
-        unit = "year"
-    return parsed, None, unit, ""
+    cells, name = np.concatenate([table.columns[i] for i in value_at]), table.header[value_at[0]]
+    missing = as_list(options.missing)
+    if options.ranges is None:
+        return numbers(table, cells, name, options.decimal, missing), []
+    distinct = pd.unique(cells)
+    written = [end for cell in distinct for end in written_ends(cell) or [cell]]
+    mark = options.decimal or mark_of(table, written, name)
+    cells = parse_column(cells, mark, missing)
+    points = {cell: point_of(cell, mark, options.ranges) for cell in pd.unique(cells)}
+    points = {cell: point for cell, point in points.items() if point is not None}
+    read_as = brief([f"{cell!r} as {point:g}" for cell, point in points.items()])
+    note = f"A range is read at its {options.ranges}{' end' * (options.ranges != 'middle')}"
+    return np.array([points.get(cell, cell) for cell in cells], dtype=object), [
+        f"{note}, and an approximation as its number: {read_as}."
+    ] * bool(points)

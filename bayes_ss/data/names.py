@@ -3,7 +3,8 @@
 import re
 import unicodedata
 
-from bayes_ss.data.times import is_date, label_of
+from bayes_ss.data.periods import is_time, unmarked
+from bayes_ss.data.times import label_of
 
 
 def _set(words: str) -> frozenset[str]:
@@ -24,6 +25,49 @@ SITE = _set("site plot colony location station locality")
 POPULATION = SITE | _set("population pop species taxon series set group id name commonname stock")
 LONGITUDE, LATITUDE = _set("lon long lng longitude"), _set("lat latitude")
 EAST, NORTH = _set("x coordx easting") | LONGITUDE, _set("y coordy northing") | LATITUDE
+# What is counted, and so may be a part of a column that is named as the count.
+CLASSES = _set("adults juveniles males females chicks pups calves young spawners recruits catch")
+
+_PARTS_OF_YEAR = {
+    **dict.fromkeys(_set("month months"), "month"),
+    **dict.fromkeys(_set("week wk isoweek weeknumber weekofyear"), "week"),
+    **dict.fromkeys(_set("quarter qtr"), "quarter"),
+    **dict.fromkeys(_set("day doy yday jday julian julianday dayofyear"), "day"),
+}
+_RATE = _set("cpue npue lpue wpue bpue cpua per rate density index estimate est nhat mean average")
+_ABUNDANCE = (
+    (VALUE | CLASSES | _RATE) - {"per", "rate"}
+    | _set("total number numbers individuals animals birds pairs nests territories biomass")
+    | _set("population pop escapement ssb median")
+)
+_QUALIFIERS = _set(
+    "of the n hat size estimated corrected adjusted raw smoothed modelled modeled standardised "
+    "standardized relative annual breeding adult peak winter summer spring final"
+)
+_ERROR = _set(
+    "se sd cv sem stderr stdev stddev std err error errors var variance ci uncertainty precision "
+    "selog logse logsd sdlog rse moe"
+)
+_LOWER, _UPPER = (
+    _set("lower low lo lwr lcl lci min minimum"),
+    _set("upper high hi upr ucl uci max maximum"),
+)
+_EFFORT = _set(
+    "effort hours hrs minutes mins days nights weeks duration traps trapnights trapdays nets hooks "
+    "hauls tows sets trips cameras km kilometres kilometers miles distance area ha hectares km2 "
+    "coverage transects visits surveys checklists observers parties participants volunteers sites "
+    "plots routes quadrats stations samples transectlength routelength partyhours nsites nvisits "
+    "nsurveys searchtime"
+)
+_METHOD = _set(
+    "method methods methodology type protocol gear technique platform unit units stage measure "
+    "metric source quality accuracy"
+)
+_SURROUNDINGS = _set(
+    "rain rainfall precip precipitation temp temperature sst snow frost ice wind sun sunshine "
+    "cloud weather nao enso soi pdo ndvi flow depth elev elevation altitude forest cover habitat "
+    "harvest harvested culled removed removals released prey food covariate weight stratum"
+)
 
 
 def words_of(name: str) -> list[str]:
@@ -40,7 +84,69 @@ def key_of(name: str) -> str:
 
 
 def time_in_name(name: object) -> str | None:
-    """Return the year, season or date that heads a column, such as 1970 or X1970."""
+    """Return the year, period or date that heads a column, such as 1970 or X1970."""
     text = label_of(name)
-    year = re.fullmatch(r"(?:[xy]|yr|year)?[ _.]?((?:1[5-9]|2[01])\d\d)(?:\.0)?", text.lower())
-    return year[1] if year else text if is_date(text) else None
+    time = unmarked(text)
+    lead = r"(?:[xyn]|yr|year|count|pop|abundance)?[ _.]?"
+    year = re.fullmatch(rf"{lead}((?:1[5-9]|2[01])\d\d)(?:\.0)?", time.lower())
+    return year[1] if year and time == text else text if year or is_time(time) else None
+
+
+def part_of_year(name: str) -> str | None:
+    """Return "month", "week", "quarter" or "day" for a column that places a time in its year."""
+    return _PARTS_OF_YEAR.get(key_of(name))
+
+
+def is_timing(name: str) -> bool:
+    """Tell whether any word of a name is about time."""
+    coded = {"yearmonth", "yearweek", "yearquarter", "ym", "yyyymm", "yyyymmdd", "quarter"}
+    return bool((TIME | coded) & _words(name))
+
+
+def is_abundance(name: str) -> bool:
+    """Tell whether a name is some kind of abundance, and not that of prey or of an error."""
+    words = words_of(name)
+    subject = set(words[: words.index("per")] if "per" in words else words)
+    return bool(subject & _ABUNDANCE) and subject <= _ABUNDANCE | _QUALIFIERS
+
+
+def is_rate(name: str) -> bool:
+    """Tell whether a name says that the effort is already allowed for."""
+    words = _words(re.sub(r"[(\[]", " ", name))
+    return bool(words & _RATE) or bool(re.search(r"\w ?/ ?\w", name))
+
+
+def is_error(name: str) -> bool:
+    """Tell whether a name is that of a standard error or the like."""
+    return bool(_words(name) & _ERROR) and not side_of(name)
+
+
+def side_of(name: str) -> int:
+    """Return -1 for a name such as that of a lower limit, 1 for an upper, and otherwise 0."""
+    words = _words(name)
+    return 0 if words & _SURROUNDINGS else bool(words & _UPPER) - bool(words & _LOWER)
+
+
+def is_effort(name: str) -> bool:
+    """Tell whether a name is that of an amount of searching."""
+    words = _words(name) | {key_of(name)}
+    return bool(words & _EFFORT) and not words & (_SURROUNDINGS | _RATE - {"mean"})
+
+
+def is_method(name: str) -> bool:
+    """Tell whether a name is that of a way of counting."""
+    return bool(_words(name) & _METHOD) and not _words(name) & _SURROUNDINGS
+
+
+def is_described(name: str) -> bool:
+    """Tell whether a name says that its column is something other than an abundance."""
+    words = _words(name)
+    others = _SURROUNDINGS | TIME | EAST | NORTH | REPLICATE | {"log", "ln", "id", "change"}
+    is_companion = is_error(name) or side_of(name) or is_effort(name) or is_method(name)
+    return bool(is_companion or words & others or part_of_year(name))
+
+
+def _words(name: str) -> set[str]:
+    """Split at capitals too, and drop numbers such as that of lcl95."""
+    words = words_of(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    return {*words, *(word.strip("0123456789") for word in words)}

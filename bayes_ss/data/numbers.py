@@ -48,6 +48,11 @@ def is_number(cell: Any) -> bool:
     return not is_missing(cell) and any(as_number(cell, mark) is not None for mark in ".,")
 
 
+def is_formula(cell: Any) -> bool:
+    """Tell whether a cell is the text of a spreadsheet's formula."""
+    return isinstance(cell, str) and cell.startswith("=") and bool(cell.strip("= "))
+
+
 def evident_mark(cells: Iterable[Any]) -> str | None:
     """Return the decimal mark that most cells need, or None if none needs either."""
     votes = 0
@@ -63,10 +68,13 @@ def decimal_mark(cells: Sequence[Any], name: str, delimiter: str | None) -> str:
         return mark
     numbers = [cell for cell in cells if isinstance(cell, str) and _NUMBER["."].fullmatch(cell)]
     doubtful = [cell for cell in numbers if "." in cell or "," in cell]
-    if not doubtful or delimiter == ",":
+    if not doubtful or (delimiter == "," and "," in doubtful[0]):
         return "."
-    # Outside a semicolon file, points are decimal unless they are only on what would pass 999.
+    # Outside a semicolon file, points are decimal unless they are only on what would pass 999,
+    # or only on the text among a sheet's whole numbers.
+    stored = [float(cell) for cell in cells if not isinstance(cell, str) and is_number(cell)]
     grouped = any(not any(mark in cell for mark in ".,") and len(cell) == 3 for cell in numbers)
+    grouped |= bool(stored) and all(each.is_integer() for each in stored)
     if "." in doubtful[0] and delimiter != ";" and not grouped:
         return "."
     raise DataError(

@@ -10,7 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError
-from bayes_ss.data.numbers import is_missing
+from bayes_ss.data.numbers import is_formula, is_missing
+from bayes_ss.data.time_labels import labels_at
 from bayes_ss.kernels.jit import Floats, Integers
 
 Texts: TypeAlias = Sequence[str] | np.ndarray
@@ -55,6 +56,8 @@ class Observations:
         The label of each time that has one.
     notes : list of str
         How a file was read: the columns that were taken, and the lines that were passed over.
+    warnings : list of str
+        What may change the meaning of any result, such as a column of effort that is not used.
     """
 
     def __init__(
@@ -71,6 +74,7 @@ class Observations:
     ) -> None:
         self.name, self.unit, self._rows = name, unit, rows
         self.notes: list[str] = []
+        self.warnings: list[str] = []
         all_times = to_numbers(time, "time", rows)
         values = to_numbers(abundance, "abundance", rows)
         if all_times.size != values.size:
@@ -130,7 +134,7 @@ class Observations:
             raise DataError(
                 f"This model moves in whole steps, but {row_name(self, row)}, is "
                 f"{elapsed[row]:.10g} steps after the first. Use ouss, which takes any times, or "
-                "change the unit of time."
+                f"{self._way_to_whole_steps()}."
             )
         return np.round(elapsed).astype(np.int64)
 
@@ -160,6 +164,16 @@ class Observations:
             if name not in self._leading_columns():
                 frame[f"{name}_column" if name in frame else name] = cells[rows]
         return pd.DataFrame(frame).sort_values("time", kind="stable", ignore_index=True)
+
+    def _way_to_whole_steps(self) -> str:
+        if self.unit != "year":
+            return "give the times in a unit that makes them whole"
+        if np.unique(np.floor(self.times)).size == self.times.size:
+            return "take each survey as its year with --whole-years (in Python, whole_years=True)"
+        return (
+            "take one count a year: --per-year mean, peak or sum for several surveys, and "
+            "--whole-years for one (in Python, per_year= or whole_years=)"
+        )
 
     def _leading_columns(self) -> Any:
         return {}
@@ -219,8 +233,7 @@ def time_means(data: Observations, values: Floats) -> Floats:
 def with_labels(table: pd.DataFrame, data: Observations) -> pd.DataFrame:
     """Set the user's own dates or seasons beside a table's times."""
     if data.labels:
-        labels = [data.labels.get(time, "") for time in table["time"]]
-        table.insert(table.columns.get_loc("time") + 1, "label", labels)
+        table.insert(table.columns.get_loc("time") + 1, "label", labels_at(data, table["time"]))
     return table
 
 
@@ -258,7 +271,14 @@ def _to_number(cell: Any, what: str, rows: Texts | None, row: int) -> float:
             return float(cell)
     except (TypeError, ValueError):
         pass
-    way_out = " If it marks a missing count, name it with --missing." * (what == "abundance")
+    if is_formula(cell):
+        raise DataError(
+            f"The {what} in {_row_name(rows, row)} is the formula {cell!r}, whose result is not "
+            "stored. Open the file in a spreadsheet program and save it again."
+        )
+    way_out = " If that row is only a note, put # before it." * (
+        what == "time" and rows is not None
+    )
     raise DataError(
         f"The {what} in {_row_name(rows, row)} is {str(cell)!r}, which is not a number"
         f"{' or a date like the others' * (what == 'time')}. Correct it.{way_out}"

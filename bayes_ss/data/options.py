@@ -1,21 +1,28 @@
 """What a user can tell the reader."""
 
+import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeAlias
 
 from bayes_ss._errors import DataError, check_choice
+from bayes_ss.data.inexact import RANGE_POINTS
+from bayes_ss.data.time_codes import TIME_FORMATS
 from bayes_ss.data.times import DATE_ORDERS
+
+Column: TypeAlias = str | int  # a name, or a position in a file with no header
+PER_YEAR = ("mean", "peak", "sum")
 
 
 @dataclass(frozen=True)
 class ReadOptions:
     """The keyword arguments of `read`."""
 
-    time: str | None = None
-    value: str | Sequence[str] | None = None
-    effort: str | None = None
-    where: Mapping[str, Any] | None = None
+    time: Column | None = None
+    value: Column | Sequence[Column] | None = None
+    effort: Column | None = None
+    where: Mapping[Any, Any] | None = None
     replicates: bool = False
     missing: Any = None
     log: bool | float = False
@@ -29,6 +36,13 @@ class ReadOptions:
     stratum: str | None = None
     covariate: str | None = None
     name: str | None = None
+    time_format: str | None = None
+    years: Any = None
+    whole_years: bool = False
+    per_year: str | None = None
+    year_begins: int | None = None
+    ranges: str | None = None
+    fill_down: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         check_choice("order of dates", self.date_order or "dmy", DATE_ORDERS)
@@ -39,6 +53,17 @@ class ReadOptions:
             raise DataError(f"The base of the logarithms must be above 1, not {self.log!r}.")
         if self.coords is not None and len(as_list(self.coords)) != 2:
             raise DataError("Give two columns of coordinates, such as --coords x,y.")
+        check_choice("format of times", self.time_format or "plain", TIME_FORMATS)
+        check_choice("way to reduce a year", self.per_year or "mean", PER_YEAR)
+        check_choice("point of a range", self.ranges or "middle", RANGE_POINTS)
+        if self.year_begins not in (None, *range(1, 13)):
+            raise DataError(f"A year begins in a month from 1 to 12, not {self.year_begins!r}.")
+        if self.year_begins and not (self.whole_years or self.per_year or self.years):
+            raise DataError(
+                "The month in which a year begins has no use by itself. Add --whole-years or "
+                "--per-year mean (in Python, whole_years= or per_year=)."
+            )
+        year_limits(self.years)
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
@@ -56,7 +81,39 @@ class ReadOptions:
     @property
     def named(self) -> list[str]:
         """The names that mark a row as the header."""
-        return [*as_list(self.time), *as_list(self.value)]
+        return [str(name) for name in (*as_list(self.time), *as_list(self.value))]
+
+    @property
+    def declines_effort(self) -> bool:
+        """Whether no column is to be taken as the effort."""
+        return str(self.effort).casefold() == "none" and self.effort is not None
+
+
+def year_limits(years: Any) -> tuple[float, float]:
+    """Return the first and last year of a pair, a range, or text such as 1990-2010 or 1990-."""
+    ends = as_list(years) or [None]
+    if isinstance(years, str):
+        ends = re.split(r"\s*(?:[-:,\u2013]|\.\.|to)\s*", years.strip())
+    elif isinstance(years, range) and years.step == 1:
+        ends = [years.start, years.stop - 1]
+    try:
+        first, last = (
+            default if end in (None, "") else float(end)
+            for end, default in zip(ends * (3 - len(ends)), (-math.inf, math.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        first = last = math.nan
+    if not first <= last:
+        raise DataError(
+            f"Cannot read {years!r} as the first and the last year. Write them in full, as in "
+            "--years 1990-2010 (in Python, years=(1990, 2010)). Either may be left out."
+        )
+    return first, last
+
+
+def typed(text: object) -> str:
+    """Quote a name or a value, so that it can be pasted into a command."""
+    return f'"{text}"' if "'" in str(text) else f"'{text}'"
 
 
 def as_list(given: Any) -> list[Any]:

@@ -1,60 +1,51 @@
 """From records to one population, to many sites, or to the series of a batch."""
 
-import math
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError
-from bayes_ss.data import names
-from bayes_ss.data.layout import ROW, Records, numbers
-from bayes_ss.data.numbers import as_number, is_missing
+from bayes_ss.data import cautions, names
+from bayes_ss.data.abundances import abundances, zero_warnings
+from bayes_ss.data.layout import ROW, Records
 from bayes_ss.data.observations import Observations, to_numbers
-from bayes_ss.data.options import ReadOptions, as_list
+from bayes_ss.data.options import ReadOptions, as_list, typed
+from bayes_ss.data.positions import settled
+from bayes_ss.data.selection import blank_error, has_dittos
 from bayes_ss.data.sites import Sites
-from bayes_ss.data.table import Table, brief
+from bayes_ss.data.table import Table, brief, numbers, texts
+from bayes_ss.data.time_checks import check_times, time_warnings
 from bayes_ss.data.times import label_of
-
-_CODES = (99, 999, 9999, 99999, 999999)
-
-
-def selected(records: Records, options: ReadOptions) -> Records:
-    """Keep the rows that `where` asks for."""
-    for name, wanted in (options.where or {}).items():
-        column = records.others.columns[records.others.position(name)]
-        index, distinct = pd.factorize(column, use_na_sentinel=False)
-        wanted = label_of(wanted).strip()
-        matches = np.array([label_of(cell) == wanted for cell in distinct])
-        if not matches.any():
-            matches = np.array([_loosely(cell) == _loosely(wanted) for cell in distinct])
-        if not matches.any():
-            raise DataError(f"No row has {name} = {wanted}. That column holds {brief(distinct)}.")
-        records = records.subset(np.flatnonzero(matches[index]))
-        table = records.others
-        table.notes = [*table.notes, f"Only the rows with {name} = {wanted} are used."]
-    return records
+from bayes_ss.data.years import by_year, within_years
 
 
 def groups(records: Records, by: Sequence[str]) -> Iterator[tuple[tuple[str, ...], Records]]:
     """Split by some columns, in the order of first appearance."""
     table = records.others
-    keys = pd.DataFrame({i: _texts(table.columns[table.position(n)]) for i, n in enumerate(by)})
+    keys = pd.DataFrame({i: texts(table.columns[table.position(n)]) for i, n in enumerate(by)})
+    is_blank = (keys == "").to_numpy()
+    for row, at in np.argwhere(is_blank & records.is_counted[:, None])[:1]:
+        raise blank_error(table, by[at], row)
     number = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
     order, cells = np.argsort(number, kind="stable"), keys.to_numpy()
     for rows in np.split(order, np.cumsum(np.bincount(number))[:-1]):
-        yield tuple(cells[rows[0]]), records.subset(rows)
+        if not is_blank[rows[0]].any() or is_blank.any(axis=1).all():  # else no name and no count
+            yield tuple(cells[rows[0]]), records.subset(rows)
 
 
 def to_population(records: Records, options: ReadOptions, name: str | None = None) -> Observations:
     """Return the one population of some records, or say what tells several apart."""
-    table = records.others
     if not options.replicates:
-        _check_one_population(records)
+        records = _without_copies(records)
+        _check_one_population(records, options)
+    records, warnings = _prepared(records, options)
+    table = records.others
     data = Observations(**_arguments(records, options), name=name or _name(table, options))
-    data.notes = list(table.notes)
+    data.notes, data.warnings = list(table.notes), warnings
     return data
 
 
@@ -71,35 +62,78 @@ def to_sites(records: Records, options: ReadOptions) -> Sites:
     lonlat = options.lonlat
     if lonlat is None:
         lonlat = names.key_of(east) in names.LONGITUDE and names.key_of(north) in names.LATITUDE
-
-    def cells(name: str) -> np.ndarray:
-        return table.columns[table.position(name)]
-
-    def measured(name: str) -> np.ndarray:
-        return numbers(table, cells(name), name, ReadOptions(decimal=options.decimal))
-
     if not options.replicates:
-        _check_one_population(records, _texts(cells(site)))
+        _check_one_population(records, options, _named(table, site))
+    options = replace(options, site=site, coords=(east, north))
+    records, warnings = _prepared(records, options)
+    table = records.others
+
+    def measured(name: str, what: str) -> np.ndarray:
+        parsed = numbers(table, table.columns[table.position(name)], name, options.decimal)
+        return to_numbers(parsed, what, table.rows)
+
+    x, y = measured(east, "x coordinate"), measured(north, "y coordinate")
+    positions, moves = settled(_named(table, site), x, y, lonlat)
     data = Sites(
-        _texts(cells(site)),
-        measured(east),
-        measured(north),
-        stratum=None if options.stratum is None else _texts(cells(options.stratum)),
-        covariate=None if options.covariate is None else measured(options.covariate),
+        _named(table, site),
+        positions[:, 0],
+        positions[:, 1],
+        stratum=None if options.stratum is None else _named(table, options.stratum),
+        covariate=None if options.covariate is None else measured(options.covariate, "covariate"),
         lonlat=lonlat,
         name=options.name or table.name,
         **_arguments(records, options),
     )
     scale = "as longitude and latitude, so distances are in km" if lonlat else "on a plane"
-    data.notes = [*table.notes, f"Sites are from {site!r}, at {east!r} and {north!r} {scale}."]
+    source = f"Sites are from {site!r}, at {east!r} and {north!r} {scale}."
+    data.notes, data.warnings = [*table.notes, source, *moves], warnings
+    data._site_columns = [table.header[table.position(name)] for name in options.site_columns]
     return data
+
+
+def _prepared(records: Records, options: ReadOptions) -> tuple[Records, list[str]]:
+    """Turn one series, or all sites, into numbers for the years that were asked for."""
+    records = replace(records, time=to_numbers(records.time, "time", records.others.rows))
+    if options.time_format != "plain":
+        check_times(records)
+    records = within_years(records, options)
+    table, effort = records.others, records.effort
+    records = replace(
+        records,
+        abundance=abundances(records, options),
+        effort=None if effort is None else to_numbers(effort, "effort", table.rows),
+    )
+    _check_rows(records)
+    warnings = [*table.warnings, *cautions.marked_rows(records)]
+    warnings += cautions.unused_columns(records, options, has_sites=options.site is not None)
+    if options.site is None:
+        warnings += cautions.uneven_replicates(records, options) + zero_warnings(records, options)
+        warnings += time_warnings(records) if options.time_format != "plain" else []
+    site = None if options.site is None else _named(table, options.site)
+    records, uneven = by_year(records, options, site)
+    return records, warnings + uneven
+
+
+def _check_rows(records: Records) -> None:
+    """Report a bad row by its own name, before it is judged or merged with others."""
+    is_counted, effort = records.is_counted, records.effort
+    is_bad = np.isnan(records.time) | (records.abundance < 0)
+    if (is_counted & (is_bad if effort is None else is_bad | ~(effort > 0))).any() or (
+        not is_counted.any()
+    ):
+        rows, labels = records.others.rows, records.labels
+        Observations(records.time, records.abundance, effort=effort, rows=rows, labels=labels)
+
+
+def _named(table: Table, name: str) -> np.ndarray:
+    return texts(table.columns[table.position(name)])
 
 
 def _arguments(records: Records, options: ReadOptions) -> dict[str, Any]:
     table = records.others
     return {
         "time": records.time,
-        "abundance": _abundance(records, options),
+        "abundance": records.abundance,
         "effort": records.effort,
         "columns": {
             name: _numeric_if_possible(table, cells, name, options)
@@ -111,47 +145,50 @@ def _arguments(records: Records, options: ReadOptions) -> dict[str, Any]:
     }
 
 
-def _abundance(records: Records, options: ReadOptions) -> np.ndarray:
-    """Undo logarithms, and stop at what may be a code for a missing count."""
-    rows = records.others.rows
-    values = to_numbers(records.abundance, "abundance", rows)
-    sizes = np.abs(values[~np.isnan(values)])
-    largest = sizes.max(initial=0)
-    stands_out = largest in _CODES and largest > 10 * sizes[sizes < largest].max(initial=0) > 0
-    if stands_out and options.missing is None and (options.log or largest > 99):
-        row = np.flatnonzero(np.abs(values) == largest)[0]
-        raise DataError(
-            f"The abundance in {rows[row]} is {values[row]:g}, which may be a code for a missing "
-            f"count. If so, use --missing={values[row]:g}; if it is real, --missing=none (in "
-            "Python, missing=)."
-        )
-    if not options.log:
-        return values
-    logs = values * (1.0 if options.log is True else math.log(options.log))
-    for row in np.flatnonzero(np.abs(logs) > 700)[:1]:
-        raise DataError(f"The value {values[row]:g} in {rows[row]} is too large for a logarithm.")
-    return np.exp(logs)
+def _stacked_columns(records: Records) -> list[str]:
+    """Return the columns that may each be the abundance, unless they are named as replicates."""
+    if records.added in (None, ROW):
+        return []
+    columns = list(pd.unique(records.others.columns[0]))
+    return [] if all(re.match(r"(?i)rep(licate)?\W*_?\d", name) for name in columns) else columns
 
 
-def _check_one_population(records: Records, site: np.ndarray | None = None) -> None:
+def _without_copies(records: Records) -> Records:
+    """Take the first of several columns of abundances that are all the same."""
+    columns, table = _stacked_columns(records), records.others
+    if len(columns) < 2:
+        return records
+    rows = [np.flatnonzero(table.columns[0] == name) for name in columns]
+    first = pd.Series(records.abundance[rows[0]])
+    if not all(first.equals(pd.Series(records.abundance[each])) for each in rows[1:]):
+        return records
+    note = f"Those columns hold the same counts, so only {columns[0]!r} is used."
+    table = replace(table, notes=[table.notes[0], note, *table.notes[1:]])
+    return replace(records, others=table).subset(rows[0])
+
+
+def _check_one_population(
+    records: Records, options: ReadOptions, site: np.ndarray | None = None
+) -> None:
     table = records.others
     keys = dict(enumerate(map(names.key_of, table.header)))
+    if len(columns := _stacked_columns(records)) > 1:
+        raise DataError(
+            f"Several columns may hold the abundance: {brief(columns)}. Choose one, as in --value "
+            f"{typed(columns[0])} (in Python, value=). If they are replicate counts of one "
+            "population, use --replicates; to fit each in turn, use batch."
+        )
     if records.added not in (None, ROW):
-        columns = pd.unique(table.columns[0])
-        if columns.size > 1 and not all(re.match(r"(?i)rep(licate)?\W*_?\d", n) for n in columns):
-            raise DataError(
-                f"Several columns may hold the abundance: {brief(columns)}. Choose one with "
-                "--value (in Python, value=). If they are replicate counts of one population, use "
-                "--replicates; to fit each in turn, use batch."
-            )
         keys[0] = "replicate"
     varied = [i for i in keys if pd.unique(table.columns[i]).size > 1]
     if not varied:
         return
-    is_counted = ~pd.isna(records.abundance)
-    frame = pd.DataFrame({i: _texts(table.columns[i]) for i in varied})[is_counted]
+    is_counted = records.is_counted
+    frame = pd.DataFrame({i: texts(table.columns[i]) for i in varied})[is_counted]
     where = np.zeros(len(frame)) if site is None else site[is_counted]
-    replicates = [frame[i].to_numpy() for i in varied if keys[i] in names.REPLICATE]
+    dating = [i for i in varied if keys[i] in names.TIME or names.part_of_year(table.header[i])]
+    surveys = [i for i in varied if keys[i] in names.REPLICATE] + dating * bool(options.per_year)
+    replicates = [frame[i].to_numpy() for i in surveys]
     by_site = frame.groupby(where).nunique().max()
     by_survey = frame.groupby([where, records.time[is_counted], *replicates]).nunique().max()
     # A name that differs in every row numbers the rows, not the populations.
@@ -164,10 +201,14 @@ def _check_one_population(records: Records, site: np.ndarray | None = None) -> N
     ]
     for at in [*named, *(i for i in varied if by_survey[i] > 1)][:1]:
         name, found = table.header[at], frame[at].unique()
+        if has_dittos(cells := texts(table.columns[at])) and at in named:
+            raise blank_error(table, name, int(np.argmax(cells == "")))
+        yearly = " If they are surveys within a year, use --per-year mean, peak or sum."
         raise DataError(
             f"There may be several populations: the column {name!r} holds {brief(found)}. Choose "
-            f"one with --where '{name}={found[0]}' (in Python, where=), or fit each with batch "
-            f"--by '{name}'. If the rows are counts of one population, use --replicates."
+            f"one with --where {typed(f'{name}={found[0]}')} (in Python, where=), or fit each with "
+            f"batch --by {typed(name)}. If the rows are counts of one population, use "
+            f"--replicates.{yearly * (at in dating and records.unit == 'year')}"
         )
 
 
@@ -192,22 +233,11 @@ def _only(table: Table, usual: frozenset[str], what: str, option: str) -> str:
     return found[0]
 
 
-def _texts(cells: np.ndarray) -> np.ndarray:
-    index, distinct = pd.factorize(cells, use_na_sentinel=False)
-    texts = ["" if not isinstance(c, str) and is_missing(c) else label_of(c) for c in distinct]
-    return np.array(texts, dtype=object)[index]
-
-
-def _loosely(cell: Any) -> Any:
-    number = as_number(cell, ".")
-    return label_of(cell).casefold() if number is None else number
-
-
 def _numeric_if_possible(
     table: Table, cells: np.ndarray, name: str, options: ReadOptions
 ) -> np.ndarray:
     try:
-        parsed = numbers(table, cells, name, ReadOptions(decimal=options.decimal))
+        parsed = numbers(table, cells, name, options.decimal)
     except DataError:  # it is ambiguous, and may never be used
         return cells
     return parsed if parsed.dtype == float else cells

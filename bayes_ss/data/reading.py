@@ -1,7 +1,9 @@
 """From a file or a DataFrame to Observations."""
 
 import os
+import re
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,18 +16,19 @@ from bayes_ss.data.catalogue import SPATIAL_EXAMPLE, example_path
 from bayes_ss.data.layout import Records, to_records
 from bayes_ss.data.limits import LIMITS, check_limit
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.options import ReadOptions
-from bayes_ss.data.populations import selected, to_population, to_sites
+from bayes_ss.data.options import Column, ReadOptions
+from bayes_ss.data.populations import to_population, to_sites
+from bayes_ss.data.rows import from_rows
 from bayes_ss.data.sites import Sites
-from bayes_ss.data.table import Table, from_frame, from_rows
+from bayes_ss.data.table import Table, from_frame
 from bayes_ss.data.text_files import decode, split
-from bayes_ss.data.workbooks import sheet_rows
+from bayes_ss.data.workbooks import is_workbook, sheet_table
+from bayes_ss.data.years import year_notes
 
 TableSource: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Source: TypeAlias = Observations | TableSource
 
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or a locked Excel workbook. Save it as xlsx or CSV",
     b"\x89HDF": "a NetCDF file, not a table. If it is a saved fit, open it with load",
     b"\x1f\x8b": "compressed. Unpack it first",
 }
@@ -34,10 +37,10 @@ _OTHER_FORMATS = {
 def read(
     source: Source,
     *,
-    time: str | None = None,
-    value: str | Sequence[str] | None = None,
-    effort: str | None = None,
-    where: Mapping[str, Any] | None = None,
+    time: Column | None = None,
+    value: Column | Sequence[Column] | None = None,
+    effort: Column | None = None,
+    where: Mapping[Any, Any] | None = None,
     replicates: bool = False,
     missing: Any = None,
     log: bool | float = False,
@@ -51,18 +54,27 @@ def read(
     stratum: str | None = None,
     covariate: str | None = None,
     name: str | None = None,
+    time_format: str | None = None,
+    years: str | Sequence[float | None] | None = None,
+    whole_years: bool = False,
+    per_year: str | None = None,
+    year_begins: int | None = None,
+    ranges: str | None = None,
+    fill_down: str | Sequence[str] | None = None,
 ) -> Observations:
     """Read one population, or the sites of a spatial model.
 
     Options are needed only where the table is ambiguous, and the error then names the one to give.
-    The result's `notes` say which columns were taken.
+    The result's `notes` say which columns were taken, and its `warnings` what may change the
+    meaning of a count.
 
     Parameters
     ----------
     source : path, str or pandas.DataFrame
-        A CSV, TSV, space-separated or xlsx file, or ``"example:NAME"``.
-    time, value, effort : str, optional
-        The columns of times, abundances and survey effort. `value` may be a list.
+        A CSV, TSV, space-separated, xlsx, xls or ods file, or ``"example:NAME"``.
+    time, value, effort : str or int, optional
+        The columns of times, abundances and survey effort. `value` may be a list, and `effort`
+        "none". In a file with no header, a column is named by its position, from 1.
     where : mapping, optional
         Keep only the rows that have these values in these columns.
     replicates : bool
@@ -81,6 +93,21 @@ def read(
         those of a longitude and a latitude.
     name : str, optional
         What to call the population.
+    time_format : str, optional
+        How the times are coded: "yy", "season", "yyyymm", "yyyyww", "yyyyq", "yyyyddd",
+        "yyyymmdd", "yymm" or "yymmdd". With "plain" they are right as written, though they jump.
+    years : pair or str, optional
+        The first and last year to keep, such as ``(1990, 2010)`` or ``"1990-"``.
+    whole_years : bool
+        Take one dated survey a year as that year.
+    per_year : {"mean", "peak", "sum"}, optional
+        Reduce the surveys of each year to one count.
+    year_begins : int, optional
+        The month in which a year begins, for those three.
+    ranges : {"middle", "low", "high"}, optional
+        Read a count such as 120-150 at this point, and one such as "c. 200" as its number.
+    fill_down : str or list of str, optional
+        Columns in which a blank stands for the value above it.
 
     Returns
     -------
@@ -112,7 +139,20 @@ def read_sites(source: Source, options: ReadOptions | None = None) -> Sites:
 
 def read_positions(source: TableSource) -> Sites:
     """Read a table that has a row for each site, with any `stratum`, and no counts."""
-    table = read_table(source, ReadOptions())
+    try:
+        return _positions(read_table(source, ReadOptions()))
+    except DataError as error:
+        if "--" not in str(error):
+            raise
+        # This table takes no options for reading, so advice to give one would be of no use.
+        cause = re.split(r"(?<=\.) (?=[A-Z])", str(error))[0]
+        raise DataError(
+            f"{cause} Give the sites as a CSV file with decimal points and the columns site, x and "
+            "y, or site, longitude and latitude."
+        ) from error
+
+
+def _positions(table: Table) -> Sites:
     size, keys = len(table.rows), list(map(names.key_of, table.header))
     site = next((name for name in table.header if names.key_of(name) in names.SITE), None)
     if site is None:
@@ -139,7 +179,9 @@ def example(name: str) -> Observations:
 
 def read_records(source: Source, options: ReadOptions, reserved: Collection[str] = ()) -> Records:
     """Read every series of a table."""
-    return selected(to_records(read_table(source, options), options, reserved), options)
+    records = to_records(read_table(source, options), options, reserved)
+    notes = [*records.others.notes, *year_notes(records, options)]
+    return replace(records, others=replace(records.others, notes=notes))
 
 
 def read_table(source: Source, options: ReadOptions) -> Table:
@@ -154,14 +196,12 @@ def read_table(source: Source, options: ReadOptions) -> Table:
     given = os.fspath(source)
     path = example_path(given[len("example:") :]) if given.startswith("example:") else Path(given)
     content = _content(path)
-    if content.startswith(b"PK\x03\x04"):
-        rows, sheet = sheet_rows(content, options.sheet, options.named)
-        table = from_rows(rows, options.named, None)
-        table.notes.append(f"The sheet is {sheet!r}.")
+    if is_workbook(content):
+        table = sheet_table(content, options)
     else:
         text, guess = decode(content, options.encoding)
         rows, delimiter = split(text, options.named)
-        table = from_rows(rows, options.named, delimiter)
+        table = from_rows(rows, options, delimiter)
         table.notes += [f"The encoding is taken to be {guess}."] * bool(guess)
     table.name = path.stem
     return table

@@ -77,6 +77,7 @@ class Sites(Observations):
                 "The site, its position, stratum and covariate need a value in each row."
             )
         self._site_table, self.lonlat = pd.DataFrame(given), bool(lonlat)
+        self._site_columns = list(given)  # what a file calls them, once it has been read
         table = self._site_table.iloc[self._order]
         self._check_rows(table)
         self.sites = table.groupby("site").first()
@@ -124,7 +125,7 @@ class Sites(Observations):
                 whose = "" if name == "site" else f" of site {table['site'][row]}"
                 raise DataError(
                     f"The {_DESCRIBED[name]}{whose} is missing in {self._row_name(row)}, which has "
-                    "an abundance."
+                    "an abundance. Fill it in."
                 )
         firsts = table.groupby("site").transform("first")
         for name, first in firsts.items():
@@ -167,7 +168,8 @@ def check_degrees(sites: pd.DataFrame) -> None:
     for name in sites.index[(sites["x"].abs() > 360) | (sites["y"].abs() > 90)][:1]:
         raise DataError(
             f"Site {name} is at {sites['x'][name]:g}, {sites['y'][name]:g}, which is not a "
-            "longitude and then a latitude in degrees."
+            "longitude and then a latitude in degrees. Correct it. If the positions are on a "
+            "plane, name their columns x and y."
         )
 
 

@@ -10,7 +10,7 @@ from itertools import islice
 
 from bayes_ss._errors import DataError
 from bayes_ss.data.limits import check_limit
-from bayes_ss.data.table import LOOK_AHEAD, Row, header_score
+from bayes_ss.data.rows import LOOK_AHEAD, Row, bare_length, header_score
 
 # In order of preference: commas and spaces also occur inside numbers and names.
 _DELIMITERS = "\t;|, "
@@ -33,9 +33,12 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str | None]:
     try:
         text = content.decode(encoding).replace("\ufeff", "").rstrip("\0\x1a")
     except (LookupError, UnicodeError):
-        raise DataError(f"The file is not text in the encoding {encoding!r}.") from None
+        raise DataError(
+            f"The file is not text in the encoding {encoding!r}. Name another, such as "
+            "--encoding latin-1 (in Python, encoding=)."
+        ) from None
     if "\0" in text:
-        raise DataError("The file is neither text nor an xlsx workbook. Save it as CSV or xlsx.")
+        raise DataError("The file is neither text nor a workbook. Save it as CSV or xlsx.")
     return text, guess
 
 
@@ -43,8 +46,7 @@ def split(text: str, wanted: Collection[str]) -> tuple[list[Row], str]:
     """Return the rows under the delimiter that makes the best table of them."""
     check_limit("rows", max(text.count("\n"), text.count("\r")))
     present = [each for each in _DELIMITERS if each in text] or [","]
-    scores = {each: _score(text[:1_000_000], each, wanted) for each in present}
-    delimiter = max(scores, key=lambda each: scores[each])
+    delimiter = _best({each: _first_rows(text[:1_000_000], each) for each in present}, wanted)
     check_limit("cells", text.count(delimiter) if delimiter != " " else 0)
     try:
         return list(_rows(text, delimiter)), delimiter
@@ -52,11 +54,27 @@ def split(text: str, wanted: Collection[str]) -> tuple[list[Row], str]:
         raise DataError(f"The file is not a readable table: {error}.") from error
 
 
-def _score(text: str, delimiter: str, wanted: Collection[str]) -> tuple[bool, int]:
+def _best(splits: dict[str, list[Row]], wanted: Collection[str]) -> str:
+    scores = {each: header_score(rows, wanted) for each, rows in splits.items()}
+    spaces = scores.get(" ")
+    # Names and dates have spaces in them, so spaces yield to what also splits the same header.
+    if spaces and any(
+        each != " " and score.line == spaces.line and score.length >= 0.8 * spaces.length > 0
+        for each, score in scores.items()
+    ):
+        del scores[" "]
+    best = max(scores, key=lambda each: scores[each][:2])
+    if scores[best].length:
+        return best
+    bare = max(splits, key=lambda each: bare_length(splits[each]))
+    return bare if bare_length(splits[bare]) else best
+
+
+def _first_rows(text: str, delimiter: str) -> list[Row]:
     rows: list[Row] = []
     with suppress(csv.Error):  # judge by the rows before it
         rows.extend(islice(_rows(text, delimiter), LOOK_AHEAD))
-    return header_score(rows, wanted)
+    return rows
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:

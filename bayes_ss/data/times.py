@@ -1,9 +1,9 @@
-"""Dates and seasons, as years."""
+"""Dates, as years."""
 
 import calendar
 import datetime as dt
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,31 +21,24 @@ _MONTHS = {
     for number, name in enumerate(_MONTH_NAMES.split(), 1)
     for length in (3, 4, 9)
 }
-_SEASON = re.compile(r"(\d{4}) ?[-/\u2013\u2014_] ?(\d{2}|\d{4})")
 _CLOCK = re.compile(r"[t ](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?(?:z|[-+]\d\d:?\d\d)?$")
 _PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _DATE = re.compile(rf"{_PART}[-/., ]+{_PART}(?:[-/., ]+{_PART})?")
 _COMPACT = re.compile(r"((?:1[6-9]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
 
 
-class _Date(NamedTuple):
+class Date(NamedTuple):
+    """A day, or a whole month."""
+
     year: int  # under 100 until its century is known
     month: int
     day: int  # 0 for a whole month
     hours: float
 
 
-def season_year(cell: Any) -> int | None:
-    """Return the first year of a season such as 1998/99."""
-    found = _SEASON.fullmatch(cell) if isinstance(cell, str) else None
-    if found and (int(found[1]) + 1) % 10 ** len(found[2]) == int(found[2]):
-        return int(found[1])
-    return None
-
-
 def is_date(cell: Any) -> bool:
-    """Tell whether a cell is a season, or a date in any order."""
-    return season_year(cell) is not None or any(_date(cell, order) for order in DATE_ORDERS)
+    """Tell whether a cell is a date in any order."""
+    return any(parse_date(cell, order) for order in DATE_ORDERS)
 
 
 def label_of(cell: Any) -> str:
@@ -55,23 +48,41 @@ def label_of(cell: Any) -> str:
     return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
 
 
-def to_years(cells: Sequence[Any], order: str | None) -> tuple[list[Any], str]:
-    """Convert distinct cells, and say how. One that is no date or season is kept as text."""
-    seasons = [season_year(cell) for cell in cells]
-    readings = {each: [_date(cell, each) for cell in cells] for each in DATE_ORDERS}
-    if order is None:
-        order = _evident_order(cells, readings)
+def date_years(cells: Sequence[Any], order: str | None) -> tuple[list[float | None], str]:
+    """Convert distinct cells, with None for one that is no date, and say how."""
+    readings = {each: [parse_date(cell, each) for cell in cells] for each in DATE_ORDERS}
+    order = order or _evident_order(cells, readings)
+    how = "dates" if readings["dmy"] == readings["mdy"] else f"dates, {DATE_ORDERS[order]}"
     dates = readings[order]
-    if sum(map(bool, seasons)) >= max(sum(map(bool, dates)), 1):
-        years: Sequence[float | None] = seasons
-        how = "seasons, each at its first year"
-    else:
-        years = _decimal_years(dates)
-        how = "dates" if readings["dmy"] == readings["mdy"] else f"dates, {DATE_ORDERS[order]}"
-    return [str(c) if y is None else float(y) for c, y in zip(cells, years, strict=True)], how
+    known = [date for date in dates if date]
+    full = full_years(date.year for date in known)
+    is_annual = len({date[1:] for date in known}) == 1
+    return [
+        date and decimal_year(date._replace(year=full[date.year]), is_annual) for date in dates
+    ], how
 
 
-def _evident_order(cells: Sequence[Any], readings: dict[str, list[_Date | None]]) -> str:
+def decimal_year(date: Date, is_annual: bool = False) -> float:
+    """Convert a date. Anniversaries ignore leap days, which would spoil their whole steps."""
+    if date.day == 0:
+        return date.year + (date.month - 1) / 12
+    is_leap = calendar.isleap(date.year) and not is_annual
+    days = dt.date(2000 if is_leap else 2001, date.month, 1).timetuple().tm_yday + date.day - 2
+    return date.year + (days + date.hours / 24) / (365 + is_leap)
+
+
+def full_years(years: Iterable[int]) -> dict[int, int]:
+    """Give two-digit years the centuries that keep them together and in the past."""
+    full = {year: year for year in years}
+    if short := sorted(year for year in full if year < 100):
+        last = short[int(np.argmax(np.diff(short, append=short[0] + 100)))]
+        today = dt.date.today().year
+        latest = today - (today - last) % 100
+        full |= {year: latest - (last - year) % 100 for year in short}
+    return full
+
+
+def _evident_order(cells: Sequence[Any], readings: dict[str, list[Date | None]]) -> str:
     by_day, by_month = (sum(map(bool, readings[order])) for order in ("dmy", "mdy"))
     if by_day != by_month:
         return "dmy" if by_day > by_month else "mdy"
@@ -84,13 +95,14 @@ def _evident_order(cells: Sequence[Any], readings: dict[str, list[_Date | None]]
     return "dmy"
 
 
-def _date(cell: Any, order: str) -> _Date | None:
+def parse_date(cell: Any, order: str) -> Date | None:
+    """Return the date in a cell, or None."""
     if isinstance(cell, dt.date | np.datetime64 | pd.Period):
         stamp = cell.start_time if isinstance(cell, pd.Period) else pd.Timestamp(cell)
         if pd.isna(stamp):
             return None
         hours = stamp.hour + stamp.minute / 60 + stamp.second / 3600
-        return _Date(stamp.year, stamp.month, stamp.day, hours)
+        return Date(stamp.year, stamp.month, stamp.day, hours)
     text, hours = label_of(cell).lower(), 0.0
     if clock := _CLOCK.search(text):
         hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
@@ -107,9 +119,9 @@ def _date(cell: Any, order: str) -> _Date | None:
         return None
     if len(parts) == 2:
         has_year = len(year) == 4 or named["m"].isalpha()
-        return _Date(int(year), month, 0, 0.0) if has_year else None
+        return Date(int(year), month, 0, 0.0) if has_year else None
     is_real = 1 <= int(day) <= calendar.monthrange(int(year) or 2000, month)[1]
-    return _Date(int(year), month, int(day), hours) if is_real else None
+    return Date(int(year), month, int(day), hours) if is_real else None
 
 
 def _own_order(parts: list[str], order: str) -> str:
@@ -120,30 +132,3 @@ def _own_order(parts: list[str], order: str) -> str:
     if starts_with_year or parts[0].isalpha():
         return "ymd" if starts_with_year else "mdy"
     return "dmy" if parts[1].isalpha() and order != "ymd" else order
-
-
-def _decimal_years(dates: list[_Date | None]) -> list[float | None]:
-    known = [date for date in dates if date]
-    full = _full_years(sorted({date.year for date in known if date.year < 100}))
-    # An anniversary falls a day later in a leap year, which would spoil whole steps.
-    is_annual = len({date[1:] for date in known}) == 1
-
-    def convert(date: _Date) -> float:
-        year = full.get(date.year, date.year)
-        if date.day == 0:
-            return year + (date.month - 1) / 12
-        is_leap = calendar.isleap(year) and not is_annual
-        days = dt.date(2000 if is_leap else 2001, date.month, 1).timetuple().tm_yday + date.day - 2
-        return year + (days + date.hours / 24) / (365 + is_leap)
-
-    return [convert(date) if date else None for date in dates]
-
-
-def _full_years(short: list[int]) -> dict[int, int]:
-    """Give two-digit years the centuries that keep them together and in the past."""
-    if not short:
-        return {}
-    last = short[int(np.argmax(np.diff(short, append=short[0] + 100)))]
-    today = dt.date.today().year
-    latest = today - (today - last) % 100
-    return {year: latest - (last - year) % 100 for year in short}

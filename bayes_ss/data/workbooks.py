@@ -1,80 +1,102 @@
-"""From an xlsx workbook to rows of cells."""
+"""From a workbook to the table in one of its sheets."""
 
 import io
 import warnings
 import zipfile
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Iterable
+
+import pandas as pd
 
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.data.limits import check_limit
-from bayes_ss.data.table import LOOK_AHEAD, Row, header_score
+from bayes_ss.data.numbers import is_number
+from bayes_ss.data.options import ReadOptions, typed
+from bayes_ss.data.rows import LOOK_AHEAD, Row, bare_length, from_rows, header_score
+from bayes_ss.data.sheets import Book, Merge, OdsBook, XlsBook, XlsxBook
+from bayes_ss.data.table import Table
+
+_ARCHIVE, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
-def sheet_rows(content: bytes, sheet: str | None, wanted: Collection[str]) -> tuple[list[Row], str]:
-    """Return the rows and the name of the sheet that was asked for, or of the only table."""
+def is_workbook(content: bytes) -> bool:
+    """Tell whether a file begins as an xlsx, ods or xls workbook does."""
+    return content.startswith((_ARCHIVE, _OLD_EXCEL))
+
+
+def sheet_table(content: bytes, options: ReadOptions) -> Table:
+    """Return the table in the sheet that was asked for, or in the only one that shows a table."""
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            check_limit("bytes once unpacked", sum(each.file_size for each in archive.infolist()))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-            sheets = _sheets(content, results=False)
-            name = _chosen(sheets, sheet, wanted)
-            rows = _rows(sheets[name])
-            if any(_is_formula(cell) for row in rows for cell in row.cells):
-                rows = _with_results(rows, _rows(_sheets(content, results=True)[name]))
+            book = _opened(content)
+            name = _chosen(book, options)
+            rows = book.rows(name)
+            merges = book.merges(name)
     except DataError:
         raise
-    except Exception as error:  # a damaged archive can fail in any of its parsers
+    except Exception as error:  # a damaged file can fail in any of its parsers
+        kind = "xlsx or ods workbook" if content.startswith(_ARCHIVE) else "xls workbook"
         raise DataError(
-            f"The file is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV."
+            f"The file is not a readable {kind} ({error}). Save it as xlsx or CSV, with no "
+            "password."
         ) from error
-    return rows, name
+    is_spread = _spread(rows, merges)
+    table = from_rows(rows, options, None)
+    table.epoch = pd.Timestamp(book.epoch)
+    table.notes.append(f"The sheet is {name!r}.")
+    table.notes += ["A merged cell holds for each of its rows."] * is_spread
+    if hidden := [each for each in book.hidden if each != name]:
+        table.notes.append(f"Hidden, and not read: {', '.join(map(repr, hidden))}.")
+    return table
 
 
-def _sheets(content: bytes, results: bool) -> dict[str, Any]:
-    import openpyxl  # slow to import
+def _opened(content: bytes) -> Book:
+    if content.startswith(_OLD_EXCEL):
+        return XlsBook(content)
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        check_limit("bytes once unpacked", sum(each.file_size for each in archive.infolist()))
+        is_open_document = "content.xml" in archive.namelist()
+    return OdsBook(content) if is_open_document else XlsxBook(content)
 
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results)
-    for each in book.worksheets:
-        each.reset_dimensions()  # some programs record them wrongly
-    return {each.title: each for each in book.worksheets}
 
-
-def _chosen(sheets: dict[str, Any], asked: str | None, wanted: Collection[str]) -> str:
-    if asked is not None:
-        check_choice("sheet", asked, sheets)
-        return asked
-    scores = {name: header_score(_rows(each, LOOK_AHEAD), wanted) for name, each in sheets.items()}
-    tables = [name for name, (_, length) in scores.items() if length > 2]
+def _chosen(book: Book, options: ReadOptions) -> str:
+    if options.sheet is not None:
+        check_choice("sheet", options.sheet, book.names)
+        return options.sheet
+    starts = {name: book.rows(name, LOOK_AHEAD) for name in book.names}
+    scores = {name: header_score(rows, options.named) for name, rows in starts.items()}
+    lengths = {name: scores[name].length or bare_length(rows) for name, rows in starts.items()}
+    shown = [name for name in book.names if name not in book.hidden] or book.names
+    tables = [name for name in shown if lengths[name] > 2]
+    tables = [name for name in tables if scores[name].length] or tables
     if len(tables) > 1:
         raise DataError(
-            f"Several sheets hold a table: {', '.join(tables)}. Choose one with --sheet (in "
-            "Python, sheet=)."
+            f"Several sheets hold a table: {', '.join(tables)}. Choose one, as in --sheet "
+            f"{typed(tables[0])} (in Python, sheet=)."
         )
-    return max(scores, key=lambda name: scores[name][::-1])
+    for name in () if tables else (name for name in book.hidden if lengths[name] > 2):
+        raise DataError(
+            f"Only a hidden sheet holds a table. To read it, use --sheet {typed(name)} (in Python, "
+            "sheet=)."
+        )
+    return max(tables or shown, key=lambda name: (lengths[name], scores[name].is_known))
 
 
-def _rows(sheet: Any, most: int | None = None) -> list[Row]:
-    rows, size = [], 0
-    for number, cells in enumerate(sheet.iter_rows(max_row=most, values_only=True), 1):
-        size += len(cells)
-        check_limit("rows", number)
-        check_limit("cells", size)
-        plain = ("" if cell is None else cell for cell in cells)
-        rows.append(Row(number, [c.strip() if isinstance(c, str) else c for c in plain]))
-    return rows
+def _spread(rows: list[Row], merges: Iterable[Merge]) -> bool:
+    """Repeat each merged cell down its rows, and tell whether any was.
 
-
-def _is_formula(cell: Any) -> bool:
-    return cell.startswith("=") if isinstance(cell, str) else "Formula" in type(cell).__name__
-
-
-def _with_results(formulas: list[Row], results: list[Row]) -> list[Row]:
-    """Take each formula's stored result. With none stored at all, keep formulas as text."""
-    is_computed = any(
-        result != "" and result != cell
-        for row, stored in zip(formulas, results, strict=True)
-        for cell, result in zip(row.cells, stored.cells, strict=True)
-    )
-    return results if is_computed else formulas
+    Not across its columns, which would make a title look like a header.
+    """
+    is_spread = False
+    for (top, left), (bottom, right) in merges:
+        if top >= len(rows) or left >= len(rows[top].cells) or rows[top].cells[left] == "":
+            continue
+        cell = rows[top].cells[left]
+        for at in range(top, min(bottom + 1, len(rows))):
+            row = rows[at]
+            if at > top and any(each != "" for each in row.cells):
+                row.cells.extend([""] * (left + 1 - len(row.cells)))
+                row.cells[left], is_spread = cell, True
+            if is_number(cell):
+                rows[at] = row._replace(merged=(*row.merged, *range(left + (at == top), right + 1)))
+    return is_spread

@@ -1,0 +1,135 @@
+"""The abundances of one series: text among them, codes for a missing count, and logarithms."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from bayes_ss._errors import DataError
+from bayes_ss.data.inexact import is_bound, written_ends
+from bayes_ss.data.layout import Records
+from bayes_ss.data.numbers import is_formula
+from bayes_ss.data.observations import to_numbers
+from bayes_ss.data.options import ReadOptions, as_list, typed
+from bayes_ss.kernels.jit import Floats
+
+_NINES = (99, 999, 9999, 99999, 999999, 9999999)
+_CODES = np.array([*_NINES, 99.9, 99.99, 999.9, 999.99, 9999.9, 888, 8888, 88888, 998, 9998])
+_MOST_NAMED = 12
+
+
+def abundances(records: Records, options: ReadOptions) -> Floats:
+    """Return numbers, with logarithms undone. Stop at what may be a code for a missing count."""
+    rows = records.others.rows
+    if records.abundance.dtype == object:
+        _check_text(records, options)
+    values = to_numbers(records.abundance, "abundance", rows)
+    if "none" not in (str(code).casefold() for code in as_list(options.missing)):
+        for code in _likely_codes(records.time, values, bool(options.log))[:1]:
+            raise DataError(
+                f"The abundance in {rows[np.argmax(values == code)]} is {code:.10g}, which may be a "
+                f"code for a missing count. If so, use --missing={code:.10g}; if it is real, "
+                "--missing=none (in Python, missing=)."
+            )
+    if not options.log:
+        return values
+    logs = values * (1.0 if options.log is True else math.log(options.log))
+    for row in np.flatnonzero(np.abs(logs) > 700)[:1]:
+        raise DataError(
+            f"The value {values[row]:g} in {rows[row]} is too large for a logarithm. If it marks a "
+            f"missing count, use --missing={values[row]:g}; otherwise the values are no logarithms."
+        )
+    return np.exp(logs)
+
+
+def zero_warnings(records: Records, options: ReadOptions) -> list[str]:
+    """Name zeros that stand alone among large counts, where a survey may have been missed."""
+    values = records.abundance
+    if not (values == 0).any() or options.missing is not None:
+        return []
+    rows = np.flatnonzero(records.is_counted)
+    rows = rows[np.argsort(records.time[rows], kind="stable")]
+    is_counted = values[rows] > 0
+    counts = values[rows][is_counted]
+    if counts.size < max(5, rows.size / 2) or counts.min() < 20 or _usual_step(counts) > 0.5:
+        return []
+    inside = rows[np.argmax(is_counted) : rows.size - np.argmax(is_counted[::-1])]
+    return [
+        f"The abundance is 0 in {records.others.rows[row]}, between counts of {counts.min():g} or "
+        "more. If 0 means that no count was made, use --missing=0."
+        for row in inside[values[inside] == 0][:1]
+    ]
+
+
+def _check_text(records: Records, options: ReadOptions) -> None:
+    """Stop at text, and name in one message the options that read all of it."""
+    is_text = np.array([isinstance(cell, str) for cell in records.abundance], dtype=bool)
+    found = [cell for cell in pd.unique(records.abundance[is_text]) if not _is_infinite(cell)]
+    if not found:
+        return
+    row = records.others.rows[np.argmax(records.abundance == found[0])]
+    start = f"The abundance in {row} is {found[0]!r}, which is not a number."
+    if is_formula(found[0]) or "decimal mark" in found[0]:
+        to_numbers(records.abundance, "abundance", records.others.rows)
+    rough = [] if options.ranges else [cell for cell in found if written_ends(cell)]
+    others = [cell for cell in found if cell not in rough]
+    advice = []
+    if rough:
+        advice.append(
+            f"To read a range or an approximation such as {rough[0]!r}, use --ranges middle, low "
+            "or high (in Python, ranges=)."
+        )
+    if others:
+        codes = " ".join(f"--missing={typed(cell)}" for cell in others[:_MOST_NAMED])
+        why = "No one number stands for a bound. " * any(map(is_bound, others))
+        advice.append(
+            f"{why}Correct {others[0]!r}, or leave such counts out with {codes} (in Python, "
+            "missing=)."
+        )
+    raise DataError(" ".join([start, *advice]))
+
+
+def _is_infinite(cell: str) -> bool:
+    return cell.lower().lstrip("+-") in ("inf", "infinity")
+
+
+def _likely_codes(time: Floats, values: Floats, are_logs: bool) -> list[float]:
+    """Return the values such as 999 that do not belong among the others."""
+    is_code = np.isin(np.abs(values) if are_logs else values, _CODES)
+    if not is_code.any():
+        return []
+    is_plain = ~is_code & ~np.isnan(values)
+    if are_logs:
+        largest = np.abs(values[is_plain]).max(initial=0)
+        return [code for code in np.unique(values[is_code]) if abs(code) > 10 * largest > 0]
+    return [
+        code
+        for code in np.unique(values[is_code])[::-1]
+        if _stands_out(code, time[values == code], time[is_plain], values[is_plain])
+    ]
+
+
+def _stands_out(code: float, at: Floats, time: Floats, counts: Floats) -> bool:
+    is_usual = code in _NINES[1:]  # 99 and 888 are often real, and need more evidence
+    if code > (10 if at.size == 1 or not is_usual else 2) * counts.max(initial=0) > 0:
+        return True
+    order = np.argsort(time[counts > 0], kind="stable")
+    time, counts = time[counts > 0][order], counts[counts > 0][order]
+    if counts.size < 4:
+        return False
+    ties = np.unique(counts, return_counts=True)[1].max()
+    if is_usual and at.size >= max(3, 2 * ties):
+        return True
+    if not is_usual and code < counts.max() and at.size == 1:
+        return False
+    after = np.searchsorted(time, at)
+    beside = np.log(counts[np.clip([after - 1, after], 0, counts.size - 1)] / code)
+    # A value between its neighbours is not out of line, however far it is from each.
+    distance = np.where(beside[0] * beside[1] > 0, np.abs(beside).min(axis=0), 0)
+    least = math.log(2 if is_usual else 3 if at.size == 1 else 2.5)
+    return bool(np.median(distance) > max(least, (4 if is_usual else 5) * _usual_step(counts)))
+
+
+def _usual_step(counts: Floats) -> float:
+    """Return the mean size of a change in the logarithm."""
+    return float(np.abs(np.diff(np.log(counts))).mean())

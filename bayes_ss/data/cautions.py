@@ -1,0 +1,173 @@
+"""What the other columns of a series say about the meaning of its counts."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc
+
+from bayes_ss.data import names
+from bayes_ss.data.layout import ROW, Records
+from bayes_ss.data.numbers import is_missing
+from bayes_ss.data.options import ReadOptions, typed
+from bayes_ss.data.table import brief, floats, holds_values, texts
+from bayes_ss.kernels.jit import Floats
+
+_UNFINISHED = re.compile(r"(?i)\b(provisional|preliminary|incomplete|partial)\b")
+# A difference in level is named only if it is both large and beyond chance.
+_LEAST_RATIO, _MOST_CHANCE = 1.3, 1e-4
+
+
+def marked_rows(records: Records) -> list[str]:
+    """Name the counts whose time has a remark, such as "2019 (provisional)"."""
+    if records.marked is None:
+        return []
+    marks = pd.unique(records.marked[(records.marked != "") & records.is_counted])
+    return [
+        f"Some times have a remark: {brief(marks)}. Their counts are used like the others."
+    ] * bool(marks.size)
+
+
+def unused_columns(records: Records, options: ReadOptions, has_sites: bool) -> list[str]:
+    """Name the columns that are not used and may change what a count means."""
+    if records.added == ROW or not records.others.header:
+        return []
+    records = records.subset(np.flatnonzero(records.is_counted))
+    table, found = records.others, []
+    used = [table.position(name) for name in options.site_columns]
+    errors = []
+    for at, (name, cells) in enumerate(zip(table.header, table.columns, strict=True)):
+        distinct = [cell for cell in pd.unique(cells) if not is_missing(cell)]
+        if at in used or not distinct or name == records.added:
+            continue
+        is_numeric = holds_values(cells)
+        if is_numeric and _is_error(name, floats(cells), records.abundance):
+            errors.append(repr(name))
+        elif not is_numeric and (rows := _unfinished(cells)).size:
+            found.append(
+                f"The column {name!r} says {cells[rows[0]]!r} in {brief(table.rows[rows])}. Such "
+                "counts are used like the others."
+            )
+        elif len(distinct) == 1:
+            continue
+        elif is_numeric and names.is_effort(name):
+            found += _effort_warning(records, name, floats(cells))
+        elif names.is_method(name) or (
+            not (is_numeric or has_sites or options.replicates) and _shifts_level(records, cells)
+        ):
+            found.append(
+                f"The column {name!r} holds {brief(distinct)}, and is not used: counts of "
+                f"different kinds may be mixed. To keep one kind, use --where "
+                f"{typed(f'{name}={texts(np.array(distinct, dtype=object))[0]}')}."
+            )
+    if errors:
+        found.append(
+            f"The error of each count may be in {' and '.join(errors)}, which "
+            f"{'is' if len(errors) == 1 else 'are'} not used: every count is taken as equally "
+            "precise."
+        )
+    return found
+
+
+def uneven_replicates(records: Records, options: ReadOptions) -> list[str]:
+    """Name replicates that differ steadily in level, and so are not counts of one population."""
+    rows = np.flatnonzero(records.abundance > 0)
+    time, table = records.time[rows], records.others
+    if not options.replicates and np.unique(time).size == time.size:
+        return []
+    logs = _logs(records, rows)
+    for name, cells in zip(table.header, table.columns, strict=True):
+        group, distinct = pd.factorize(texts(cells[rows]))
+        if not 1 < distinct.size <= rows.size / 2:
+            continue
+        if ratio := _steady_ratio(time, logs, group):
+            first = typed(f"{name}={distinct[0]}")
+            return [
+                f"The replicates differ steadily in level by {name!r}, up to {ratio:.3g} times, so "
+                "they may be different populations, and a change in which were counted looks like "
+                f"a change in abundance. Fit one with --where {first}, or each with batch."
+            ]
+        if names.key_of(name) in names.POPULATION and np.unique(time).size == time.size:
+            return [
+                f"The values of {name!r} are never counted at the same time, so a difference in "
+                "their levels looks like a change in abundance."
+            ]
+    run = np.r_[0, np.cumsum(np.diff(time) < 0)]
+    if 0 < run[-1] < rows.size / 4 and (ratio := _steady_ratio(time, logs, run)):
+        return [
+            f"The times start again in {table.rows[rows[np.argmax(run)]]}, and these replicates "
+            f"differ steadily in level, up to {ratio:.3g} times. They may be different populations."
+        ]
+    return []
+
+
+def _is_error(name: str, values: Floats, counts: Floats) -> bool:
+    """Tell an error by its name, and a limit of an interval also by its side of the counts."""
+    side = names.side_of(name)
+    if not side:
+        return names.is_error(name)
+    beyond = (side * (values - counts))[~np.isnan(values)]
+    return bool(np.all(beyond >= 0) and np.any(beyond > 0))
+
+
+def _unfinished(cells: np.ndarray) -> np.ndarray:
+    index, distinct = pd.factorize(texts(cells))
+    return np.flatnonzero(np.array([bool(_UNFINISHED.search(x)) for x in distinct])[index])
+
+
+def _effort_warning(records: Records, name: str, effort: Floats) -> list[str]:
+    if not records.may_need_effort:
+        return []
+    advice = f" To allow for it, use --effort {typed(name)}." * bool(np.all(effort > 0))
+    return [
+        f"The column {name!r} may be the survey effort. It varies and is not used, so a change in "
+        f"effort looks like a change in abundance.{advice}"
+    ]
+
+
+def _logs(records: Records, rows: np.ndarray) -> Floats:
+    return np.log(records.abundance[rows] / (1 if records.effort is None else records.effort[rows]))
+
+
+def _shifts_level(records: Records, cells: np.ndarray) -> bool:
+    """Tell whether the counts jump where a column of a few kinds changes, whatever its name."""
+    rows = np.flatnonzero(records.abundance > 0)
+    rows = rows[np.argsort(records.time[rows], kind="stable")]
+    kind, distinct = pd.factorize(texts(cells[rows]))
+    if not 1 < distinct.size <= min(5, rows.size / 3) or "" in distinct:  # blanks mark remarks
+        return False
+    changes = np.diff(_logs(records, rows))
+    design = np.diff(np.c_[records.time[rows], np.eye(distinct.size)[kind][:, 1:]], axis=0)
+    effects = np.linalg.lstsq(design, changes, rcond=None)[0]
+    drift = np.linalg.lstsq(design[:, :1], changes, rcond=None)[0]
+    left, before = (np.sum((changes - x) ** 2) for x in (design @ effects, design[:, :1] @ drift))
+    is_real = _is_beyond_chance(before, left, distinct.size - 1, changes.size - distinct.size)
+    return is_real and np.ptp(np.r_[0, effects[1:]]) > np.log(_LEAST_RATIO)
+
+
+def _steady_ratio(time: Floats, logs: Floats, group: np.ndarray) -> float | None:
+    """Return how far apart groups are at the same times, or None if they are not."""
+    moment = np.unique(time, return_inverse=True)[1]
+
+    def means(index: np.ndarray, values: Floats) -> Floats:
+        return (np.bincount(index, values) / np.bincount(index))[index]
+
+    level = np.zeros(logs.size)
+    for _ in range(50):  # least squares for times and groups, by turns
+        common = means(moment, logs - level)
+        level = means(group, logs - common)
+    before, left = (np.sum((logs - x) ** 2) for x in (means(moment, logs), common + level))
+    is_real = _is_beyond_chance(
+        before, left, group.max(), logs.size - moment.max() - group.max() - 1
+    )
+    ratio = float(np.exp(np.ptp(level)))
+    return ratio if is_real and ratio > _LEAST_RATIO else None
+
+
+def _is_beyond_chance(before: float, left: float, added: int, free: int) -> bool:
+    """Apply the F test to the sums of squares without and with some effects."""
+    if free < 3 or before <= left:
+        return False
+    return bool(
+        fdtrc(added, free, (before - left) / added / max(left / free, 1e-12)) < _MOST_CHANCE
+    )

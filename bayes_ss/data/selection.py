@@ -1,0 +1,65 @@
+"""Choosing rows by a column, and the blank cells that would hide some of them."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ss._errors import DataError
+from bayes_ss.data.numbers import as_number
+from bayes_ss.data.options import typed
+from bayes_ss.data.table import Table, brief, texts
+from bayes_ss.data.times import label_of
+
+
+def rows_where(table: Table, name: str, wanted: Any) -> tuple[np.ndarray, Table]:
+    """Return the rows that have a value in a column, and the table with a note of that."""
+    cells, wanted = texts(table.columns[table.position(name)]), label_of(wanted).strip()
+    index, distinct = pd.factorize(cells)
+    matches = distinct == wanted
+    if not matches.any():
+        matches = np.array([_loosely(cell) == _loosely(wanted) for cell in distinct])
+    if not matches.any():
+        raise DataError(f"No row has {name} = {wanted}. That column holds {brief(distinct)}.")
+    if wanted and has_dittos(cells):
+        raise blank_error(table, name, int(np.argmax(cells == "")))
+    note = f"Only the rows with {name} = {wanted} are used."
+    return np.flatnonzero(matches[index]), replace(table, notes=[*table.notes, note])
+
+
+def filled_down(table: Table, columns: Iterable[str]) -> Table:
+    """Give each blank cell of some columns the value above it."""
+    for name in columns:
+        at, cells = table.position(name), list(table.columns)
+        is_given = texts(cells[at]) != ""
+        cells[at] = cells[at][np.maximum.accumulate(is_given * np.arange(is_given.size))]
+        note = f"A blank in {table.header[at]!r} stands for the value above it."
+        table = replace(table, columns=cells, notes=[*table.notes, note])
+    return table
+
+
+def has_dittos(cells: np.ndarray) -> bool:
+    """Tell whether some texts name only the first row of each group, and leave the others blank."""
+    is_given = cells != ""
+    is_repeated = is_given[1:] & (cells[1:] == cells[:-1])
+    return bool(is_given[0] and 2 * is_given.sum() <= is_given.size and not is_repeated.any())
+
+
+def blank_error(table: Table, name: str, row: int) -> DataError:
+    """Describe a blank where the name of a series belongs."""
+    has_value_above = np.any(texts(table.columns[table.position(name)])[:row] != "")
+    advice = (
+        f" If a blank stands for the value above it, use --fill-down {typed(name)} (in Python, "
+        "fill_down=)."
+    )
+    return DataError(
+        f"The column {name!r} is blank in {table.rows[row]}, so that row cannot be placed. "
+        f"Fill it in.{advice * bool(has_value_above)}"
+    )
+
+
+def _loosely(cell: str) -> Any:
+    number = as_number(cell, ".")
+    return cell.casefold() if number is None else number
