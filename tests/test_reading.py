@@ -164,7 +164,7 @@ def test_columns_named_as_replicates_need_no_option(read):
     [
         ("", "empty"),
         ("year,count\n", "header"),
-        ("1990,4\n1991,5\n1992,6\n", "header"),
+        ("4\n5\n6\n", "header"),
         ("year,count\n1990,4\n1991,1,200\n1992,6\n", "Line 3 has 3 cells"),
         ('year,count\n1990,"4\n1991,5\n1992,6\n', "quotation|header"),
         ("year,count\n1990,4\n1991,5\n199z,6\n", "line 4 is '199z'"),

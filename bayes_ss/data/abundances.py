@@ -27,8 +27,8 @@ def abundances(records: Records, options: ReadOptions) -> Floats:
     if "none" not in (str(code).casefold() for code in as_list(options.missing)):
         for code in _likely_codes(records.time, values, bool(options.log))[:1]:
             raise DataError(
-                f"The abundance in {rows[np.argmax(values == code)]} is {code:.10g}, which may be a "
-                f"code for a missing count. If so, use --missing={code:.10g}; if it is real, "
+                f"The abundance in {rows[np.argmax(values == code)]} is {code:.10g}, which may be "
+                f"a code for a missing count. If so, use --missing={code:.10g}; if it is real, "
                 "--missing=none (in Python, missing=)."
             )
     if not options.log:
@@ -49,15 +49,18 @@ def zero_warnings(records: Records, options: ReadOptions) -> list[str]:
         return []
     rows = np.flatnonzero(records.is_counted)
     rows = rows[np.argsort(records.time[rows], kind="stable")]
-    is_counted = values[rows] > 0
-    counts = values[rows][is_counted]
-    if counts.size < max(5, rows.size / 2) or counts.min() < 20 or _usual_step(counts) > 0.5:
+    positive = np.flatnonzero(values[rows] > 0)
+    counts = values[rows][positive]
+    if counts.size < max(5, rows.size / 2) or _usual_step(counts) > 0.5:
         return []
-    inside = rows[np.argmax(is_counted) : rows.size - np.argmax(is_counted[::-1])]
+    # A population that falls to zero by itself is scarce on either side of it.
+    beside = np.minimum(counts[:-1], counts[1:])
+    is_sudden = (np.diff(positive) > 1) & (beside >= max(20, np.median(counts) / 4))
     return [
-        f"The abundance is 0 in {records.others.rows[row]}, between counts of {counts.min():g} or "
-        "more. If 0 means that no count was made, use --missing=0."
-        for row in inside[values[inside] == 0][:1]
+        f"The abundance is 0 in {records.others.rows[rows[positive[at] + 1]]}, between counts of "
+        f"{counts[at]:g} and {counts[at + 1]:g}. If 0 means that no count was made, use "
+        "--missing=0."
+        for at in np.flatnonzero(is_sudden)[:1]
     ]
 
 

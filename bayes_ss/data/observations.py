@@ -91,7 +91,7 @@ class Observations:
         if labels is not None:
             pairs = zip(all_times.tolist(), map(str, labels), strict=True)
             self.labels = {moment: text for moment, text in pairs if not math.isnan(moment)}
-        self._check(all_times, values, efforts)
+        check_rows(all_times, values, efforts, rows, labels)
         present = np.flatnonzero(~np.isnan(values))
         # Sorting replicates too makes every result independent of the order of the rows.
         self._order = present[np.lexsort((efforts[present], values[present], all_times[present]))]
@@ -197,27 +197,32 @@ class Observations:
             text += f", and {self.missing_times.size} left empty"
         return text
 
-    def _check(self, times: Floats, values: Floats, efforts: Floats) -> None:
-        present = ~np.isnan(values)
-        for row in np.flatnonzero(np.isnan(times) & present)[:1]:
-            raise DataError(
-                f"The time is missing in {self._row_name(row)}, which has the abundance "
-                f"{values[row]:g}. Give its time, or remove the row."
-            )
-        for row in np.flatnonzero(values < 0)[:1]:
-            raise DataError(
-                f"The abundance is negative ({values[row]:g}) in {self._row_name(row)}, at time "
-                f"{self._label(times[row])}. If it is a code for a missing count, use "
-                f"--missing={values[row]:g}; if the values are logarithms, --log (in Python, read "
-                "with missing= or log=)."
-            )
-        if not present.any():
-            raise DataError("There are no abundances: every row is empty.")
-        for row in np.flatnonzero(present & ~(efforts > 0))[:1]:
-            raise DataError(
-                f"The effort must be above 0 in {self._row_name(row)}, which has an abundance. "
-                "Give its effort, or leave the abundance empty."
-            )
+
+def check_rows(
+    times: Floats, values: Floats, efforts: Floats, rows: Texts | None, labels: Texts | None
+) -> None:
+    """Refuse a count that has no time or no effort, or is negative."""
+    present = ~np.isnan(values)
+    for row in np.flatnonzero(np.isnan(times) & present)[:1]:
+        raise DataError(
+            f"The time is missing in {_row_name(rows, row)}, which has the abundance "
+            f"{values[row]:g}. Give its time, or remove the row."
+        )
+    for row in np.flatnonzero(values < 0)[:1]:
+        time = f"{times[row]:.10g}" if labels is None else np.asarray(labels)[row]
+        raise DataError(
+            f"The abundance is negative ({values[row]:g}) in {_row_name(rows, row)}, at time "
+            f"{time}. If it is a code for a missing count, use "
+            f"--missing={values[row]:g}; if the values are logarithms, --log (in Python, read "
+            "with missing= or log=)."
+        )
+    if not present.any():
+        raise DataError("There are no abundances: every row is empty.")
+    for row in np.flatnonzero(present & ~(efforts > 0))[:1]:
+        raise DataError(
+            f"The effort must be above 0 in {_row_name(rows, row)}, which has an abundance. "
+            "Give its effort, or leave the abundance empty."
+        )
 
 
 def row_name(data: Observations, position: int) -> str:

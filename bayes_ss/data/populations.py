@@ -12,12 +12,12 @@ from bayes_ss._errors import DataError
 from bayes_ss.data import cautions, names
 from bayes_ss.data.abundances import abundances, zero_warnings
 from bayes_ss.data.layout import ROW, Records
-from bayes_ss.data.observations import Observations, to_numbers
+from bayes_ss.data.observations import Observations, check_rows, to_numbers
 from bayes_ss.data.options import ReadOptions, as_list, typed
 from bayes_ss.data.positions import settled
 from bayes_ss.data.selection import blank_error, has_dittos
 from bayes_ss.data.sites import Sites
-from bayes_ss.data.table import Table, brief, numbers, texts
+from bayes_ss.data.table import Table, brief, holds_values, numbers, texts
 from bayes_ss.data.time_checks import check_times, time_warnings
 from bayes_ss.data.times import label_of
 from bayes_ss.data.years import by_year, within_years
@@ -103,7 +103,9 @@ def _prepared(records: Records, options: ReadOptions) -> tuple[Records, list[str
         abundance=abundances(records, options),
         effort=None if effort is None else to_numbers(effort, "effort", table.rows),
     )
-    _check_rows(records)
+    # A bad row is reported by its own name, before it is judged or merged with others.
+    efforts = np.ones(table.rows.size) if records.effort is None else records.effort
+    check_rows(records.time, records.abundance, efforts, table.rows, records.labels)
     warnings = [*table.warnings, *cautions.marked_rows(records)]
     warnings += cautions.unused_columns(records, options, has_sites=options.site is not None)
     if options.site is None:
@@ -112,17 +114,6 @@ def _prepared(records: Records, options: ReadOptions) -> tuple[Records, list[str
     site = None if options.site is None else _named(table, options.site)
     records, uneven = by_year(records, options, site)
     return records, warnings + uneven
-
-
-def _check_rows(records: Records) -> None:
-    """Report a bad row by its own name, before it is judged or merged with others."""
-    is_counted, effort = records.is_counted, records.effort
-    is_bad = np.isnan(records.time) | (records.abundance < 0)
-    if (is_counted & (is_bad if effort is None else is_bad | ~(effort > 0))).any() or (
-        not is_counted.any()
-    ):
-        rows, labels = records.others.rows, records.labels
-        Observations(records.time, records.abundance, effort=effort, rows=rows, labels=labels)
 
 
 def _named(table: Table, name: str) -> np.ndarray:
@@ -162,9 +153,10 @@ def _without_copies(records: Records) -> Records:
     first = pd.Series(records.abundance[rows[0]])
     if not all(first.equals(pd.Series(records.abundance[each])) for each in rows[1:]):
         return records
-    note = f"Those columns hold the same counts, so only {columns[0]!r} is used."
-    table = replace(table, notes=[table.notes[0], note, *table.notes[1:]])
-    return replace(records, others=table).subset(rows[0])
+    note = "Those columns hold the same counts, which are used once."
+    table = replace(table.only(range(1, len(table.header))), notes=[*table.notes])
+    table.notes.insert(1, note)
+    return replace(records, others=table, added=None).subset(rows[0])
 
 
 def _check_one_population(
@@ -199,6 +191,13 @@ def _check_one_population(
         and keys[i] != "replicate"
         and 1 < by_site[i] < len(frame) + (keys[i] != "id")
     ]
+    if records.added == ROW:  # a name is a better way to choose a row than its number
+        size = frame.nunique().max()
+        named = [
+            i
+            for i in varied[1:]
+            if frame[i].nunique() == size and not holds_values(table.columns[i])
+        ] + named
     for at in [*named, *(i for i in varied if by_survey[i] > 1)][:1]:
         name, found = table.header[at], frame[at].unique()
         if has_dittos(cells := texts(table.columns[at])) and at in named:

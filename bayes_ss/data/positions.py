@@ -24,7 +24,7 @@ def settled(site: np.ndarray, x: Floats, y: Floats, lonlat: bool) -> tuple[Float
     shifts = {}
     for name in centres.index[moving]:
         own, centre = by_site.get_group(name), centres.loc[name].to_numpy()
-        shift = distances_between(np.vstack([centre, own.drop_duplicates()]), lonlat).max()
+        shift = distances_between(np.vstack([centre, own.drop_duplicates()]), lonlat)[0].max()
         if shift <= longest:
             positions[own.index], shifts[name] = centre, shift
     if not shifts:

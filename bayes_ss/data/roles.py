@@ -42,8 +42,9 @@ def find_roles(table: Table, options: ReadOptions, reserved: Collection[str]) ->
     free = [i for i in free if i not in time_at]
     effort_at = _effort_column(table, options, free)
     free = [i for i in free if i not in effort_at]
+    warnings: list[str] = []
     if options.value is not None:
-        value_at, warnings = _named_values(table, options, free), []
+        value_at = _named_values(table, options, free)
     else:
         chosen_by = {table.find(name) for name in options.where or ()}
         free = [i for i in free if i not in chosen_by and not is_row_number(table, i)]
@@ -96,6 +97,7 @@ def _time_columns(table: Table, options: ReadOptions, free: list[int]) -> list[i
         found = [i for i in found if holds_values(table.columns[i])]
     if len(found) != 1:
         likely = found or [i for i in free if holds_values(table.columns[i])] or free or [0]
+        likely = sorted(likely, key=lambda i: names.is_abundance(table.header[i]))
         raise DataError(
             f"Cannot tell which column holds the time. {_listed(table)} Name it, as in --time "
             f"{typed(table.header[likely[0]])} (in Python, time=)."
@@ -174,7 +176,9 @@ def _value_columns(
         return named, _check_rivals(table, named[0], [i for i in numeric if i not in named])
     found = _without_companions(table, numeric, options) or free[: len(free) == 1]
     if named or not found or (len(found) > 1 and not table.has_header):
-        likely = named or sorted(found or free, key=lambda i: -pd.unique(table.columns[i]).size)
+        # Counts change from row to row, more than the number of a site or a weight does.
+        changes = {i: np.sum(table.columns[i][1:] != table.columns[i][:-1]) for i in found or free}
+        likely = named or sorted(changes, key=lambda i: -changes[i])
         if not likely:
             raise DataError(f"No column is left for the abundance. {_listed(table)} Add one.")
         raise DataError(

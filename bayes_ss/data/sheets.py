@@ -56,8 +56,8 @@ class XlsxBook:
             return rows
         stored = list(self._load(self._content, results=True)[name].iter_rows())
         # Some programs store 0 for every formula, and ask for them to be worked out on opening.
-        settings = self._formulas.calculation
-        if settings and settings.fullCalcOnLoad and not any(stored[r][c].value for r, c in places):
+        is_deferred = self._has("workbook.xml", rb'fullCalcOnLoad="(1|true)"')
+        if is_deferred and not any(stored[r][c].value for r, c in places):
             places = [(r, c) for r, c in places if stored[r][c].value is None]
         for r, c in places:
             cell = stored[r][c]
@@ -67,11 +67,14 @@ class XlsxBook:
 
     def merges(self, name: str) -> list[Merge]:
         """Return the merged cells of a sheet, which openpyxl does not give while it streams."""
-        with zipfile.ZipFile(io.BytesIO(self._content)) as archive:
-            parts = (each for each in archive.namelist() if "worksheets/" in each)
-            if not any(b"mergeCell" in archive.read(each) for each in parts):
-                return []
+        if not self._has("worksheets/", rb"mergeCell"):
+            return []
         return _calamine(self._content).get_sheet_by_name(name).merged_cell_ranges or []
+
+    def _has(self, part: str, pattern: bytes) -> bool:
+        with zipfile.ZipFile(io.BytesIO(self._content)) as archive:
+            parts = (each for each in archive.namelist() if part in each)
+            return any(re.search(pattern, archive.read(each)) for each in parts)
 
     @staticmethod
     def _load(content: bytes, results: bool) -> Any:

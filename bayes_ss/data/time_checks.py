@@ -23,9 +23,10 @@ def check_times(records: Records) -> None:
     are_years = _are_years(records, distinct)
     if _is_too_far(time[is_far], distinct, gap, are_years):
         is_short = are_years and records.labels is None and time[is_far].max() < 100
+        advice = " If it is a year in two digits, use --time-format yy." * bool(is_short)
         raise DataError(
-            f"{_named(records, rows[is_far][0])} is far from the others. Correct it."
-            f"{' If it is a year in two digits, use --time-format yy.' * bool(is_short)} {_IF_RIGHT}"
+            f"{_named(records, rows[is_far][0])} is far from the others. Correct it.{advice} "
+            f"{_IF_RIGHT}"
         )
     # The decimal years of a database are not typed, and their order says little.
     is_typed = records.labels is not None or not np.any(time % 1)
@@ -87,7 +88,7 @@ def _is_too_far(far: Floats, distinct: Floats, gap: float, are_years: bool) -> b
     near = np.setdiff1d(distinct, far)
     is_lone = distinct.size - near.size <= 2
     if not are_years:
-        return is_lone and near.size > 4 and gap > 10 * np.ptp(near)
+        return is_lone and near.size > 4 and bool(gap > 10 * np.ptp(near))
     if gap < 10 * np.median(np.diff(near)) or gap < 10:
         return False
     today = dt.date.today().year

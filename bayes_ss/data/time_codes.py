@@ -71,7 +71,7 @@ def meaning_of(code: str) -> str:
 def evident_code(
     cells: Sequence[Any], name: str, words: Collection[str], unit: str | None
 ) -> str | None:
-    """Return the code of some distinct times, or None for plain numbers. Stop if it may be either."""
+    """Return the code of some distinct times, or None for plain numbers. Stop if in doubt."""
     texts = [label_of(cell) for cell in cells]
     if len(texts) < 3:
         return None
@@ -102,7 +102,7 @@ def _is_telling(texts: list[str], code: str) -> bool:
         is_weekly = len(parts) > 26 and all(len(part) <= 2 for part in parts)
         return has_many_years and len(parts) > 2 and (is_monthly if code == "yyyymm" else is_weekly)
     if code in ("yymm", "yymmdd"):
-        are_years = all(re.fullmatch(_YEAR, text) for text in texts)
+        are_years = 2 * sum(bool(re.fullmatch(_YEAR, text)) for text in texts) > len(texts)
         years = {text.zfill(len(code))[:2] for text in texts}
         is_run_together = all(decoded(texts, code)) and not all(decoded(texts, "yyyymm"))
         return is_run_together and len(texts) > 5 and len(years) > 1 and not are_years

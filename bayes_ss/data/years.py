@@ -123,7 +123,7 @@ def _reduced(
         i in needed or np.all((texts(cells) == texts(yearly.columns[i])[group])[is_counted])
         for i, cells in enumerate(table.columns)
     ]
-    peaks = replace(peaks, others=yearly.only(np.flatnonzero(is_kept)))
+    peaks = replace(peaks, others=yearly.only(i for i, keep in enumerate(is_kept) if keep))
     if varying := [name for name, keep in zip(table.header, is_kept, strict=True) if not keep]:
         left = f"Left out, as they vary within a year: {', '.join(map(repr, varying))}."
         peaks.others.notes = [*yearly.notes, left]
