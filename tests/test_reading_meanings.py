@@ -77,6 +77,10 @@ def test_a_rival_for_the_abundance_stops(columns):
         ({"Survey method": ["ground"] * 5 + ["aerial"] * 5}, "ground, aerial"),
         ({"status": ["final"] * 9 + ["Provisional"]}, "'Provisional' in the row with index 9"),
         ({"count": None, "n": COUNTS, "herons": HOURS}, "--value 'herons'"),
+        ({"count": changed(COUNTS, at0=1.29)}, "It may be 1290"),
+        ({"effort": changed(HOURS, at4=999)}, "effort that is not known"),
+        ({"CV%": "12%"}, "'CV%'"),
+        ({"count": None, "herons": COUNTS, "value": HOURS}, "--value 'herons'"),
         ({"count": changed(COUNTS, at4=0)}, "--missing=0"),
         ({"year": changed(YEARS, at0=1920)}, "a trend rests on it"),
         ({"year": changed(YEARS, at4=2004)}, "given twice"),
@@ -174,6 +178,7 @@ def test_a_last_row_that_holds_a_count_is_never_passed_over(read, line):
         "10-year mean,186.9",
         "Counted by A. Smith, 2019",
         "* wet",
+        "Last updated,2021-03-12",
     ],
 )
 def test_a_summary_or_a_credit_is_passed_over(read, line):

@@ -42,7 +42,39 @@ def abundances(records: Records, options: ReadOptions) -> Floats:
     return np.exp(logs)
 
 
-def zero_warnings(records: Records, options: ReadOptions) -> list[str]:
+def value_warnings(records: Records, options: ReadOptions) -> list[str]:
+    """Name the values of one series that are doubtful, though they may well be right."""
+    return [*_sudden_zeros(records, options), *_lost_thousands(records), *_coded_effort(records)]
+
+
+def _lost_thousands(records: Records) -> list[str]:
+    """Name a count such as 1.29 among hundreds, which a spreadsheet makes of 1.290."""
+    values = records.abundance
+    is_small = (values >= 1) & (values < 10) & (values % 1 > 0)
+    if not is_small.any():
+        return []
+    others = values[~is_small & records.is_counted]
+    if not others.size or np.any((others < 100) | (others >= 1000) | (others % 1 > 0)):
+        return []
+    row = np.argmax(is_small)
+    return [
+        f"The abundance in {records.others.rows[row]} is {values[row]:g}, among whole numbers of "
+        f"100 or more. It may be {1000 * values[row]:g}, with its separator taken for a decimal "
+        "mark."
+    ]
+
+
+def _coded_effort(records: Records) -> list[str]:
+    if (effort := records.effort) is None:
+        return []
+    return [
+        f"The effort in {records.others.rows[np.argmax(effort == code)]} is {code:.10g}, which may "
+        "be a code for an effort that is not known. It is taken as real."
+        for code in _likely_codes(records.time, np.where(records.is_counted, effort, np.nan), False)
+    ]
+
+
+def _sudden_zeros(records: Records, options: ReadOptions) -> list[str]:
     """Name zeros that stand alone among large counts, where a survey may have been missed."""
     values = records.abundance
     if not (values == 0).any() or options.missing is not None:
@@ -98,7 +130,7 @@ def _is_infinite(cell: str) -> bool:
 
 def _likely_codes(time: Floats, values: Floats, are_logs: bool) -> list[float]:
     """Return the values such as 999 that do not belong among the others."""
-    is_code = np.isin(np.abs(values) if are_logs else values, _CODES)
+    is_code = np.equal.outer(np.abs(values) if are_logs else values, _CODES).any(axis=1)
     if not is_code.any():
         return []
     is_plain = ~is_code & ~np.isnan(values)

@@ -32,24 +32,24 @@ def unused_columns(records: Records, options: ReadOptions, has_sites: bool) -> l
     """Name the columns that are not used and may change what a count means."""
     if records.added == ROW or not records.others.header:
         return []
-    records = records.subset(np.flatnonzero(records.is_counted))
-    table, found = records.others, []
+    if not records.is_counted.all():
+        records = records.subset(np.flatnonzero(records.is_counted))
+    table, found, errors = records.others, [], []
     used = [table.position(name) for name in options.site_columns]
-    errors = []
     for at, (name, cells) in enumerate(zip(table.header, table.columns, strict=True)):
         distinct = [cell for cell in pd.unique(cells) if not is_missing(cell)]
         if at in used or not distinct or name == records.added:
             continue
-        is_numeric = holds_values(cells)
-        if is_numeric and _is_error(name, floats(cells), records.abundance):
+        is_numeric = len(distinct) > 1 and holds_values(cells)
+        if _is_error(name, cells, records.abundance) and re.search(r"\d", str(distinct[0])):
             errors.append(repr(name))
+        elif len(distinct) == 1 and not _UNFINISHED.search(str(distinct[0])):
+            continue
         elif not is_numeric and (rows := _unfinished(cells)).size:
             found.append(
                 f"The column {name!r} says {cells[rows[0]]!r} in {brief(table.rows[rows])}. Such "
                 "counts are used like the others."
             )
-        elif len(distinct) == 1:
-            continue
         elif is_numeric and names.is_effort(name):
             found += _effort_warning(records, name, floats(cells))
         elif names.is_method(name) or (
@@ -101,11 +101,12 @@ def uneven_replicates(records: Records, options: ReadOptions) -> list[str]:
     return []
 
 
-def _is_error(name: str, values: Floats, counts: Floats) -> bool:
+def _is_error(name: str, cells: np.ndarray, counts: Floats) -> bool:
     """Tell an error by its name, and a limit of an interval also by its side of the counts."""
     side = names.side_of(name)
     if not side:
         return names.is_error(name)
+    values = floats(cells)
     beyond = (side * (values - counts))[~np.isnan(values)]
     return bool(np.all(beyond >= 0) and np.any(beyond > 0))
 

@@ -9,9 +9,11 @@ RANGE_POINTS = {"middle": 0.5, "low": 0.0, "high": 1.0}
 
 _NUMBER = r"(\d(?:[\d.,' \u00a0\u202f]*\d)?)"
 _ABOUT = r"(?:(?:c|ca|circa|about|approx|approximately|est|around)\.?|[~\u2248\u00b1])"
+_UNSURE = r"(?:prov|prelim|estimate)[a-z]*\.?"
 _RANGE = re.compile(rf"(?i){_ABOUT}? ?{_NUMBER} ?(?:[-\u2013\u2014]|to) ?{_NUMBER}")
 _ROUGH = re.compile(
-    rf"(?i){_ABOUT} ?{_NUMBER}|{_NUMBER} ?(?:[?*]+|\(?{_ABOUT}\)?)|[(\[]{_NUMBER}[)\]]"
+    rf"(?i){_ABOUT} ?{_NUMBER}|{_NUMBER} ?(?:[?*]+|\(?(?:{_ABOUT}|{_UNSURE})\)?)"
+    rf"|[(\[]{_NUMBER}[)\]]|{_NUMBER} ?(?:\u00b1|\+/-) ?[\d.,]+"
 )
 _BOUND = re.compile(
     rf"(?i)(?:[<>]=?|[\u2264\u2265]|at least|at most|over|under|min\.?|max\.?) ?{_NUMBER}"

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 from bayes_ss.data.periods import is_time, unmarked
 from bayes_ss.data.times import label_of
@@ -76,6 +77,7 @@ def words_of(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", "".join(c for c in plain if not unicodedata.combining(c)))
 
 
+@lru_cache(maxsize=1024)
 def key_of(name: str) -> str:
     """Reduce a name to what matters. An identifier such as site_id counts as its subject."""
     words = words_of(name)
@@ -99,7 +101,7 @@ def part_of_year(name: str) -> str | None:
 
 def is_timing(name: str) -> bool:
     """Tell whether any word of a name is about time."""
-    coded = {"yearmonth", "yearweek", "yearquarter", "ym", "yyyymm", "yyyymmdd", "quarter"}
+    coded = {"yearmonth", "yearweek", "yearquarter", "ym", "yyyymm", "yyyymmdd", "quarter", "yy"}
     return bool((TIME | coded) & _words(name))
 
 
@@ -141,12 +143,15 @@ def is_method(name: str) -> bool:
 def is_described(name: str) -> bool:
     """Tell whether a name says that its column is something other than an abundance."""
     words = _words(name)
-    others = _SURROUNDINGS | TIME | EAST | NORTH | REPLICATE | {"log", "ln", "id", "change"}
+    others = (
+        _SURROUNDINGS | TIME | EAST | NORTH | REPLICATE | {"log", "ln", "id", "change", "period"}
+    )
     is_companion = is_error(name) or side_of(name) or is_effort(name) or is_method(name)
     return bool(is_companion or words & others or part_of_year(name))
 
 
-def _words(name: str) -> set[str]:
+@lru_cache(maxsize=1024)  # a batch asks again for each series
+def _words(name: str) -> frozenset[str]:
     """Split at capitals too, and drop numbers such as that of lcl95."""
     words = words_of(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
-    return {*words, *(word.strip("0123456789") for word in words)}
+    return frozenset({*words, *(word.strip("0123456789") for word in words)})

@@ -13,7 +13,7 @@ Years = list[float | None]
 _YEAR = r"(?P<year>1[5-9]\d\d|2\d{3})"
 _YEAR_PAIR = re.compile(
     r"(?i)(?P<lead>(?:winter|summer|season|fy|wy) ?)?(?P<first>\d{4}|\d\d)"
-    r"(?P<link> ?[-/\u2013\u2014_] ?)(?P<last>\d{4}|\d\d?)"
+    r"(?P<link> ?[-/\u2013\u2014_] ?)(?P<last>\d{4}|\d\d?)(?P<tail> (?:winter|season))?"
 )
 _SEASON_NAMES = {"winter": 0, "spring": 1, "summer": 2, "autumn": 3, "fall": 3}
 _MARKED = re.compile(
@@ -32,6 +32,8 @@ def _either_side(part: str) -> tuple[re.Pattern[str], ...]:
 
 _QUARTER = _either_side(r"(?:q|qtr|quarter) ?(?P<part>[1-4])")
 _WEEK = _either_side(r"(?:w|wk|week) ?(?P<part>0?[1-9]|[1-4]\d|5[0-3])")
+_MONTH = _either_side(r"m(?P<part>0[1-9]|1[0-2])")
+_NAMED_YEAR = _either_side(r"(?P<part>fy|wy|year|season)")
 _NAMED_SEASON = _either_side(f"(?P<part>{'|'.join(_SEASON_NAMES)})")
 
 
@@ -41,7 +43,7 @@ def is_time(cell: Any) -> bool:
         return is_date(cell)
     if not re.search(r"\d\d", cell):
         return False
-    is_part = _year_and_part(cell, (*_QUARTER, *_WEEK, *_NAMED_SEASON))
+    is_part = _year_and_part(cell, (*_QUARTER, *_WEEK, *_MONTH, *_NAMED_YEAR, *_NAMED_SEASON))
     return bool(season_year(cell) is not None or is_date(cell) or is_part or _ends(cell))
 
 
@@ -95,7 +97,7 @@ def shifted(label: str, years: int) -> str:
     ends = (
         f"{year % 10**width:0{width}}" for year, width in zip((first, last), widths, strict=True)
     )
-    return (found["lead"] or "") + found["link"].join(ends)
+    return (found["lead"] or "") + found["link"].join(ends) + (found["tail"] or "")
 
 
 def _how_many(years: Years) -> int:
@@ -113,6 +115,16 @@ def _seasons(cells: Sequence[Any]) -> Years:
     written = [season_year(cell) for cell in cells]
     full = full_years(year for year in written if year is not None)
     return [None if year is None else full[year] for year in written]
+
+
+def _numbered_month(cell: Any) -> float | None:
+    found = _year_and_part(cell, _MONTH)
+    return found[0] + (int(found[1]) - 1) / 12 if found else None
+
+
+def _named_year(cell: Any) -> float | None:
+    found = _year_and_part(cell, _NAMED_YEAR)
+    return found[0] if found else None
 
 
 def _named_seasons(cells: Sequence[Any]) -> Years:
@@ -142,23 +154,26 @@ def _ends(cell: Any) -> tuple[Date, Date] | None:
         return (Date(start, 1, 0, 0), Date(start + length, 12, 0, 0)) if is_span else None
     for link in re.finditer(r" ?[-\u2013\u2014] ?| to |/", cell):
         head, tail = cell[: link.start()], cell[link.end() :]
-        last = _plain_date(tail)
-        if last is None:
-            continue
-        first = _plain_date(head)
-        if first is None and re.search("[A-Za-z]{3}", head):  # as in Nov-Apr 2002
-            first = _plain_date(f"{head} {last.year}")
-            first = first and first._replace(year=last.year - (first.month > last.month))
-        if first and first <= last:
-            return first, last
+        readings = {_period(head, tail, order) for order in ("dmy", "mdy")} - {None}
+        if len(readings) == 1:
+            return readings.pop()
     return None
 
 
-def _plain_date(text: str) -> Date | None:
-    """Return a date that has a full year and only one reading."""
-    readings = {parse_date(text, order) for order in ("dmy", "mdy")} - {None}
-    date = readings.pop() if len(readings) == 1 else None
-    return date if date and date.year > 99 else None
+def _period(head: str, tail: str, order: str) -> tuple[Date, Date] | None:
+    """Read both ends of a period. The first may leave out what it shares with the last."""
+    last = parse_date(tail, order)
+    if last is None or last.year < 100:
+        return None
+    first = parse_date(head, order)
+    if first is not None and first.year < 100:  # Nov 15 is then a day, and not a year
+        first = None
+    if first is None and re.search("[A-Za-z]{3}", head):  # as in Nov-Apr 2002
+        first = parse_date(f"{head} {last.year}", order)
+        first = first and first._replace(year=last.year - (first.month > last.month))
+    elif re.fullmatch(r"\d\d?", head) and last.day and re.search("[A-Za-z]", tail):
+        first = last._replace(day=int(head))  # as in 12-15 June 2002
+    return (first, last) if first and first <= last else None
 
 
 def _yearly_periods(cells: Sequence[Any]) -> Years:
@@ -188,6 +203,8 @@ _READERS: dict[str, Callable[[Sequence[Any]], Years]] = {
     "seasons, each at its first year": _seasons,
     "quarters": lambda cells: list(map(quarter_year, cells)),
     "weeks": lambda cells: list(map(week_year, cells)),
+    "months": lambda cells: list(map(_numbered_month, cells)),
+    "years": lambda cells: list(map(_named_year, cells)),
     "named seasons": _named_seasons,
     "periods, each at its first year": _yearly_periods,
     "periods, each at its middle": _middles,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_ss._errors import DataError
 from bayes_ss.data import cautions, names
-from bayes_ss.data.abundances import abundances, zero_warnings
+from bayes_ss.data.abundances import abundances, value_warnings
 from bayes_ss.data.layout import ROW, Records
 from bayes_ss.data.observations import Observations, check_rows, to_numbers
 from bayes_ss.data.options import ReadOptions, as_list, typed
@@ -109,7 +109,7 @@ def _prepared(records: Records, options: ReadOptions) -> tuple[Records, list[str
     warnings = [*table.warnings, *cautions.marked_rows(records)]
     warnings += cautions.unused_columns(records, options, has_sites=options.site is not None)
     if options.site is None:
-        warnings += cautions.uneven_replicates(records, options) + zero_warnings(records, options)
+        warnings += cautions.uneven_replicates(records, options) + value_warnings(records, options)
         warnings += time_warnings(records) if options.time_format != "plain" else []
     site = None if options.site is None else _named(table, options.site)
     records, uneven = by_year(records, options, site)

@@ -76,7 +76,8 @@ def _year_columns(table: Table, options: ReadOptions, free: list[int], dated: li
                 f"The column {name!r} holds numbers and stands among the years, but its name is "
                 "not a time. Correct its name, or remove it."
             )
-    among = [i for i in free if dated[0] < i < dated[-1] and i not in dated]
+    has_year = [i for i in free if len(re.findall(r"\b(?:19|20)\d\d\b", table.header[i])) == 1]
+    among = [i for i in free if (dated[0] < i < dated[-1] or i in has_year) and i not in dated]
     left = [repr(table.header[i]) for i in among if holds_values(table.columns[i])]
     warning = f"Some columns among the years hold numbers that are not used: {brief(left)}."
     return Roles([], dated, [], [warning] * bool(left))
@@ -93,11 +94,14 @@ def _time_columns(table: Table, options: ReadOptions, free: list[int]) -> list[i
         found = [i for i in found if not names.is_effort(table.header[i])] or found
     found = found or [i for i in free if names.is_timing(table.header[i])]
     found = found or [i for i in free if _looks_like_time(table.columns[i])]
+    found = found or [i for i in free if "period" in names.words_of(table.header[i])]
     if len(found) > 1:
         found = [i for i in found if holds_values(table.columns[i])]
     if len(found) != 1:
-        likely = found or [i for i in free if holds_values(table.columns[i])] or free or [0]
-        likely = sorted(likely, key=lambda i: names.is_abundance(table.header[i]))
+        likely = sorted(
+            found or free or [0],
+            key=lambda i: (names.is_abundance(table.header[i]), not holds_values(table.columns[i])),
+        )
         raise DataError(
             f"Cannot tell which column holds the time. {_listed(table)} Name it, as in --time "
             f"{typed(table.header[likely[0]])} (in Python, time=)."
@@ -221,7 +225,10 @@ def _check_rivals(table: Table, at: int, others: list[int]) -> list[str]:
         is_identifier = names.key_of(header[i]) in names.POPULATION and 2 * distinct <= values.size
         if distinct < 2 or is_identifier or np.array_equal(values, counts, equal_nan=True):
             continue
-        is_unknown = not names.is_described(header[i]) and np.nanmin(values) >= 0
+        is_varied = (
+            distinct >= min(values.size / 2, 20) and 2 * np.sum(np.diff(values) != 0) > values.size
+        )
+        is_unknown = is_varied and not names.is_described(header[i]) and np.nanmin(values) >= 0
         is_part = not is_weak and names.key_of(header[i]) in names.CLASSES
         if (names.is_abundance(header[i]) and not is_part) or (
             is_unknown and ((is_weak and (has_error or i < at)) or _has_own_error(table, i))
@@ -230,7 +237,7 @@ def _check_rivals(table: Table, at: int, others: list[int]) -> list[str]:
                 f"Both {header[i]!r} and {header[at]!r} may hold the abundance. Choose with "
                 f"--value {typed(header[i])} or --value {typed(header[at])} (in Python, value=)."
             )
-        doubtful += [header[i]] * bool(is_unknown and is_weak)
+        doubtful += [header[i]] * bool(is_unknown and not is_part and (is_weak or i < at))
     return [
         f"The abundance is from {header[at]!r}. If that is the size of a sample, use --value "
         f"{typed(name)}."

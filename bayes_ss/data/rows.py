@@ -241,6 +241,7 @@ def _is_note(row: Row, usual: Row) -> bool:
         return False
     pairs = zip(row.cells[at + 1 :], usual.cells[at + 1 :], strict=False)
     counts = [cell for cell, other in pairs if _is_count(cell) and (is_value(other) or other == "")]
+    counts = [cell for cell in counts if is_number(cell) or not is_date(cell)]
     is_credit = first.count(" ") > 1 and not re.search(r"\d", first)
     is_credit &= all(map(names.time_in_name, counts))  # such as: Counted by A. Smith, 2019
     is_prose = " " in first or _width(row) > _width(usual)
@@ -259,7 +260,7 @@ def _is_total_series(row: Row, usual: Row) -> bool:
     """Tell whether a total is named where a series is, so that it has times of its own."""
     at, first = _first_cell(row)
     is_named = at < len(usual.cells) and not is_value(usual.cells[at])
-    return is_named and bool(_TOTAL.match(first)) and _has_value(row)
+    return is_named and bool(_TOTAL.match(first)) and _has_two_values(row)
 
 
 def _are_wanted(totals: list[Row], body: list[Row], options: ReadOptions) -> bool:

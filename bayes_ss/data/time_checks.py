@@ -17,7 +17,7 @@ def check_times(records: Records) -> None:
     rows = np.flatnonzero(~np.isnan(records.time) & records.is_counted)
     time = records.time[rows]
     distinct = np.unique(time)
-    if distinct.size < 4:
+    if distinct.size < 4 or _is_regular(time):
         return
     is_far, gap = _far_side(time, distinct)
     are_years = _are_years(records, distinct)
@@ -50,7 +50,7 @@ def time_warnings(records: Records) -> list[str]:
     rows = np.flatnonzero(~np.isnan(records.time) & records.is_counted)
     time = records.time[rows]
     distinct, steps, found = np.unique(time), np.diff(time), []
-    if distinct.size < 6:
+    if distinct.size < 6 or _is_regular(time):
         return []
     is_far, gap = _far_side(time, distinct)
     if np.ptp(time[is_far]) == 0 and gap > 3 * (np.ptp(distinct) - gap):
@@ -65,6 +65,12 @@ def time_warnings(records: Records) -> list[str]:
                 "all. The two rows are taken as replicates."
             )
     return found
+
+
+def _is_regular(time: Floats) -> bool:
+    """Tell quickly whether times rise with no long gap, as most do."""
+    steps = np.diff(time)
+    return bool(steps.max() < 5 * steps.min())
 
 
 def _named(records: Records, row: int) -> str:
