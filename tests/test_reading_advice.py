@@ -197,3 +197,21 @@ def test_a_table_of_positions_is_not_told_to_take_options():
         read_positions(table)
     assert advice(str(raised.value)) == []
     assert len(read_positions(table.rename(columns={"a": "x", "b": "y"})).sites) == 2
+
+
+@pytest.mark.parametrize(
+    ("table", "wrong", "right", "cause"),
+    [
+        (frame(year=None, day=range(10)), {"per_year": "sum"}, {}, "Leave out the options"),
+        (frame().set_index("year").T, {"effort": "hours"}, {}, "Leave out that option"),
+        (frame(), {"value": "year"}, {"value": "count"}, "Give each column one use"),
+        (frame(), {"value": "pairs"}, {"value": "count"}, "The columns are year, count"),
+        (frame(site="A"), {"where": {"site": "B"}}, {"where": {"site": "A"}}, "holds A"),
+        (frame(), {"per_year": "top"}, {"per_year": "peak"}, "Choose from: mean, peak, sum"),
+        (frame(), {"time_format": "yyyymm"}, {"time_format": "plain"}, "2001 .as written"),
+    ],
+)
+def test_a_wrong_option_is_told_what_to_become(table, wrong, right, cause):
+    with pytest.raises(ss.DataError, match=cause):
+        ss.read(table, **wrong)
+    assert list(ss.read(table, **right).abundance) == COUNTS

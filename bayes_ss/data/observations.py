@@ -133,8 +133,7 @@ class Observations:
         for row in np.flatnonzero(is_fractional(elapsed))[:1]:
             raise DataError(
                 f"This model moves in whole steps, but {row_name(self, row)}, is "
-                f"{elapsed[row]:.10g} steps after the first. Use ouss, which takes any times, or "
-                f"{self._way_to_whole_steps()}."
+                f"{elapsed[row]:.10g} steps after the first. {self._way_to_whole_steps()}."
             )
         return np.round(elapsed).astype(np.int64)
 
@@ -166,12 +165,13 @@ class Observations:
         return pd.DataFrame(frame).sort_values("time", kind="stable", ignore_index=True)
 
     def _way_to_whole_steps(self) -> str:
+        lead = "Use ouss, which takes any times, or" if type(self) is Observations else "Instead,"
         if self.unit != "year":
-            return "give the times in a unit that makes them whole"
+            return f"{lead} give the times in a unit that makes them whole"
         if np.unique(np.floor(self.times)).size == self.times.size:
-            return "take each survey as its year with --whole-years (in Python, whole_years=True)"
+            return f"{lead} take each survey as its year: --whole-years (in Python, whole_years=)"
         return (
-            "take one count a year: --per-year mean, peak or sum for several surveys, and "
+            f"{lead} take one count a year: --per-year mean, peak or sum for several surveys, and "
             "--whole-years for one (in Python, per_year= or whole_years=)"
         )
 
