@@ -10,7 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError
-from bayes_ss.data.numbers import is_missing
+from bayes_ss.data.numbers import is_formula, is_missing
+from bayes_ss.data.time_labels import labels_at
 from bayes_ss.kernels.jit import Floats, Integers
 
 Texts: TypeAlias = Sequence[str] | np.ndarray
@@ -55,6 +56,8 @@ class Observations:
         The label of each time that has one.
     notes : list of str
         How a file was read: the columns that were taken, and the lines that were passed over.
+    warnings : list of str
+        What may change the meaning of any result, such as a column of effort that is not used.
     """
 
     def __init__(
@@ -71,6 +74,7 @@ class Observations:
     ) -> None:
         self.name, self.unit, self._rows = name, unit, rows
         self.notes: list[str] = []
+        self.warnings: list[str] = []
         all_times = to_numbers(time, "time", rows)
         values = to_numbers(abundance, "abundance", rows)
         if all_times.size != values.size:
@@ -87,7 +91,7 @@ class Observations:
         if labels is not None:
             pairs = zip(all_times.tolist(), map(str, labels), strict=True)
             self.labels = {moment: text for moment, text in pairs if not math.isnan(moment)}
-        self._check(all_times, values, efforts)
+        check_rows(all_times, values, efforts, rows, labels)
         present = np.flatnonzero(~np.isnan(values))
         # Sorting replicates too makes every result independent of the order of the rows.
         self._order = present[np.lexsort((efforts[present], values[present], all_times[present]))]
@@ -129,8 +133,7 @@ class Observations:
         for row in np.flatnonzero(is_fractional(elapsed))[:1]:
             raise DataError(
                 f"This model moves in whole steps, but {row_name(self, row)}, is "
-                f"{elapsed[row]:.10g} steps after the first. Use ouss, which takes any times, or "
-                "change the unit of time."
+                f"{elapsed[row]:.10g} steps after the first. {self._way_to_whole_steps()}."
             )
         return np.round(elapsed).astype(np.int64)
 
@@ -161,6 +164,17 @@ class Observations:
                 frame[f"{name}_column" if name in frame else name] = cells[rows]
         return pd.DataFrame(frame).sort_values("time", kind="stable", ignore_index=True)
 
+    def _way_to_whole_steps(self) -> str:
+        lead = "Use ouss, which takes any times, or" if type(self) is Observations else "Instead,"
+        if self.unit != "year":
+            return f"{lead} give the times in a unit that makes them whole"
+        if np.unique(np.floor(self.times)).size == self.times.size:
+            return f"{lead} take each survey as its year: --whole-years (in Python, whole_years=)"
+        return (
+            f"{lead} take one count a year: --per-year mean, peak or sum for several surveys, and "
+            "--whole-years for one (in Python, per_year= or whole_years=)"
+        )
+
     def _leading_columns(self) -> Any:
         return {}
 
@@ -183,27 +197,32 @@ class Observations:
             text += f", and {self.missing_times.size} left empty"
         return text
 
-    def _check(self, times: Floats, values: Floats, efforts: Floats) -> None:
-        present = ~np.isnan(values)
-        for row in np.flatnonzero(np.isnan(times) & present)[:1]:
-            raise DataError(
-                f"The time is missing in {self._row_name(row)}, which has the abundance "
-                f"{values[row]:g}. Give its time, or remove the row."
-            )
-        for row in np.flatnonzero(values < 0)[:1]:
-            raise DataError(
-                f"The abundance is negative ({values[row]:g}) in {self._row_name(row)}, at time "
-                f"{self._label(times[row])}. If it is a code for a missing count, use "
-                f"--missing={values[row]:g}; if the values are logarithms, --log (in Python, read "
-                "with missing= or log=)."
-            )
-        if not present.any():
-            raise DataError("There are no abundances: every row is empty.")
-        for row in np.flatnonzero(present & ~(efforts > 0))[:1]:
-            raise DataError(
-                f"The effort must be above 0 in {self._row_name(row)}, which has an abundance. "
-                "Give its effort, or leave the abundance empty."
-            )
+
+def check_rows(
+    times: Floats, values: Floats, efforts: Floats, rows: Texts | None, labels: Texts | None
+) -> None:
+    """Refuse a count that has no time or no effort, or is negative."""
+    present = ~np.isnan(values)
+    for row in np.flatnonzero(np.isnan(times) & present)[:1]:
+        raise DataError(
+            f"The time is missing in {_row_name(rows, row)}, which has the abundance "
+            f"{values[row]:g}. Give its time, or remove the row."
+        )
+    for row in np.flatnonzero(values < 0)[:1]:
+        time = f"{times[row]:.10g}" if labels is None else np.asarray(labels)[row]
+        raise DataError(
+            f"The abundance is negative ({values[row]:g}) in {_row_name(rows, row)}, at time "
+            f"{time}. If it is a code for a missing count, use "
+            f"--missing={values[row]:g}; if the values are logarithms, --log (in Python, read "
+            "with missing= or log=)."
+        )
+    if not present.any():
+        raise DataError("There are no abundances: every row is empty.")
+    for row in np.flatnonzero(present & ~(efforts > 0))[:1]:
+        raise DataError(
+            f"The effort must be above 0 in {_row_name(rows, row)}, which has an abundance. "
+            "Give its effort, or leave the abundance empty."
+        )
 
 
 def row_name(data: Observations, position: int) -> str:
@@ -219,8 +238,7 @@ def time_means(data: Observations, values: Floats) -> Floats:
 def with_labels(table: pd.DataFrame, data: Observations) -> pd.DataFrame:
     """Set the user's own dates or seasons beside a table's times."""
     if data.labels:
-        labels = [data.labels.get(time, "") for time in table["time"]]
-        table.insert(table.columns.get_loc("time") + 1, "label", labels)
+        table.insert(table.columns.get_loc("time") + 1, "label", labels_at(data, table["time"]))
     return table
 
 
@@ -258,7 +276,14 @@ def _to_number(cell: Any, what: str, rows: Texts | None, row: int) -> float:
             return float(cell)
     except (TypeError, ValueError):
         pass
-    way_out = " If it marks a missing count, name it with --missing." * (what == "abundance")
+    if is_formula(cell):
+        raise DataError(
+            f"The {what} in {_row_name(rows, row)} is the formula {cell!r}, whose result is not "
+            "stored. Open the file in a spreadsheet program and save it again."
+        )
+    way_out = " If that row is only a note, put # before it." * (
+        what == "time" and rows is not None
+    )
     raise DataError(
         f"The {what} in {_row_name(rows, row)} is {str(cell)!r}, which is not a number"
         f"{' or a date like the others' * (what == 'time')}. Correct it.{way_out}"

@@ -226,7 +226,7 @@ class SitesEngine(SiteCountsEngine):
         return with_prior(replace(full_surface(self), guesses=peaks), priors)
 
     def contrasts(self, kind: str) -> Contrasts:
-        """Tell REML's means by their names, and by the covariate, whose unit enters its constant."""
+        """Tell REML's means by name, and by the covariate, whose unit enters its constant."""
         means = self.free_means * (kind == "reml")
         covariate = tuple(self.data.sites["covariate"]) if "omega" in means else None
         design = object() if means and self.density.has_moving_design else (*means, covariate)

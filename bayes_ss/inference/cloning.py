@@ -43,8 +43,8 @@ def fit_clone(
     runner.run(sequence, may_stop, planned)
     if not runner.steps or max(runner.all_collapsed, default=0) >= runner.steps[-1].clones:
         raise EstimationError(
-            f"At {runner.all_collapsed[-1]} clones every chain fell into a spike, where a variance goes "
-            "to 0 and the likelihood to infinity. That is no estimate. More clones deepen the "
+            f"At {runner.all_collapsed[-1]} clones every chain fell into a spike, where a variance "
+            "goes to 0 and the likelihood to infinity. That is no estimate. More clones deepen the "
             "valley around a finite peak, if there is one; otherwise use REML or a Bayesian fit."
         )
 
