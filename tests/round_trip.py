@@ -22,7 +22,7 @@ def assert_survives(fit, folder):
         "n",
     ):
         np.testing.assert_equal(getattr(loaded, name), getattr(fit, name), name)
-    for name in ("name", "unit", "labels", "notes"):
+    for name in ("name", "unit", "labels", "notes", "warnings"):
         assert getattr(loaded.data, name) == getattr(fit.data, name), name
     assert repr(loaded.model) == repr(fit.model)
     tables = [(loaded.modes, fit.modes), (loaded.data.to_frame(), fit.data.to_frame())]

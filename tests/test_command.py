@@ -104,11 +104,19 @@ def test_files_are_written(command, tmp_path):
         ("example:redstart", 2, "--model"),
     ],
 )
-def test_failures_have_a_status_and_no_traceback(command, arguments, status, message):
+def test_failures_have_a_status_and_name_the_cause(command, arguments, status, message):
     found, out, err = command("fit", *arguments.split())
     assert (found, out) == (status, "")
     assert message in err
-    assert "Traceback" not in err
+
+
+@pytest.mark.parametrize(("file", "status"), [("example:bobcat_california", 1), ("absent.csv", 2)])
+def test_a_failure_is_one_line_and_no_traceback(file, status):
+    """Only a process of its own can show that: in this one, Python would print none."""
+    words = [sys.executable, "-m", "bayes_ss", "fit", file, "--model", "egss", "--method", "ml"]
+    done = subprocess.run(words, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (status, "")
+    assert re.fullmatch(r"Error: [^\n]+\n", done.stderr)
 
 
 def test_a_name_stays_text(redstart):

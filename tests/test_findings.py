@@ -74,7 +74,12 @@ def test_density_test_matches_the_dense_implementation(example, statistic, p_val
 def test_the_papers_statistic_reports_its_failures():
     result = ss.density_test("example:bobcat_maine", 300, seed=1, likelihood="ml")
     assert result.statistic == pytest.approx(2 * (40.4125 - 38.3619), abs=1e-3)
-    assert result.failed == np.isnan(result.null_statistics).sum()
+    # Michigan's likelihood is so near the spike that many resamples have no finite peak.
+    result = ss.density_test("example:bobcat_michigan", 300, seed=1, likelihood="ml")
+    kept = result.null_statistics[np.isfinite(result.null_statistics)]
+    assert 0 < result.failed == 300 - kept.size
+    assert result.p_value == (1 + np.sum(kept >= result.statistic)) / (1 + kept.size)
+    assert f"{result.failed} had no finite maximum" in " ".join(str(result).split())
 
 
 def test_compare_uses_one_likelihood_and_the_usual_formulas(redstart):

@@ -21,8 +21,8 @@ TRUTH = {"a": 0.5, "c": 0.85, "sigma2": 0.05, "tau2": 0.05, "omega2": 0.1}
 @given(cases(MODELS))
 def test_likelihoods_equal_the_dense_ones(case):
     model, params, data = case
-    if data.times.size == len(data):
-        return
+    # Without a replicate after the first time the model is refused, so there always is one.
+    data = ss.Observations(np.r_[data.time, data.time[-1]], np.r_[data.abundance, 2.0])
     for kind in ("ml", "reml", "differences"):
         expected = dense.loglik(model, data, params, kind)
         assert ss.loglik(model, data, params, kind) == pytest.approx(expected, abs=1e-8)

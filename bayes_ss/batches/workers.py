@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any
 
@@ -14,7 +14,7 @@ from bayes_ss._interrupts import interruptible, sheltering_children
 from bayes_ss.batches.cluster import map_on_cluster
 from bayes_ss.batches.jobs import Row, Task, run_chunk
 
-_Results = Iterator[dict[int, Row]]
+_Results = Generator[dict[int, Row], None, None]
 _LOST = "A worker process died, perhaps for lack of memory. Run the same batch again to resume."
 
 

@@ -62,13 +62,13 @@ class Input:
             given |= vars(sites) | {"coords": coords}
         return given
 
-    def saved(self, own_model: str | None = None) -> Fit | None:
+    def saved(self) -> Fit | None:
         """Return the fit, if the file is a saved one."""
         if not is_saved_fit(self.file):
             return None
         if ReadOptions(**self.reading()) != ReadOptions():
             raise DataError(f"{self.file} is a saved fit, so leave out the options for reading.")
-        return load(self.file, own_model)
+        return load(self.file)
 
     def data(self, sites: "SiteColumns | None" = None, needs_sites: bool = False) -> Observations:
         """Read the table, or take the data of a saved fit."""

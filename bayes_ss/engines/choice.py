@@ -2,6 +2,7 @@
 
 from bayes_ss.data.reading import Source
 from bayes_ss.engines.base import Engine
+from bayes_ss.engines.counts import CountsEngine
 from bayes_ss.engines.grid import GridEngine
 from bayes_ss.engines.kalman import ExhaustiveEngine, KalmanEngine
 from bayes_ss.engines.sampled import SampledEngine
@@ -19,7 +20,7 @@ def engine_class(model: Model) -> type[Engine]:
     if isinstance(model, Spatial):
         return SiteCountsEngine if observer(model).counts else SitesEngine
     if not is_gaussian(model):
-        return GridEngine
+        return CountsEngine if model._is_linear else GridEngine
     # The exhaustive search has its own reduced form of the built-in transitions.
     return ExhaustiveEngine if is_unaltered(model) else KalmanEngine
 

@@ -99,9 +99,7 @@ class GridFilter:
         series, y, size = self.series, self.series.y, self.series.times.size
         if observer(self.model).counts:
             dispersion = float(values.get("dispersion", 0.0))
-            constants = y * np.log(series.effort) - scipy.special.gammaln(y + 1)
-            if dispersion > 0:
-                constants += _log_rising_ratio(y, 1 / dispersion)
+            constants = count_constants(series, dispersion)
             seen = Measurements(y, self._firsts, True, series.effort, dispersion)
             return seen, np.bincount(series.time_index, constants, size).astype(float)
         is_seen, tau2, constants = series.count > 0, values["tau2"], np.zeros(size)
@@ -117,13 +115,20 @@ class GridFilter:
         return Measurements(means, np.r_[0, np.cumsum(is_seen)], False, variances, 0.0), constants
 
 
-def _log_rising_ratio(y: Floats, k: float) -> Floats:
-    """Return ``ln Gamma(y + k) - ln Gamma(k) - y ln k``, which nears 0 as k grows."""
-    if k < 100:
-        return scipy.special.gammaln(y + k) - scipy.special.gammaln(k) - y * math.log(k)
-    # The terms would cancel, so take the difference of Stirling's series.
+def count_constants(series: Series, dispersion: Floats | float) -> Floats:
+    """Return the part of each count's log-density that is free of the state.
+
+    With k = 1 / dispersion it holds ``ln Gamma(y + k) - ln Gamma(k) - y ln k``, which nears 0.
+    """
+    y = series.y
+    constants = y * np.log(series.effort) - scipy.special.gammaln(y + 1)
+    if not np.any(dispersion):
+        return constants
+    k = 1 / np.maximum(dispersion, 1e-100)
+    direct = scipy.special.gammaln(y + k) - scipy.special.gammaln(k) - y * np.log(k)
+    # Those terms cancel as k grows, so then take the difference of Stirling's series.
     tails = (1 / (y + k) - 1 / k) / 12 - ((y + k) ** -3.0 - k**-3.0) / 360
-    return (y + k - 0.5) * np.log1p(y / k) - y + tails
+    return constants + np.where(k < 100, direct, (y + k - 0.5) * np.log1p(y / k) - y + tails)
 
 
 def _moved(step: Floats, growth: Growth, nodes: Floats) -> Floats:

@@ -65,7 +65,9 @@ class KalmanEngine(ScalarEngine):
     def loglik(self, values: Values, kind: str = "ml") -> float:
         """Return the multivariate-normal log-density of the rows, or of their contrasts."""
         if kind != "ml":
-            return contrast_loglik(self, values, self.surface(kind).kind).loglik
+            return contrast_loglik(
+                self, self._without_means(values), self.surface(kind).kind
+            ).loglik
         finite_steps(self.model, values, self.series.times)
         return self.evaluate(values).loglik
 
@@ -141,7 +143,7 @@ class KalmanEngine(ScalarEngine):
         moved = {
             n: float(np.clip(values[n], *limits.get(n, (None, None)))) for n in self.model.free
         }
-        moved |= contrast_loglik(self, moved | self.constants, "ml").means
+        moved |= contrast_loglik(self, self._without_means(moved | self.constants), "ml").means
         return {n: float(x) for n, x in with_derived(self.model, moved | self.constants).items()}
 
     def pymc_model(self, form: str, priors: Priors, clones: int) -> "pm.Model":
@@ -233,6 +235,9 @@ class KalmanEngine(ScalarEngine):
                 f"Two steps of {type(self.model).__name__} differ from one of twice the length, so "
                 "at these times it has no PyMC marginal. Use the latent form."
             )
+
+    def _without_means(self, values: Values) -> dict[str, float]:
+        return {name: x for name, x in values.items() if name not in free_means(self.model)}
 
     def _modes(self, kind: str) -> list[Mode]:
         try:

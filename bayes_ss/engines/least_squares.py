@@ -4,6 +4,8 @@ The mean of y is ``offset + X beta``. The filter is linear, so feeding it a colu
 gives that column whitened, ``V**-0.5 X``, and its effect on the states.
 """
 
+from itertools import compress
+
 import numpy as np
 
 from bayes_ss.engines.scalar import ScalarEngine
@@ -15,6 +17,8 @@ from bayes_ss.spec.observation import error_variances
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.series import Series
 
+_SMALL = 1e-4
+
 
 def free_means(model: Model) -> list[str]:
     """Return the free parameters in which the mean is linear."""
@@ -22,40 +26,42 @@ def free_means(model: Model) -> list[str]:
 
 
 def contrast_loglik(engine: ScalarEngine, values: Values, kind: str) -> Evaluation:
-    """Return a likelihood at the best means, with those and a root of their covariance.
+    """Return a likelihood at the best of the means that are not given, with those.
 
     REML integrates the means out. The design of a transition of the user's may move with any
     parameter, so the contrasts are orthonormal. Differences integrate out a constant.
     """
     model, series, means = engine.model, engine.series, free_means(engine.model)
-    values = {name: values[name] for name in (*model.free, *engine.constants) if name not in means}
-    values |= dict.fromkeys(means, 0.0)
+    is_free = [name not in values for name in means]
+    values = {name: values.get(name, 0.0) for name in (*model.free, *engine.constants)}
     slope, shift, noise = steps_at(model, values, series.times)
-    errors = error_variances(values)
-    columns = [steps_at(model, values | {n: 1.0}, series.times).shift - shift for n in means]
+    moved = (values | {name: values[name] + 1} for name in means)
+    columns = [steps_at(model, each, series.times).shift - shift for each in moved]
     has_level = kind == "differences" and not model._known_start
-    columns += [1 - slope] * has_level
+    # The constant is small, so that a mean which can stand for it takes all of the level.
+    design = np.reshape(columns + [_SMALL * (1 - slope)] * has_level, (-1, slope.size))
+    errors, is_free = error_variances(values), is_free + [True] * has_level
+    # Without error the first count is x0 exactly, which is a limit that the contrasts have.
+    errors[1] += 1e-12 * engine.scales.change * (not errors.any())
 
     def whitened(y: Floats, shift: Floats) -> tuple[float, Floats]:
         found = kalman.run_filter(y, series.count, slope, shift, noise, errors)
         return found.loglik, found.innovation * np.sqrt(found.precision)
 
-    # Without error the first count is x0 exactly, which is a limit that the contrasts have.
-    errors[1] += 1e-12 * engine.scales.change * (not errors.any())
-    white = -np.reshape([whitened(0 * series.y, x)[1] for x in columns], (-1, slope.size)).T
+    white = -np.reshape([whitened(0 * series.y, x)[1] for x in design], design.shape).T
     if not (np.isfinite(white).all() and np.isfinite(noise).all()):
         return Evaluation(-np.inf)
-    root = np.linalg.pinv(white, 1e-12)
+    root = np.linalg.pinv(white[:, is_free], 1e-14)
     best = root @ whitened(series.y, shift)[1]
-    loglik = whitened(series.y, shift + best @ np.reshape(columns, (-1, slope.size)))[0]
+    loglik = whitened(series.y, shift + best @ design[is_free])[0]
     if kind == "reml" or has_level:
-        integrated = white[:, -1:] if has_level else white
+        integrated = white[:, -1:] / _SMALL if has_level else white
         loglik += 0.5 * integrated.shape[1] * kalman.LOG_2PI - _log_volume(integrated)
     if kind == "reml" and means:
-        design = kalman.accumulate(np.tile(slope, (len(means), 1)), np.array(columns))
-        loglik += _log_volume(design.T[series.time_index])
-    estimates = dict(zip(means, best[: len(means)].tolist(), strict=True))
-    return Evaluation(loglik, means=estimates, root=root[: len(means)])
+        paths = kalman.accumulate(np.tile(slope, (len(means), 1)), design)
+        loglik += _log_volume(paths.T[series.time_index])
+    estimates = dict(zip(compress(means, is_free), best.tolist(), strict=False))
+    return Evaluation(loglik, means=estimates, root=root[: len(estimates)])
 
 
 def variance_from_means(model: Model, series: Series, values: Values, law: int) -> Floats:

@@ -66,8 +66,12 @@ class ScalarEngine(Engine):
         """Add the likelihood to the prior."""
         draws, logs = from_scores(self, self.priors if scores.size else {}, scores, self.constants)
         inside = np.isfinite(logs)
-        logs[inside] += self.logliks({name: x[inside] for name, x in draws.items()})
+        logs[inside] += self._estimated_logliks({n: x[inside] for n, x in draws.items()}, rng)
         return draws, logs
+
+    def _estimated_logliks(self, draws: Draws, rng: np.random.Generator) -> Floats:
+        """Return logs of unbiased estimates of the likelihoods, which is all that weights need."""
+        return self.logliks(draws)
 
     def pymc_model(self, form: str, priors: Priors, clones: int) -> "pm.Model":
         """Build an ordinary PyMC model."""

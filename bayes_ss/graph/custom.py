@@ -13,7 +13,7 @@ from pytensor.graph.replace import graph_replace
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.sites import Sites
-from bayes_ss.graph.compat import interpreted
+from bayes_ss.graph.compat import compiler_lock, interpreted
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.custom import CustomModel, user_errors
 from bayes_ss.spec.parameters import REAL, Domain, Parameter, element_names
@@ -95,8 +95,10 @@ def replicated_rows(
         value, dims = draw[variable.name][0], built.named_vars_to_dims.get(variable.name, ())
         value = np.expand_dims(value, dims.index("clone")) if "clone" in dims else value
         given[variable] = pt.constant(value, dtype=variable.dtype)
-    replicate = graph_replace(observed[0], given, strict=False)
-    return rows.ravel(), pm.draw(replicate, 2000, 0, mode="FAST_COMPILE").reshape(2000, -1)
+    needed = set(ancestors(observed, blockers=given))
+    replicate = graph_replace(observed[0], {x: given[x] for x in given if x in needed})
+    with compiler_lock:
+        return rows.ravel(), pm.draw(replicate, 2000, 0, mode="FAST_COMPILE").reshape(2000, -1)
 
 
 def _displaced(point: dict[str, Floats], size: float) -> dict[str, Floats]:

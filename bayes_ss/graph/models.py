@@ -8,6 +8,7 @@ import pymc as pm
 
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
+from bayes_ss.graph.compat import compiler_lock
 from bayes_ss.graph.coordinates import add_coordinates
 from bayes_ss.graph.inputs import Inputs, input_values
 from bayes_ss.graph.latent import add_latent
@@ -60,7 +61,8 @@ def prior_draws(built: pm.Model, names: Iterable[str], seed: int) -> dict[str, F
     drawn: dict[str, Floats] = {}
     for name in names:
         try:
-            values = pm.draw(built[name], 2000, random_seed=seed, mode="FAST_COMPILE")
+            with compiler_lock:
+                values = pm.draw(built[name], 2000, random_seed=seed, mode="FAST_COMPILE")
         except NotImplementedError:  # an improper prior
             continue
         elements = element_names(name, values.shape[1:])

@@ -16,6 +16,7 @@ from pytensor.graph.basic import clone_get_equiv
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from bayes_ss._errors import DataError, check_choice
+from bayes_ss.graph.compat import compiler_lock
 from bayes_ss.graph.inputs import Inputs
 from bayes_ss.graph.stored_priors import restore_prior
 from bayes_ss.spec.model import Model
@@ -125,16 +126,17 @@ class PriorDensity:
         variable, value = Variable(parameter, _own_copy(parameter, prior)), pt.dscalar()
         logp, transform = pm.logp(variable.prior, value), variable.transform
         slope = pt.grad(logp, value, disconnected_inputs="ignore")
-        self._logp = pytensor.function(
-            [value], [logp, slope], "FAST_COMPILE", on_unused_input="ignore"
-        )
+        with compiler_lock:
+            self._logp = pytensor.function(
+                [value], [logp, slope], "FAST_COMPILE", on_unused_input="ignore"
+            )
         ends = pt.as_tensor(np.array([-np.inf, np.inf]))
         if transform is not None:
             ends = transform.backward(ends, *variable.prior.owner.inputs)
-        with np.errstate(all="ignore"):
+        with compiler_lock, np.errstate(all="ignore"):
             ends = np.clip(np.sort(ends.eval(mode="FAST_COMPILE")), *parameter.domain)
+            self.typical = float(support_point(variable.prior).eval(mode="FAST_COMPILE"))
         self.support = Domain(*ends.tolist())
-        self.typical = float(support_point(variable.prior).eval(mode="FAST_COMPILE"))
 
     def at(self, value: Tensor) -> Tensor:
         """Return the log-density, carrying through any derivatives of `complex_step`."""

@@ -9,6 +9,7 @@ from pytensor.graph import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes_ss._errors import DataError
+from bayes_ss.graph.compat import compiler_lock
 
 _PROBES = np.array([-3.0, -0.3, 0.01, 0.3, 0.9, 3.0])
 
@@ -44,5 +45,5 @@ def restore_prior(name: str, stored: Mapping[str, Any]) -> Any:
 
 
 def _probed(prior: Any) -> Any:
-    with np.errstate(all="ignore"):
+    with compiler_lock, np.errstate(all="ignore"):
         return pm.logp(prior, _PROBES).eval(mode="FAST_COMPILE")

@@ -1,6 +1,5 @@
 """What NUTS is run on: the exact marginal, or a latent model with a path for each clone."""
 
-import threading
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
@@ -9,7 +8,7 @@ import pymc as pm
 from scipy.optimize import least_squares
 
 from bayes_ss.data.observations import Observations
-from bayes_ss.graph.compat import interpreted
+from bayes_ss.graph.compat import compiler_lock, interpreted
 from bayes_ss.graph.inputs import Inputs, input_values, packed
 from bayes_ss.graph.models import sampling_model
 from bayes_ss.graph.priors import check_priors
@@ -20,7 +19,6 @@ from bayes_ss.spec.priors import Priors, Scales
 
 _MOST_KEPT = 32
 _compiled: dict[Any, tuple[Sampler, Any]] = {}
-_compiling = threading.Lock()  # the threads of a Dask worker share one compiled model
 
 
 Start = Floats | dict[str, Floats]
@@ -64,7 +62,7 @@ class MarginalTarget:
         self._model, self._priors = model, check_priors(model, priors)
         own_priors = frozenset((name, id(prior)) for name, prior in self._priors.items())
         key = (type(model), model.stationary, model.parameters, model.free, own_priors)
-        with _compiling:
+        with compiler_lock:  # the threads of a Dask worker share one compiled model
             if key not in _compiled:
                 if len(_compiled) == _MOST_KEPT:
                     del _compiled[next(iter(_compiled))]
@@ -169,7 +167,8 @@ class LatentTarget:
             pm.Deterministic(kept, path, model=built, dims=dims or None)
         scalars = [variable.name for variable in built.free_RVs if variable.ndim == 0]
         self._sampler = Sampler(built, dict.fromkeys([*self._parameters, *scalars, *self._paths]))
-        self._clones, self._centre = clones, built.initial_point(random_seed=0)
+        with compiler_lock:
+            self._clones, self._centre = clones, built.initial_point(random_seed=0)
 
     def _position(self, start: Mapping[str, Floats]) -> Floats:
         """Fill the new clones with copies of the old."""

@@ -67,7 +67,7 @@ def grow(growth: Growth, states: Floats) -> Floats:
 
 
 @compiled
-def _seen(seen: Measurements, time: int, x: float) -> tuple[float, float, float]:
+def measured(seen: Measurements, time: int, x: float) -> tuple[float, float, float]:
     """Return one time's log-density, which is concave, its slope and minus its curvature."""
     value = slope = sharpness = 0.0
     abundance = math.exp(x) if seen.are_counts else 0.0
@@ -97,26 +97,26 @@ def _likeliest(seen: Measurements, time: int, mean: float, variance: float) -> t
     if not seen.are_counts:
         return mean + (total - mean) * variance / (variance + weight), 0.0
     x = math.log(total / weight) if total > 0.0 else min(mean, -math.log(weight))
-    ceiling = _seen(seen, time, x)[0] if total > 0.0 else 0.0
+    ceiling = measured(seen, time, x)[0] if total > 0.0 else 0.0
     for _ in range(60):
-        _, slope, sharpness = _seen(seen, time, x)
+        _, slope, sharpness = measured(seen, time, x)
         step = (slope - (x - mean) / variance) / (sharpness + 1.0 / variance)
         x += min(max(step, -3.0), 1.0)
         if abs(step) < 1e-6:
             break
-    return x, max(ceiling, _seen(seen, time, x)[0])
+    return x, max(ceiling, measured(seen, time, x)[0])
 
 
 @compiled
 def _trim(seen: Measurements, time: int, inside: float, outside: float, level: float) -> float:
     """Move `outside` in to where the rows' log-density reaches a level."""
-    if _seen(seen, time, outside)[0] >= level:
+    if measured(seen, time, outside)[0] >= level:
         return outside
     start = inside
     for _ in range(60):
         middle = 0.5 * (inside + outside)
         inside, outside = (
-            (middle, outside) if _seen(seen, time, middle)[0] >= level else (inside, middle)
+            (middle, outside) if measured(seen, time, middle)[0] >= level else (inside, middle)
         )
         if abs(outside - inside) < 0.05 * abs(outside - start):
             break
@@ -180,7 +180,7 @@ def filter_step(
     is_exact = not seen.are_counts and seen.rows[time + 1] > seen.rows[time]
     is_exact = is_exact and seen.weight[seen.rows[time]] == 0.0
     if noise == 0.0:  # there is then one state, here and at every earlier time
-        return means, logs, -math.inf if is_exact else _seen(seen, time, means[0])[0]
+        return means, logs, -math.inf if is_exact else measured(seen, time, means[0])[0]
 
     if is_exact:
         centre = low = high = seen.y[seen.rows[time]]
@@ -188,7 +188,7 @@ def filter_step(
         level = scale - resolution.depth
     else:
         centre, ceiling = _likeliest(seen, time, mean, max(square - mean * mean, 0.0) + noise)
-        there, _, sharpness = _seen(seen, time, centre)
+        there, _, sharpness = measured(seen, time, centre)
         scale = _envelope(means, logs, noise, centre)
         # A state that matters has both a prediction and a fit that are high enough.
         level = scale + there - ceiling - resolution.depth
@@ -220,7 +220,7 @@ def filter_step(
     highest = -math.inf
     for j in range(size):
         new_logs[j] = math.log(new_logs[j]) if new_logs[j] > 0.0 else -math.inf
-        new_logs[j] += 0.0 if is_exact else _seen(seen, time, new_nodes[j])[0]
+        new_logs[j] += 0.0 if is_exact else measured(seen, time, new_nodes[j])[0]
         highest = max(highest, new_logs[j])
     total = 0.0
     for j in range(size):

@@ -114,6 +114,7 @@ def design_replicates(
     for count in (1, 2, 3, 4) if replicates is None else replicates:
         check_count("The number of replicates", count)
         years = math.floor(budget / (count + year_cost) + 1e-9)
+        check_count("years", years, 0)
         try:
             forms = _engines(model, years, count)
         except DataError:

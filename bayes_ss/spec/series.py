@@ -92,7 +92,9 @@ def check_estimable(model: Model, data: Observations, series: Series) -> None:
             f"least {rows_needed + lost} observations at {times_needed} or more times, but there "
             f"are {len(data)} at {data.times.size}. Use a simpler model or fix a parameter."
         )
-    if np.ptp(data.abundance / data.effort) == 0:
+    # Counts that never change still tell their level, since their error is known from it.
+    is_counted = observer(model).counts and data.abundance.any()
+    if np.ptp(data.abundance / data.effort) == 0 and not is_counted:
         raise DataError(
             f"The series is constant (every abundance is {data.abundance[0]:g}), so it has no "
             "variation to model. Check that the right column was read."
@@ -156,14 +158,17 @@ def rough_log_abundance(data: Observations) -> Floats:
 def scales_of(data: Observations) -> Scales:
     """Measure the sizes on which default priors rest."""
     y, index = rough_log_abundance(data), data.time_index
-    if data.times.size < 2 or np.ptp(y) == 0:
+    if data.times.size < 2 or not data.abundance.any():
         raise DataError(
             "Default priors take their scale from the data, which must have two or more times "
-            "and must not be constant."
+            "and some abundance above 0."
         )
     means = time_means(data, y)
     change = np.mean(np.diff(means) ** 2) + 2 * np.mean((y - means[index]) ** 2)
     span = data.times[-1] - data.times[0]
     elapsed = data.time - data.time.mean()
     slope = elapsed @ (y - y.mean()) / (elapsed @ elapsed)
-    return Scales(y.mean(), y.std(), change, span / (data.times.size - 1), span, means[0], slope)
+    spread = y.std()
+    if np.ptp(y) == 0:  # Poisson error then stands in for the variation
+        spread, change = data.abundance.mean() ** -0.5, 2 / data.abundance.mean()
+    return Scales(y.mean(), spread, change, span / (data.times.size - 1), span, means[0], slope)

@@ -200,7 +200,7 @@ def _limit(
         place = inside + direction * (max(abs(inside) / 2, 0.5) if nearing else stride)
         place = min(max(place, -line.reach), line.reach)
         if excess(place).loglik < 0:
-            place = _crossing(lambda each: excess(each).loglik, inside, place)
+            place = _crossing(excess, inside, place)
             # A jump may be a climb that started badly, and now has a better start beside it.
             if excess(place).loglik > -_JUMP or afresh(place).loglik < 0:
                 # Where only the search has run out, the data have set no limit.
@@ -210,8 +210,12 @@ def _limit(
     return edge
 
 
-def _crossing(excess: Callable[[float], float], inside: float, outside: float) -> float:
+def _crossing(profile: Callable[[float], Height], inside: float, outside: float) -> float:
     """Interpolate and bisect by turns. SciPy's root finder takes longer to import than a fit."""
+
+    def excess(place: float) -> float:
+        return profile(place).loglik
+
     for attempt in range(40):
         is_straight = attempt % 4 < 3 and excess(outside) > -5
         share = excess(inside) / (excess(inside) - excess(outside)) if is_straight else 0.5

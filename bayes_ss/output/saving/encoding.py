@@ -44,7 +44,7 @@ def decode_table(stored: Json | None) -> Any:
 
 
 def encode_data(data: Observations) -> Json:
-    """Encode every row, in the user's own order."""
+    """Encode every row, in the user's own order. Warnings are notes to the first release."""
     time, abundance, effort = np.full((3, data._size), np.nan)
     time[data._order], time[data._gaps] = data.time, data.missing_times
     abundance[data._order], effort[data._order] = data.abundance, data.effort
@@ -57,14 +57,14 @@ def encode_data(data: Observations) -> Json:
         "rows": None if data._rows is None else list(data._rows),
         "name": data.name,
         "unit": data.unit,
-        "notes": data.notes,
+        "notes": [*data.notes, *data.warnings],
     }
     if isinstance(data, Sites):
         stored |= {"sites": encode_table(data._site_table), "lonlat": data.lonlat}
     return stored
 
 
-def decode_data(stored: Json) -> Observations:
+def decode_data(stored: Json, warnings: list[str]) -> Observations:
     """Undo `encode_data`."""
     arguments = {name: each for name, each in stored.items() if name not in ("notes", "sites")}
     arguments["columns"] = {name: decode_array(x) for name, x in stored["columns"].items()}
@@ -74,7 +74,8 @@ def decode_data(stored: Json) -> Observations:
         if has_sites
         else Observations(**arguments)
     )
-    data.notes = stored["notes"]
+    data.warnings = warnings
+    data.notes = [note for note in stored["notes"] if note not in warnings]
     return data
 
 

@@ -88,7 +88,11 @@ def load(path: str | os.PathLike[str], model: ModelSource | None = None) -> Fit:
     if not isinstance(text, str) or _digest(text, groups) != attributes.get("bayes_ss_digest"):
         raise DataError(f"{path} is damaged: its contents do not match their checksum.")
     stored = json.loads(text)
-    data, cloning, idata = encoding.decode_data(stored["data"]), stored["cloning"], None
+    data, cloning, idata = (
+        encoding.decode_data(stored["data"], stored.get("warnings", [])),
+        stored["cloning"],
+        None,
+    )
     if cloning is not None:
         by_clones = {k: groups.pop(f"{_CLONES}{k}") for k in cloning["clones"]}
         cloning = Cloning(
@@ -137,6 +141,7 @@ def _described(fit: Fit) -> dict[str, Any]:
         **{name: getattr(fit, name) for name in _PLAIN},
         "model": encode_model(fit.model),
         "data": encoding.encode_data(fit.data),
+        "warnings": fit.data.warnings,
         "modes": encoding.encode_table(fit.modes),
         "priors": encoding.encode_priors(priors_of(fit)),
         "cloning": cloning,

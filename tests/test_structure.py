@@ -1,0 +1,65 @@
+"""Nothing above engines/ asks what family a model is of."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import bayes_ss as ss
+from bayes_ss.engines.base import Engine
+from bayes_ss.spec.custom import CustomModel
+
+PACKAGE = Path(ss.__file__).parent
+ABOVE = ("inference", "analysis", "monitoring", "batches", "output", "cli")
+# A design of sites is for the spatial model alone, so it may name that, but not test for it.
+MAY_NAME = {"monitoring": {"Spatial"}}
+
+
+def descendants(kind):
+    return {each for child in kind.__subclasses__() for each in (child, *descendants(child))}
+
+
+def is_ours(kind):
+    return kind.__module__.startswith("bayes_ss.")
+
+
+def questions(source, allowed=()):
+    """Return each place that names a family, tests a class or reads a model's private parts."""
+    models = {ss.Model, *filter(is_ours, descendants(ss.Model))}
+    families = {each.__name__ for each in (*models - {ss.Model}, *descendants(Engine))}
+    private = {
+        name for kind in models for name in (*vars(kind), *vars(kind).get("__annotations__", ()))
+    }
+    private = {name for name in private if name.startswith("_") and not name.startswith("__")}
+    found = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.alias | ast.Name):
+            name = node.name if isinstance(node, ast.alias) else node.id
+            found += [name] * (name in {*families, "is_gaussian", "is_trend"} - set(allowed))
+        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self":
+            found += [node.attr] * (node.attr in private)
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
+            found += ["isinstance"] * any(name in ast.unparse(node.args[1]) for name in families)
+    return found
+
+
+@pytest.mark.parametrize("folder", ABOVE)
+def test_no_analysis_asks_the_family(folder):
+    paths = sorted((PACKAGE / folder).rglob("*.py"))
+    asked = {path.name: questions(path.read_text(), MAY_NAME.get(folder, ())) for path in paths}
+    assert len(paths) > 1
+    assert {name: each for name, each in asked.items() if each} == {}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "fit.model._is_linear",
+        f"from x import {CustomModel.__name__}",
+        "type(engine) is GridEngine",
+        "is_gaussian(model)",
+        "isinstance(model, Spatial)",
+    ],
+)
+def test_each_way_of_asking_is_caught(line):
+    assert questions(line, ["Spatial"])
