@@ -1,6 +1,7 @@
 from ._errors import DataError as DataError
 from ._errors import EstimationError as EstimationError
 from ._version import __version__ as __version__
+from .analysis.diagnosis.checks import check as check
 from .analysis.diagnosis.comparison import compare as compare
 from .analysis.diagnosis.density_dependence import DensityTest as DensityTest
 from .analysis.diagnosis.density_dependence import density_test as density_test

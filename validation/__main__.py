@@ -19,6 +19,7 @@ STUDIES = (
     "search",
     "trend_coverage",
     "density_test",
+    "checks",
     "forecasts",
     "calibration",
     "counts",

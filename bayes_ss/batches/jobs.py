@@ -1,6 +1,7 @@
 """What is done to each series, wherever it runs."""
 
 import hashlib
+import math
 import pickle
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,9 +20,12 @@ from bayes_ss.data.populations import to_population, to_sites
 from bayes_ss.engines.choice import engine_class
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit
+from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.spec.model import Model
 
 Row = dict[str, Any]
+_TRENDS = ("realised", "change", "recent_realised", "recent_change", "trend")
+_PARTS = ("", "_lower", "_upper")
 
 
 class Task(NamedTuple):
@@ -46,6 +50,7 @@ class Job:
     level: float
     resamples: int
     seed: int
+    observation: str | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -55,8 +60,9 @@ class Job:
             names = self.model.parameters if engine_class(self.model).knows_parameters else ()
             parts = ("se", "lower", "upper") if self.interval else ("se",)
             columns += ["loglik", *names, *(f"{name}_{part}" for name in names for part in parts)]
-        columns += ["trend", "trend_lower", "trend_upper"] * self.trend
-        return columns + ["density_statistic", "density_p_value"] * self.density_test
+        columns += [name + part for name in _TRENDS for part in _PARTS] * self.trend
+        columns += ["density_statistic", "density_p_value"] * self.density_test
+        return [*columns, *["observation"] * (self.trend or self.density_test), "warnings"]
 
     @property
     def is_quick(self) -> bool:
@@ -70,14 +76,14 @@ class Job:
         """Analyse one series. Whatever fails, the row says why and keeps the other results."""
         # A seed from the series' name does not depend on the order of the rows or the workers.
         seed = int.from_bytes(hashlib.sha256(repr((self.seed, task.key)).encode()).digest()[:4])
-        row: Row = {"flags": ""}
+        row: Row = {"flags": "", "warnings": ""}
         asked = {self._fit: self.model, self._trend: self.trend, self._test: self.density_test}
         reader = to_sites if self.model and engine_class(self.model).needs_sites else to_population
         data, messages = None, []
         for analysis in (each for each, is_asked in asked.items() if is_asked):
             try:
                 data = data or reader(task.records, self.reading)
-                row["n"] = len(data)
+                row |= {"n": len(data), "warnings": " ".join(data.warnings)}
                 analysis(row, data, seed)
             except (DataError, EstimationError) as error:
                 messages.append(str(error))
@@ -91,6 +97,10 @@ class Job:
         fitted = fit(data, self.model, self.method, seed=seed, **self.fitting)
         row |= {"flags": " ".join(fitted.flags), "loglik": fitted.loglik, **fitted.params}
         row |= {f"{name}_se": fitted.se[name] for name in fitted.params}
+        if lacking := [name for name, value in fitted.params.items() if math.isnan(value)]:
+            raise EstimationError(
+                f"The data give no estimate of {', '.join(lacking)}; the flags say why."
+            )
         if self.interval:
             kind = None if self.interval == "default" else self.interval
             table = intervals(fitted, kind, level=self.level, resamples=self.resamples, seed=seed)
@@ -98,12 +108,22 @@ class Job:
                 row |= {f"{name}_{side}": float(table[side][name]) for name in fitted.params}
 
     def _trend(self, row: Row, data: Observations, seed: int) -> None:
-        found = trend(data, level=self.level)
-        row |= {"trend": found.estimate, "trend_lower": found.lower, "trend_upper": found.upper}
+        found = trend(data, observation=self.observation, level=self.level)
+        drift, recent = (found.estimate, found.lower, found.upper), found.recent
+        numbers = (*found.realised, *found.change, *recent.realised, *recent.change, *drift)
+        row |= zip((name + part for name in _TRENDS for part in _PARTS), numbers, strict=True)
+        _note(row, found.cautions, found.fit)
 
     def _test(self, row: Row, data: Observations, seed: int) -> None:
-        found = density_test(data, self.resamples, seed)
+        found = density_test(data, self.resamples, seed, observation=self.observation)
         row |= {"density_statistic": found.statistic, "density_p_value": found.p_value}
+        _note(row, found.cautions, found.null)
+
+
+def _note(row: Row, flags: Iterable[str], fitted: Fit) -> None:
+    """Add flags to a row, and say if a count model was chosen for it."""
+    row["flags"] = " ".join(dict.fromkeys([*row["flags"].split(), *flags]))
+    row["observation"] = engine_of(fitted).observation
 
 
 def run_chunk(packed_job: bytes, tasks: Iterable[Task]) -> dict[int, Row]:

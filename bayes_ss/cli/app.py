@@ -23,6 +23,7 @@ _COMMANDS: list[Any] = [
     reading.read,
     questions.report,
     questions.trend,
+    questions.check,
     questions.density_test,
     fits.fit,
     fits.diagnose,

@@ -1,51 +1,93 @@
 """The commands that answer a question about one population."""
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from bayes_ss.analysis.diagnosis import comparison, density_dependence
+from bayes_ss.analysis.diagnosis import checks, comparison, density_dependence
 from bayes_ss.analysis.outlook import extinction, forecasting
+from bayes_ss.analysis.outlook.basis import Basis
 from bayes_ss.analysis.trend import trends
+from bayes_ss.analysis.trend.defaults import trend_fit
 from bayes_ss.cli.fits import Method
 from bayes_ss.cli.groups import Common, ModelChoice, fitted, with_choice
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import option
 from bayes_ss.cli.pictures import draw_to_files, picture, write_picture
+from bayes_ss.data.observations import Observations
 from bayes_ss.engines.choice import engine_class
-from bayes_ss.output import finding_summaries, outlook_summaries, records
+from bayes_ss.inference.result import Fit
+from bayes_ss.output import finding_summaries, outlook_summaries, records, trend_summary
 from bayes_ss.output.blocks import Note
-from bayes_ss.output.report.analyses import Request
+from bayes_ss.output.report.analyses import DEFAULT_SEED, Request
 from bayes_ss.output.report.page import write_report
+from bayes_ss.spec.observation import OBSERVATIONS
 from bayes_ss.spec.simulation import repeatable
 
+Threshold = Annotated[
+    float | None, option("The abundance to fall to; by default a fifth of now.", "N")
+]
 Horizon = Annotated[float | None, option("How far past the last survey to look.", "TIME")]
 Generation = Annotated[float | None, option("Adds the evidence for the Red List.", "TIME")]
+
+
+Observation = Annotated[str | None, option(f"{', '.join(OBSERVATIONS)}.", "KIND")]
 
 
 def trend(
     source: Input,
     negligible: Annotated[float | None, option("Test if it is within this of 0.", "RATE")] = None,
+    start: Annotated[str | None, option("The start of the period.", "TIME")] = None,
+    end: Annotated[str | None, option("Its end.", "TIME")] = None,
+    plot: Annotated[Path | None, picture("the change")] = None,
+    method: Method = None,
     *,
+    choice: ModelChoice,
+    sites: SiteColumns,
     common: Common,
 ) -> None:
-    """Estimate the trend, with an interval that holds its level."""
-    result = trends.trend(source.data(), level=common.level, negligible=negligible)
-    common.show(records.trend_record(result), finding_summaries.trend_blocks(result))
+    """Say how the population has changed, and give the long-run tendency behind that."""
+    result = trends.trend(
+        _fit_or_data(source, choice, method, repeatable(common.seed), sites),
+        start=start,
+        end=end,
+        observation=choice.observation,
+        level=common.level,
+        negligible=negligible,
+    )
+    write_picture(plot, "trend", result)
+    common.show(records.trend_record(result), trend_summary.trend_blocks(result))
+
+
+def check(
+    source: Input,
+    method: Method = None,
+    *,
+    choice: ModelChoice,
+    sites: SiteColumns,
+    common: Common,
+) -> None:
+    """Look for an outlier, a change of trend, cycles and seasons. The default model is egss."""
+    given = _fit_or_data(source, choice, method, repeatable(common.seed), sites)
+    fit = given if isinstance(given, Fit) else trend_fit(given, choice.observation)
+    table = checks.check(fit, level=common.level)
+    common.show(records.check_record(table, fit), finding_summaries.check_blocks(table, fit))
 
 
 def density_test(
     source: Input,
-    likelihood: Annotated[str, option("differences or ml.")] = "differences",
+    likelihood: Annotated[str | None, option("differences, or ml as for counts.", "KIND")] = None,
+    observation: Observation = None,
     plot: Annotated[Path | None, picture("the null distribution")] = None,
     *,
     common: Common,
 ) -> None:
     """Test whether the population is regulated."""
     result = density_dependence.density_test(
-        source.data(), common.resamples, common.seed, likelihood=likelihood
+        source.data(), common.resamples, common.seed, likelihood=likelihood, observation=observation
     )
     write_picture(plot, "density_test", result)
     common.show(records.density_test_record(result), finding_summaries.density_test_blocks(result))
@@ -55,7 +97,7 @@ def compare(
     source: Input,
     model: Annotated[list[str] | None, option("One to compare. May be repeated.", "MODEL")] = None,
     method: Annotated[str | None, option("differences, ml or bayes.", "METHOD")] = None,
-    observation: Annotated[str | None, option("lognormal, poisson or negbin.", "KIND")] = None,
+    observation: Observation = None,
     criterion: Annotated[str, option("aicc, aic or bic.")] = "aicc",
     *,
     common: Common,
@@ -76,7 +118,7 @@ def compare(
 
 def forecast(
     source: Input,
-    until: Annotated[float | None, option("The last time to forecast.", "TIME")] = None,
+    until: Annotated[str | None, option("The last time to forecast.", "TIME")] = None,
     steps: Annotated[int | None, option("Or the number of steps, by default 10.", "N")] = None,
     plot: Annotated[Path | None, picture("the forecast")] = None,
     method: Method = None,
@@ -85,16 +127,17 @@ def forecast(
     sites: SiteColumns,
     common: Common,
 ) -> None:
-    """Forecast the abundance. The default model is egss."""
-    fit = fitted(source, choice, method, seed := repeatable(common.seed), "egss", sites)
-    table = forecasting.forecast(fit, until, steps=steps, level=common.level, seed=seed)
+    """Forecast the abundance. Without a model, it averages over several."""
+    given = _fit_or_data(source, choice, method, seed := repeatable(common.seed), sites)
+    basis = Basis.of(given, choice.observation)
+    fit, table = basis.fit, forecasting.forecast_from(basis, until, steps, common.level, seed)
     write_picture(plot, "forecast", fit, table)
     common.show(records.forecast_record(fit, table), outlook_summaries.forecast_blocks(fit, table))
 
 
 def risk(
     source: Input,
-    threshold: Annotated[float, option("The abundance to fall to.", "N")],
+    threshold: Threshold = None,
     horizon: Horizon = None,
     generation_length: Generation = None,
     site_threshold: Annotated[float | None, option("That of each site by itself.", "N")] = None,
@@ -105,14 +148,14 @@ def risk(
     sites: SiteColumns,
     common: Common,
 ) -> None:
-    """Give the chance of falling to a threshold. The default model is egss."""
-    fit = fitted(source, choice, method, seed := repeatable(common.seed), "egss", sites)
+    """Give the chance of falling to a threshold. Without a model, it averages over several."""
     result = extinction.risk(
-        fit,
+        _fit_or_data(source, choice, method, seed := repeatable(common.seed), sites),
         threshold,
         horizon,
         generation_length=generation_length,
         site_threshold=site_threshold,
+        observation=choice.observation,
         level=common.level,
         seed=seed,
     )
@@ -126,9 +169,7 @@ def report(
     output: Annotated[Path, typer.Option("-o", "--output", help="The page to write.")] = Path(
         "report.html"
     ),
-    threshold: Annotated[
-        float | None, option("For the risk; by default a fifth of now.", "N")
-    ] = None,
+    threshold: Threshold = None,
     horizon: Horizon = None,
     generation_length: Generation = None,
     *,
@@ -138,19 +179,28 @@ def report(
 ) -> None:
     """Write one HTML page with the findings and the evidence. The default model is ouss."""
     draw_to_files()
-    saved, seed = source.saved(), repeatable(common.seed)
+    saved, seed = source.saved(), DEFAULT_SEED if common.seed is None else common.seed
     saved, model = with_choice(saved, source, choice) if saved else (None, choice.chosen("ouss"))
+    is_named = bool(saved) or not replace(choice, observation=None).is_default
     request = Request(threshold, horizon, generation_length, common.level, common.resamples, seed)
-    words = ["bayes-ss", *context.obj, *["--seed", str(seed)] * (common.seed is None)]
     findings = write_report(
         saved or source.data(sites, engine_class(model).needs_sites),
         output,
-        model,
+        model if is_named else None,
         choice.observation,
         request,
-        shlex.join(words),
+        shlex.join(["bayes-ss", *context.obj]),
     )
     common.show(
         {"report": str(output), "findings": findings, "seed": seed},
         [*(Note(*each) for each in findings.items()), f"The report is in {output}."],
     )
+
+
+def _fit_or_data(
+    source: Input, choice: ModelChoice, method: str | None, seed: int, sites: SiteColumns
+) -> Fit | Observations:
+    """Return the data if the options leave the model to the analysis, and else their fit."""
+    if method is None and replace(choice, observation=None).is_default and not source.saved():
+        return source.data(sites)
+    return fitted(source, choice, method, seed, "egss", sites)

@@ -14,6 +14,7 @@ from bayes_ss.data.periods import quarter_year, season_year, shifted, week_year
 from bayes_ss.data.time_codes import decoded
 from bayes_ss.data.times import DATE_ORDERS, Date, decimal_year, label_of, parse_date
 
+Time = float | str | dt.date
 _HOUR = 1 / (24 * 366)
 _CODE_OF = {
     "date": "yyyymmdd",

@@ -152,7 +152,8 @@ class Engine:
         if self.whole_steps:
             return 1.0
         if is_fractional(gaps).any() or gaps.min() < 0.5:
-            return float(np.median(gaps))
+            usual = float(np.median(gaps))  # annual surveys on varying dates are a year apart
+            return 1.0 if self.data.unit == "year" and abs(usual - 1) < 0.1 else usual
         return float(np.gcd.reduce(np.round(gaps).astype(int)))
 
     @property

@@ -56,7 +56,7 @@ def contrast_loglik(engine: ScalarEngine, values: Values, kind: str) -> Evaluati
     loglik = whitened(series.y, shift + best @ design[is_free])[0]
     if kind == "reml" or has_level:
         integrated = white[:, -1:] / _SMALL if has_level else white
-        loglik += 0.5 * integrated.shape[1] * kalman.LOG_2PI - _log_volume(integrated)
+        loglik += 0.5 * integrated.shape[-1] * kalman.LOG_2PI - _log_volume(integrated)
     if kind == "reml" and means:
         paths = kalman.accumulate(np.tile(slope, (len(means), 1)), design)
         loglik += _log_volume(paths.T[series.time_index])

@@ -28,10 +28,15 @@ def brownian_passage(distance: Floats, mu: Floats, sigma2: Floats, elapsed: Floa
 
 
 def passage_at_steps(
-    walk: Walk, paths: Paths, thresholds: Floats, elapsed: Floats, rng: np.random.Generator
+    walk: Walk,
+    paths: Paths,
+    thresholds: Floats,
+    elapsed: Floats,
+    rng: np.random.Generator,
+    draws: int = _DRAWS,
 ) -> Floats:
     """Return the chance as (draw, time, unit and total), looking at the given times alone."""
-    paths, repeats = _repeated(paths)
+    paths, repeats = _repeated(paths, draws)
     has_reached, chances = with_total(paths.states[:, -1]) <= thresholds, []
     for states in walk(paths, elapsed, rng):
         has_reached |= with_total(states) <= thresholds
@@ -68,11 +73,11 @@ def passage_between_steps(
     return np.swapaxes(chances[parts - 1 :: parts], 0, 1)
 
 
-def _repeated(paths: Paths) -> tuple[Paths, int]:
+def _repeated(paths: Paths, draws: int = _DRAWS) -> tuple[Paths, int]:
     """Return some draws, each as many times running as there is room for, and how many that is."""
     paths = replace(paths, times=paths.times[-1:], states=paths.states[:, -1:])
     size = sum(each[0].size for each in (paths.states, *paths.latent.values()))
     repeats = int(np.clip(_MOST_NUMBERS / (_DRAWS * size), 20, _PATHS))
     # If every draw is the same, all spread among them would be noise, so they count as one.
     is_certain = all(np.ptp(x, axis=0).max() < 1e-9 for x in (paths.states, *paths.values.values()))
-    return paths.resized(_DRAWS).resized(_DRAWS * repeats), repeats * (_DRAWS if is_certain else 1)
+    return paths.resized(draws).resized(draws * repeats), repeats * (draws if is_certain else 1)

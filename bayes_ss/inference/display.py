@@ -18,6 +18,18 @@ def as_html(result: object) -> str:
     raise NotImplementedError
 
 
+@singledispatch
+def as_headline(result: object) -> str:
+    """Give the sentences that a result's summary begins with."""
+    raise NotImplementedError
+
+
+def headline_of(result: object) -> str:
+    """Return them, once the renderers are there."""
+    import_module(_RENDERERS)
+    return as_headline(result)
+
+
 class Readable:
     """A result that shows as a readable summary, in a terminal or a notebook."""
 

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import is_fractional
+from bayes_ss.engines.backcast import total_before
 from bayes_ss.engines.base import Engine
-from bayes_ss.engines.paths import Draws, Paths
+from bayes_ss.engines.paths import Draws, Paths, with_total
 from bayes_ss.inference.fitting import refit
 from bayes_ss.inference.importance import plausible_values
 from bayes_ss.inference.result import Fit, engine_of, kept, posterior_of, priors_of
@@ -44,9 +45,32 @@ class Ensemble(NamedTuple):
         size = max(numbers // self.paths.states.shape[-1], 2000)
         return self._replace(paths=self.paths.resized(size))
 
+    def totals(self, times: Floats, rng: np.random.Generator) -> Floats:
+        """Return the log of the total abundance as (draw, time), at increasing times of any era.
+
+        Times before the first survey are each drawn by themselves.
+        """
+        first, last = self.paths.times[[0, -1]]
+        early, late = times < first - 1e-9, times > last + 1e-9
+        before = [total_before(self.engine, self.paths, first - t, rng) for t in times[early]]
+        during = with_total(self.paths.at(times[~early & ~late]))[..., -1].T
+        after = self.walk(times[late] - last, rng) if late.any() else ()
+        return np.transpose([*before, *during, *(with_total(each)[:, -1] for each in after)])
+
     def walk(self, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
         """Yield the states as (draw, unit) at each time since the last survey."""
         return self.engine.walk(self.paths, elapsed, rng)
+
+    def surveys(self, elapsed: Floats, rng: np.random.Generator) -> Iterator[tuple[Floats, Floats]]:
+        """Yield those states, each with a count of it."""
+        for states in self.walk(elapsed, rng):
+            with np.errstate(over="ignore"):
+                counts = self.engine.observe(self.paths, states, rng)
+            yield states, counts
+
+    def passage(self, thresholds: Floats, elapsed: Floats, rng: np.random.Generator) -> Floats:
+        """Return the chance of having reached log thresholds, as (draw, time, unit and total)."""
+        return self.engine.passage(self.paths, thresholds, elapsed, rng)
 
 
 def plausible(fit: Fit) -> Plausible:
@@ -63,8 +87,7 @@ def plausible(fit: Fit) -> Plausible:
         if posterior is not None:
             draws, is_sound = engine.draws_of(posterior), "not_converged" not in source.flags
         else:
-            draws, effective = plausible_values(engine, np.random.default_rng(_SEED_OF_VALUES))
-            is_sound = effective >= _FEWEST_EFFECTIVE
+            draws, is_sound = _weighed(engine)
         flags = [name for name in fit.flags if name in ("mostly_zeros", "grid_inaccurate")]
         return Plausible(draws, posterior, flags + ["not_converged"] * (not is_sound))
 
@@ -80,8 +103,7 @@ def needs_nuts(fit: Fit) -> bool:
 def ensemble_of(fit: Fit, times: ArrayLike = ()) -> Ensemble:
     """Draw a path for each plausible set of parameters, through the schedule and any times."""
     engine, (draws, posterior, flags) = engine_of(fit), plausible(fit)
-    schedule = engine.schedule[engine.schedule <= fit.data.times[-1]]
-    wanted = np.union1d(schedule, [t for t in np.ravel(times) if abs(schedule - t).min() > 1e-9])
+    wanted = _with_schedule(engine, times)
 
     def drawn() -> Paths:
         rng = np.random.default_rng(_SEED_OF_PATHS)
@@ -89,8 +111,16 @@ def ensemble_of(fit: Fit, times: ArrayLike = ()) -> Ensemble:
             return engine.paths(draws, wanted, rng)
         return engine.posterior_paths(posterior, wanted, rng)
 
-    paths = kept(fit, "paths", drawn) if wanted.size == schedule.size else drawn()
+    paths = kept(fit, "paths", drawn) if wanted.size == _with_schedule(engine, ()).size else drawn()
     return Ensemble(engine, paths.until(fit.data.times[-1]), flags)
+
+
+def weighed_ensemble(engine: Engine, times: ArrayLike = ()) -> Ensemble:
+    """Do the same under the weak priors for a model that has not been fitted."""
+    draws, is_sound = _weighed(engine)
+    rng = np.random.default_rng(_SEED_OF_PATHS)
+    paths = engine.paths(draws, _with_schedule(engine, times), rng)
+    return Ensemble(engine, paths.until(engine.data.times[-1]), ["not_converged"] * (not is_sound))
 
 
 def times_ahead(engine: Engine, horizon: float) -> Floats:
@@ -102,3 +132,21 @@ def times_ahead(engine: Engine, horizon: float) -> Floats:
     if horizon > _MOST_TIMES * engine.step:
         raise DataError(f"That is over {_MOST_TIMES:,} steps after the last survey. Look less far.")
     return np.r_[engine.step * np.arange(1, np.ceil(horizon / engine.step - 1e-9)), horizon]
+
+
+def _weighed(engine: Engine) -> tuple[Draws, bool]:
+    """Return draws and whether enough of them count. A poor sample is taken again, larger."""
+    rng = np.random.default_rng(_SEED_OF_VALUES)
+    for effort in (1, 4):
+        draws, effective = plausible_values(engine, rng, effort)
+        if effective >= _FEWEST_EFFECTIVE:
+            break
+    return draws, effective >= _FEWEST_EFFECTIVE
+
+
+def _with_schedule(engine: Engine, times: ArrayLike) -> Floats:
+    """Add to the schedule any of some times that lie among the surveys."""
+    first, last = engine.data.times[[0, -1]]
+    schedule = engine.schedule[engine.schedule <= last]
+    new = [t for t in np.ravel(times) if first < t < last and abs(schedule - t).min() > 1e-9]
+    return np.union1d(schedule, new)

@@ -82,6 +82,21 @@ FLAGS = {
         "A profile found a higher maximum than the first search had, so the search was restarted "
         "from there, and the fit now holds the new estimates. Discard any that you copied before."
     ),
+    "outlier": "One count is far from what the others suggest. Check it.",
+    "changing_trend": "The trend has changed, so one rate does not describe the whole series.",
+    "autocorrelated_residuals": (
+        "Good and bad years come in a pattern that the model lacks, such as a cycle. The change "
+        "then depends on where the series begins and ends, and a forecast misses the swings."
+    ),
+    "seasonal": (
+        "The counts rise and fall with the time of year, which a model without seasons mistakes "
+        "for real change. Allow for it with --season 2, or keep one season with --where."
+    ),
+    "none_seen": "The last surveys all counted none, so the population may be gone.",
+    "already_below": (
+        "The population is probably at or under the threshold already, so the chance says little "
+        "about the future. Choose a lower threshold to ask about a further fall."
+    ),
     "not_converged": (
         "The computation did not settle, so these numbers may be wrong. For a sampled fit, take "
         "more draws or clones, or firmer priors; otherwise simplify the model or fix a parameter."

@@ -37,10 +37,12 @@ class _Proposal(NamedTuple):
         )
 
 
-def plausible_values(engine: Engine, rng: np.random.Generator) -> tuple[Draws, float]:
+def plausible_values(
+    engine: Engine, rng: np.random.Generator, effort: int = 1
+) -> tuple[Draws, float]:
     """Return draws of every parameter and constant, and the effective number of them."""
     count, size = engine.dimensions, engine.most_draws
-    trial, final = 300 + size // 4, 1500 + size
+    trial, final = effort * (300 + size // 4), effort * (1500 + size)
 
     def weighed(points: Floats) -> tuple[Draws, Floats]:
         with np.errstate(all="ignore"):  # the far tails end with no weight

@@ -9,6 +9,7 @@ from bayes_ss.output import (  # noqa: F401
     finding_summaries,
     fit_summary,
     outlook_summaries,
+    trend_summary,
 )
 
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, ["plot"])

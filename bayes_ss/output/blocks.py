@@ -69,6 +69,16 @@ def chance(probability: float) -> str:
     return f"{probability:.1%}" if probability < 0.1 else f"{probability:.0%}"
 
 
+def signed(change: float, digits: int = 0) -> str:
+    """Format a proportional change as a percentage. It is never a round -100% unless it is."""
+    if not change < 1e4:
+        return "-" if math.isnan(change) else "over +1,000,000%"
+    if change < -0.995:
+        return "-99.9%" if change < -0.999 else f"{change:.1%}"
+    digits = 0 if change >= 1 else max(digits, int(abs(change) < 0.01))
+    return f"{change:+,.{digits}%}"
+
+
 def percent(level: float) -> str:
     """Format a probability as a percentage."""
     return f"{100 * level:g}%"
@@ -110,8 +120,9 @@ def to_html(blocks: Iterable[Block]) -> str:
     for block in blocks:
         if isinstance(block, Table):
             head = _html_row(block, block.header, "th")
+            wide = _width_class(block)
             body = "".join(_html_row(block, row, "td") for row in block.rows)
-            parts.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
+            parts.append(f"<table{wide}><thead>{head}</thead><tbody>{body}</tbody></table>")
         elif isinstance(block, Note):
             parts.append(f"<p><code>{escape(block.name)}</code>: {escape(block.text)}</p>")
         elif isinstance(block, Heading):
@@ -122,10 +133,18 @@ def to_html(blocks: Iterable[Block]) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def _width_class(table: Table) -> str:
+    """Mark a table that is too wide for a phone, or for any page, unless its rows are stacked."""
+    columns = zip(table.header, *table.rows, strict=True)
+    width = sum(2 + max(map(len, " ".join(cells).split()), default=0) for cells in columns)
+    return ' class="widest"' if width > 100 else ' class="wide"' * (width > 48)
+
+
 def _html_row(table: Table, row: Sequence[str], tag: str) -> str:
+    """Each cell names its column, so that a narrow page can stack the cells of a row."""
     sides = ("right" if i in table.numeric else "left" for i in range(len(row)))
     cells = (
-        f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
-        for cell, side in zip(row, sides, strict=True)
+        f'<{tag} data-label="{escape(name)}" style="text-align:{side}">{escape(cell)}</{tag}>'
+        for cell, side, name in zip(row, sides, table.header, strict=True)
     )
     return f"<tr>{''.join(cells)}</tr>"

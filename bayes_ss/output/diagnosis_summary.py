@@ -4,7 +4,13 @@ import pandas as pd
 
 from bayes_ss.analysis.diagnosis.identifiability import Diagnosis
 from bayes_ss.output.blocks import Block, Heading, Note, Table, listed, number, percent, prints_as
-from bayes_ss.output.fit_summary import METHODS, data_sentence, flag_notes, mode_blocks
+from bayes_ss.output.fit_summary import (
+    METHODS,
+    data_sentence,
+    flag_notes,
+    mode_blocks,
+    warning_notes,
+)
 from bayes_ss.spec.model import label
 
 _FINDINGS = {
@@ -36,7 +42,9 @@ def diagnosis_blocks(result: Diagnosis) -> list[Block]:
     blocks: list[Block] = [
         Heading(f"What the data can estimate in {label(fit.model)}"),
         finding(result),
-        f"{data_sentence(fit.data)} Estimates and 95% intervals are by {METHODS[fit.method]}.",
+        *warning_notes(fit.data),
+        data_sentence(fit.data),
+        f"Estimates and 95% intervals are by {METHODS[fit.method]}.",
         Table(["", "estimate", "lower", "upper", "verdict"], rows, range(1, 4)),
         *(
             Note(name, f"{'; '.join(why)}.")

@@ -1,4 +1,4 @@
-"""The trend, the density test, a comparison and a batch, with the finding first."""
+"""The density test, the checks, a comparison and a batch, with the finding first."""
 
 from pathlib import Path
 
@@ -6,72 +6,33 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss.analysis.diagnosis.density_dependence import DensityTest
-from bayes_ss.analysis.trend.trends import Estimate, Trend
 from bayes_ss.data.observations import Observations
-from bayes_ss.output.blocks import Block, Heading, Note, Table, number, percent, prints_as
-from bayes_ss.output.fit_summary import METHODS, data_sentence, flag_notes, resample_sentence
-
-_TREND_METHODS = {
-    "egss": "allows for both noises; use this one",
-    "egoe": "too narrow unless there is no process noise",
-    "egpn": "too wide if there is observation error",
-    "humbert": "egss with a normal interval; often too narrow",
-}
-
-
-def trend_finding(rate: Estimate, level: float, data: Observations) -> str:
-    """Give a trend in two sentences."""
-    with np.errstate(over="ignore"):
-        change = Estimate(*100 * np.expm1(rate))
-    verdict = "The data cannot tell whether the population is rising or falling."
-    if rate.upper < 0 or rate.lower > 0:
-        verdict = f"The population is {'declining' if rate.upper < 0 else 'increasing'}."
-    return (
-        f"{verdict} Abundance changes by {change.estimate:+.3g}% per {data.unit or 'unit of time'} "
-        f"({percent(level)} interval {change.lower:+.3g}% to {change.upper:+.3g}%)."
-    )
+from bayes_ss.inference.result import Fit
+from bayes_ss.output.blocks import Block, Heading, Note, Table, number, prints_as
+from bayes_ss.output.fit_summary import (
+    METHODS,
+    caution_notes,
+    data_sentence,
+    flag_notes,
+    resample_sentence,
+    warning_notes,
+)
+from bayes_ss.output.trend_summary import data_cautions
+from bayes_ss.spec.model import label
 
 
-@prints_as
-def trend_blocks(result: Trend) -> list[Block]:
-    """Summarise a trend."""
-    rate = Estimate(result.estimate, result.lower, result.upper)
-    rows = [
-        [name, *map(number, row), _TREND_METHODS[name]]
-        for name, row in result.comparison.iterrows()
-    ]
-    blocks: list[Block] = [
-        Heading("Trend"),
-        trend_finding(rate, result.level, result.fit.data),
-        data_sentence(result.fit.data),
-        Table(["", "mu", "lower", "upper", ""], rows, range(1, 4)),
-    ]
-    if test := result.equivalence:
-        finding = (
-            "The trend is negligible"
-            if test.negligible
-            else "A trend that matters is not ruled out"
-        )
-        blocks.append(
-            f"{finding}: the {percent(2 * result.level - 1)} interval, {number(test.lower)} "
-            f"to {number(test.upper)}, {'lies' if test.negligible else 'does not lie'} within "
-            f"{test.margin:g} of zero (p = {test.p_value:.3g})."
-        )
-    # The interval already allows for the edges and for other peaks, so those need no warning.
-    return blocks + flag_notes(
-        [name for name in result.fit.flags if name in ("not_converged", "unbounded_likelihood")]
-    )
-
-
-def density_finding(result: DensityTest) -> str:
-    """Give a density test in a sentence."""
+def density_finding(result: DensityTest, plain: bool = False) -> str:
+    """Give a density test in a sentence, with its statistic unless it has to be plain."""
     finding = (
         "The population is regulated: it returns toward an equilibrium more than chance explains"
         if result.p_value <= 0.05
         else "There is no clear evidence of regulation, which in a short series is weak evidence "
         "against it"
     )
-    return f"{finding} (statistic {result.statistic:.3f}, p = {result.p_value:.3g})."
+    statistic = f"statistic {result.statistic:.3f}, " * (not plain)
+    return " ".join(
+        [f"{finding} ({statistic}p = {result.p_value:.3g}).", *result.cautions.values()]
+    )
 
 
 @prints_as
@@ -79,12 +40,31 @@ def density_test_blocks(result: DensityTest) -> list[Block]:
     """Summarise a density test."""
     return [
         Heading("Test of density dependence: egss against ouss"),
-        density_finding(result),
-        f"{data_sentence(result.null.data)} By {METHODS[result.null.method]}, egss has a "
+        " ".join([density_finding(result), *data_cautions(result.null)]),
+        data_sentence(result.null.data),
+        f"By {METHODS[result.null.method]}, egss has a "
         f"log-likelihood of {result.null.loglik:.3f} and ouss {result.alternative.loglik:.3f}. "
         + resample_sentence(result.null_statistics.size, result.failed, result.seed),
         *flag_notes(result.alternative.flags),
     ]
+
+
+def check_blocks(table: pd.DataFrame, fit: Fit) -> list[Block]:
+    """Summarise the table that `check` returns."""
+    flagged = table[table["flagged"]]
+    return [
+        Heading(f"Checks of {label(fit.model)}"),
+        *(caution_notes(flagged["message"].to_dict()) or ["No check finds fault with the fit."]),
+        *warning_notes(fit.data),
+        data_sentence(fit.data),
+        check_table(table),
+    ]
+
+
+def check_table(table: pd.DataFrame) -> Table:
+    """Show each check. One without a p-value is no test, or had too few data."""
+    rows = [[n, number(row.p_value), "flagged" * row.flagged] for n, row in table.iterrows()]
+    return Table(["check", "p", ""], rows, range(1, 2))
 
 
 def comparison_blocks(table: pd.DataFrame, data: Observations) -> list[Block]:
@@ -110,6 +90,7 @@ def comparison_blocks(table: pd.DataFrame, data: Observations) -> list[Block]:
     return [
         Heading(heading),
         f"{finding}.",
+        *warning_notes(data),
         data_sentence(data),
         Table(list(table), rows, range(1, table.shape[1] - 1)),
         *(Note(f"Left out, {', '.join(names)}", why) for why, names in left_out.items()),

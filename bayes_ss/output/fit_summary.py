@@ -27,6 +27,7 @@ _INTERVALS = {
     "bootstrap": "bootstrap percentile",
     "posterior": "equal-tailed posterior",
     "calibrated": "calibrated trend",
+    "averaged": "averaged over the variances",
     "t": "exact t",
     "slope": "the likelihood's slope at the edge",
 }
@@ -41,7 +42,9 @@ def fit_blocks(fit: Fit, table: pd.DataFrame | None = None) -> list[Block]:
     loglik = "" if math.isnan(fit.loglik) else f" Log-likelihood {fit.loglik:.3f}."
     blocks: list[Block] = [
         Heading(f"{model.title} ({model.name}{start}), by {METHODS[fit.method]}"),
-        data_sentence(fit.data) + loglik + _start_sentence(fit),
+        *warning_notes(fit.data),
+        data_sentence(fit.data),
+        *filter(None, [(loglik + _start_sentence(fit)).strip()]),
         _estimates(fit, table),
         _interval_sentences(fit, table),
     ]
@@ -79,6 +82,16 @@ def bootstrap_blocks(result: Bootstrap) -> list[Block]:
 def flag_notes(flags: list[str]) -> list[Block]:
     """Explain each flag."""
     return [Note(name, FLAGS[name]) for name in flags]
+
+
+def caution_notes(cautions: dict[str, str]) -> list[Block]:
+    """Give each flag with the sentence that was found for it."""
+    return [Note(*each) for each in cautions.items()]
+
+
+def warning_notes(data: Observations) -> list[Block]:
+    """Give whatever in the file may change the meaning of a result."""
+    return [Note("Warning", each) for each in data.warnings]
 
 
 def data_sentence(data: Observations) -> str:

@@ -6,14 +6,30 @@ import pandas as pd
 
 from bayes_ss.analysis.outlook.extinction import Risk
 from bayes_ss.analysis.outlook.red_list import BANDS
+from bayes_ss.data.durations import duration
 from bayes_ss.data.observations import Observations
+from bayes_ss.data.time_labels import label_at
 from bayes_ss.inference.ensemble import plausible
 from bayes_ss.inference.result import Fit, engine_of
-from bayes_ss.output.blocks import Block, Heading, Table, amount, chance, percent, prints_as
-from bayes_ss.output.fit_summary import data_sentence, flag_notes
+from bayes_ss.output.blocks import (
+    Block,
+    Heading,
+    Table,
+    amount,
+    chance,
+    listed,
+    percent,
+    prints_as,
+    signed,
+)
+from bayes_ss.output.fit_summary import caution_notes, data_sentence
+from bayes_ss.output.trend_summary import data_cautions
 from bayes_ss.spec.model import label
 
-_CRITERIA = {"A1": "A1, causes ceased", "A2": "A2, causes not ceased", "A3": "A3, projected"}
+_CRITERIA = {"A1": "A1, past", "A2": "A2, past", "A3": "A3, projected", "A4": "A4, both"}
+_AVERAGE = "an average of models"
+# The checks that come before the figures, which mean little without them.
+_FIRST = ("already_below", "none_seen", "mostly_zeros")
 
 
 def of_total(table: pd.DataFrame) -> pd.DataFrame:
@@ -23,11 +39,19 @@ def of_total(table: pd.DataFrame) -> pd.DataFrame:
     return table[table["site"] == table["site"].iloc[-1]].drop(columns="site")
 
 
+def source_of(fit: Fit, models: dict[str, float] | None) -> str:
+    """Name what an outlook rests on."""
+    return _AVERAGE if models else label(fit.model)
+
+
 def forecast_finding(fit: Fit, table: pd.DataFrame) -> str:
     """Give the end of a forecast in a sentence."""
-    last = table.iloc[-1]
+    last, lead = (
+        table.iloc[-1],
+        "The" if table.attrs.get("models") else f"Under {label(fit.model)}, the",
+    )
     return (
-        f"Under {label(fit.model)}, the {_abundance(fit)} {_when(fit.data, last['time'])} is forecast "
+        f"{lead} {_abundance(fit)} {_when(fit.data, last['time'])} is forecast "
         f"at {amount(last['median'])} ({percent(table.attrs['level'])} interval "
         f"{amount(last['lower'])} to {amount(last['upper'])})."
     )
@@ -35,57 +59,81 @@ def forecast_finding(fit: Fit, table: pd.DataFrame) -> str:
 
 def forecast_table(table: pd.DataFrame, most: int = 40) -> Table:
     """Show a forecast, at evenly spaced times if it is long."""
+    columns = ["median", "lower", "upper", "count_lower", "count_upper"]
     rows = [
-        [f"{time:.7g}", *map(amount, rest)]
-        for time, *rest in _thinned(of_total(table), most).to_numpy()
+        [_time(row), *map(amount, row[columns])]
+        for _, row in _thinned(of_total(table), most).iterrows()
     ]
     return Table(["time", "median", "lower", "upper", "count from", "count to"], rows, range(6))
 
 
 def forecast_blocks(fit: Fit, table: pd.DataFrame) -> list[Block]:
     """Summarise the table that `forecast` returns."""
+    first, later = _split(table.attrs["cautions"])
     return [
         Heading("Forecast"),
-        forecast_finding(fit, table),
+        " ".join([*first, forecast_finding(fit, table), *data_cautions(fit)]),
         data_sentence(fit.data),
         forecast_table(table),
         *_site_forecasts(table),
         "The first interval is for the true abundance and the second for one count. "
-        + _basis(fit, table.attrs["seed"]),
-        *flag_notes(table.attrs["flags"]),
+        + _basis(fit, table.attrs["models"], table.attrs["seed"]),
+        *later,
     ]
 
 
-def risk_finding(result: Risk) -> str:
-    """Give a risk in a sentence."""
+def risk_finding(result: Risk, model: str | None = None) -> str:
+    """Give a risk in a sentence, after whatever makes it moot, with any words for the model."""
+    return " ".join([*_split(result.cautions)[0], risk_sentence(result, model)])
+
+
+def risk_sentence(result: Risk, model: str | None = None) -> str:
+    """Give the chance alone."""
+    data = result.fit.data
+    event = (
+        f"chance of {'the total ' * (result.sites is not None)}falling to "
+        f"{amount(result.threshold)} at some time in the next {duration(data, result.horizon)}"
+    )
+    limits = f"{percent(result.level)} interval {chance(result.lower)} to {chance(result.upper)}"
+    if result.models:
+        spread = f" It would depend on the population's true dynamics, were they known ({limits})."
+        is_open = chance(result.lower) != chance(result.upper)
+        return f"The {event} is {chance(result.mean)}.{spread * is_open}"
     return (
-        f"Under {label(result.fit.model)}, the chance of {'the total ' * (result.sites is not None)}falling "
-        f"to {amount(result.threshold)} at "
-        f"some time in the next {duration(result.fit.data, result.horizon)} is "
-        f"{chance(result.estimate)} ({percent(result.level)} interval {chance(result.lower)} to "
-        f"{chance(result.upper)}), or {chance(result.mean)} averaged over that uncertainty."
+        f"Under {model or label(result.fit.model)}, the {event} is {chance(result.estimate)} "
+        f"({limits}), or {chance(result.mean)} averaged over that uncertainty."
     )
 
 
 @prints_as
 def risk_blocks(result: Risk) -> list[Block]:
     """Summarise a risk."""
-    data, when = result.fit.data, result.time_to_reach
-    curve = _thinned(result.curve, 10)[["time", "estimate", "lower", "upper", "mean"]]
-    rows = [[f"{time:.7g}", *map(chance, rest)] for time, *rest in curve.to_numpy()]
-    timing = (
-        f" If it does fall that low by then, it takes about {duration(data, when.estimate)} "
-        f"({when.lower:.3g} to {when.upper:.3g})."
-    )
+    data, when, sentences = result.fit.data, result.time_to_reach, [risk_finding(result)]
+    if not math.isnan(when.estimate) and "already_below" not in result.flags:
+        sentences.append(
+            f"If it does fall that low by then, it takes about {duration(data, when.estimate)} "
+            f"({when.lower:.3g} to {when.upper:.3g})."
+        )
     return [
         Heading("Risk"),
-        risk_finding(result) + timing * (not math.isnan(when.estimate)),
+        " ".join(sentences + data_cautions(result.fit)),
         data_sentence(data),
-        Table(["by time", "chance", "lower", "upper", "averaged"], rows, range(5)),
+        *risk_evidence(result),
+        *_split(result.cautions)[1],
+    ]
+
+
+def risk_evidence(result: Risk) -> list[Block]:
+    """Tabulate a risk, and any Red List declines."""
+    rows = [
+        [_time(row), *map(chance, row[["estimate", "lower", "upper", "mean"]])]
+        for _, row in _thinned(result.curve, 10).iterrows()
+    ]
+    return [
+        Table(["by time", "median", "lower", "upper", "averaged"], rows, range(5)),
         *_site_risks(result),
-        _basis(result.fit, result.seed),
+        _basis(result.fit, result.models, result.seed),
         *red_list_blocks(result),
-        *flag_notes(result.flags),
     ]
 
 
@@ -93,16 +141,12 @@ def red_list_finding(result: Risk) -> str:
     """Give the past and the projected change."""
     assert result.red_list is not None
     past, future = (result.red_list.loc[name] for name in ("A2", "A3"))
-    spans = [duration(result.fit.data, row["window"]) for row in (past, future)]
-    changes = [
-        f"{-100 * row['decline']:+.0f}% ({-100 * row['upper']:+.0f}% to "
-        f"{-100 * row['lower']:+.0f}%)"
-        for row in (past, future)
-    ]
+    data = result.fit.data
+    unseen = ", with the years before the first survey extrapolated" * bool(past["extrapolated"])
     return (
-        f"Abundance changed by {changes[0]} over the last {spans[0]}"
-        f"{', extrapolated from a shorter series' * bool(past['extrapolated'])}, and is projected "
-        f"to change by {changes[1]} over the next {spans[1]}."
+        f"Abundance changed by {_change(past)} over the last {duration(data, past['window'])}, "
+        f"{_window(data, past)}{unseen}. It is projected to change by {_change(future)} over the "
+        f"next {duration(data, future['window'])}, {_window(data, future)}."
     )
 
 
@@ -110,27 +154,42 @@ def red_list_blocks(result: Risk) -> list[Block]:
     """Set out the evidence for criterion A, if it was asked for."""
     if result.red_list is None:
         return []
-    rows = [
-        [_CRITERIA[name], *map(chance, row[list(BANDS)])]
-        for name, row in result.red_list.iterrows()
-    ]
-    assumed = "" if result.fit.data.unit else " The unit of time is taken to be the year."
+    data, rows = result.fit.data, list(result.red_list.iterrows())
+    changes = [[_CRITERIA[name], _window(data, row), _change(row)] for name, row in rows]
+    bands = [[_CRITERIA[name], *map(chance, row[list(BANDS)])] for name, row in rows]
+    assumed = "" if data.unit else " The unit of time is taken to be the year."
     return [
         f"Evidence for Red List criterion A. {red_list_finding(result)}{assumed}",
+        Table(["", "window", "change"], changes, range(2, 3)),
         Table(
             ["", "below the bands", "Vulnerable", "Endangered", "Critically End."],
-            rows,
+            bands,
             range(1, 5),
         ),
-        "These are the probabilities that the decline lies in each band, not a listing. An "
-        "assessor must also judge whether the series stands for the mature individuals of the "
-        "whole taxon, whether the change is a fluctuation, and whether its causes have ceased.",
+        "These are the probabilities that the decline lies in each band, not a listing. A1 "
+        "applies only if its causes are reversible, are understood and have ceased; if any of the "
+        "three may fail, A2 does. A4 is the worst window that spans the present. An assessor must "
+        "also judge whether the series stands for the mature individuals of the whole taxon, and "
+        "whether the change is a fluctuation.",
     ]
 
 
-def duration(data: Observations, length: float) -> str:
-    """Write a length of time with its unit."""
-    return f"{length:.4g} {data.unit or 'time unit'}{'s' * int(length != 1)}"
+def _change(row: pd.Series) -> str:
+    return f"{signed(-row['decline'])} ({signed(-row['upper'])} to {signed(-row['lower'])})"
+
+
+def _window(data: Observations, row: pd.Series) -> str:
+    return " to ".join(label_at(data, round(row[side], 6)) for side in ("start", "end"))
+
+
+def _time(row: pd.Series) -> str:
+    return row.get("label", f"{row['time']:.7g}")
+
+
+def _split(cautions: dict[str, str]) -> tuple[list[str], list[Block]]:
+    """Return the sentences that come first, and notes of the others."""
+    later = {name: text for name, text in cautions.items() if name not in _FIRST}
+    return [cautions[name] for name in _FIRST if name in cautions], caution_notes(later)
 
 
 def _site_forecasts(table: pd.DataFrame) -> list[Block]:
@@ -160,10 +219,18 @@ def _abundance(fit: Fit) -> str:
 
 
 def _when(data: Observations, time: float) -> str:
+    if data.labels:
+        return f"at {label_at(data, time)}"
     return f"in {time:.7g}" if data.unit == "year" else f"at {data.unit or 'time'} {time:.7g}"
 
 
-def _basis(fit: Fit, seed: int) -> str:
+def _basis(fit: Fit, models: dict[str, float] | None, seed: int) -> str:
+    if models:
+        weights = listed([f"{name} ({weight:.0%})" for name, weight in models.items()])
+        return (
+            f"It averages over {weights}, at survey steps, with the noise to come calibrated on "
+            f"real series (seed {seed}). No such calculation foresees a new threat or a rescue."
+        )
     source = (
         "the posterior"
         if plausible(fit).posterior is not None

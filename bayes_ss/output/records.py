@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_ss.analysis.diagnosis.density_dependence import DensityTest
 from bayes_ss.analysis.diagnosis.identifiability import Diagnosis
 from bayes_ss.analysis.outlook.extinction import Risk
+from bayes_ss.analysis.trend.realised import Period
 from bayes_ss.analysis.trend.trends import Trend
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.sites import Sites
@@ -51,14 +52,24 @@ def fit_record(fit: Fit, table: pd.DataFrame) -> Record:
 def trend_record(result: Trend) -> Record:
     """Describe a trend."""
     return {
+        "headline": result.headline,
+        **_period_record(Period(result.start, result.end, result.realised, result.change)),
+        "recent": _period_record(result.recent),
+        "since_peak": result.since_peak and _period_record(result.since_peak),
         "mu": {"estimate": result.estimate, "lower": result.lower, "upper": result.upper},
         "percent_per_time": result.percent_per_time._asdict(),
         "equivalence": result.equivalence and result.equivalence._asdict(),
         "level": result.level,
         "comparison": result.comparison.to_dict(orient="index"),
-        "flags": result.fit.flags,
-        "data": _data_record(result.fit.data),
+        "flags": result.flags,
+        "cautions": result.cautions,
+        **_basis_record(result.fit),
     }
+
+
+def check_record(table: pd.DataFrame, fit: Fit) -> Record:
+    """Describe the checks of a fit."""
+    return {"checks": table.to_dict(orient="index"), **table.attrs, **_basis_record(fit)}
 
 
 def density_test_record(result: DensityTest) -> Record:
@@ -70,7 +81,9 @@ def density_test_record(result: DensityTest) -> Record:
         "resamples": result.null_statistics.size,
         "failed": result.failed,
         "seed": result.seed,
-        "flags": result.alternative.flags,
+        "flags": list(dict.fromkeys([*result.alternative.flags, *result.cautions])),
+        "cautions": result.cautions,
+        "observation": engine_of(result.null).observation,
         "data": _data_record(result.null.data),
     }
 
@@ -102,7 +115,11 @@ def side_by_side_record(table: pd.DataFrame) -> Record:
 
 def forecast_record(fit: Fit, table: pd.DataFrame) -> Record:
     """Describe a forecast."""
-    return {"forecast": table.to_dict(orient="records"), **table.attrs, **_basis_record(fit)}
+    return {
+        "forecast": table.to_dict(orient="records"),
+        **table.attrs,
+        **_basis_record(fit, table.attrs["models"]),
+    }
 
 
 def risk_record(result: Risk) -> Record:
@@ -113,8 +130,11 @@ def risk_record(result: Risk) -> Record:
         "sites": None if result.sites is None else result.sites.to_dict(orient="index"),
         "time_to_reach": result.time_to_reach._asdict(),
         "curve": result.curve.to_dict(orient="records"),
-        **{n: getattr(result, n) for n in ("threshold", "horizon", "level", "flags", "seed")},
-        **_basis_record(result.fit),
+        **{
+            n: getattr(result, n)
+            for n in ("threshold", "horizon", "level", "flags", "cautions", "models", "seed")
+        },
+        **_basis_record(result.fit, result.models),
     }
 
 
@@ -134,8 +154,18 @@ def batch_record(table: pd.DataFrame, output: Path) -> Record:
     return {"output": str(output), "series": len(table), **counts, **table.attrs}
 
 
-def _basis_record(fit: Fit) -> Record:
-    return {"model": fit.model.name, "method": fit.method, "data": _data_record(fit.data)}
+def _period_record(period: Period) -> Record:
+    intervals = {name: getattr(period, name)._asdict() for name in ("realised", "change")}
+    return period._asdict() | intervals
+
+
+def _basis_record(fit: Fit, models: dict[str, float] | None = None) -> Record:
+    return {
+        "model": "average" if models else fit.model.name,
+        "method": fit.method,
+        "observation": engine_of(fit).observation,
+        "data": _data_record(fit.data),
+    }
 
 
 def _data_record(data: Observations) -> Record:
@@ -145,6 +175,7 @@ def _data_record(data: Observations) -> Record:
         "first": data._label(data.times[0]),
         "last": data._label(data.times[-1]),
         "notes": data.notes,
+        "warnings": data.warnings,
     }
     if isinstance(data, Sites):
         return record | {"sites": len(data.sites), "empty_sites": data.empty_sites}

@@ -1,16 +1,20 @@
 """How likely the population is to fall to a threshold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import check_level, check_positive
+from bayes_ss.analysis.outlook.basis import Basis, weights_of
 from bayes_ss.analysis.outlook.red_list import Windows, red_list
-from bayes_ss.analysis.trend.trends import Estimate
-from bayes_ss.engines.paths import median_and_limits
+from bayes_ss.analysis.trend.realised import Estimate
+from bayes_ss.data.observations import is_fractional, with_labels
+from bayes_ss.data.reading import Source
+from bayes_ss.engines.paths import median_and_limits, with_total
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import ensemble_of, times_ahead
+from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.spec.simulation import Seed, generator, repeatable
 
@@ -31,12 +35,18 @@ class Risk(Readable):
     time_to_reach : Estimate
         The median time from the last survey, and its interval, if it is reached by the horizon.
     red_list : pandas.DataFrame or None
-        For the criteria A1, A2 and A3: the `period` and its `window`, whether it is `extrapolated`
-        beyond the data, the `decline` as a share with `lower` and `upper`, and the probabilities of
-        `not_threatened`, `vulnerable`, `endangered` and `critically_endangered`.
+        For the criteria A1 to A4: the `period`, the length of its `window`, whether it is
+        `extrapolated` before the data, the `decline` as a share with `lower` and `upper`, the
+        probabilities of `not_threatened`, `vulnerable`, `endangered` and `critically_endangered`,
+        and the `start` and `end` of the window.
     threshold, horizon, level : float
     flags : list of str
+    cautions : dict
+        The sentence of each flag.
     fit : Fit
+        The fit that was given, or else that of egss.
+    models : dict or None
+        The weight of each model, if the risk is an average over models.
     seed : int
     sites : pandas.DataFrame or None
         With sites, all the above concerns their total. This has each one's `threshold`, and its
@@ -57,32 +67,41 @@ class Risk(Readable):
     fit: Fit
     seed: int
     sites: pd.DataFrame | None = None
+    cautions: dict[str, str] = field(default_factory=dict)
+    models: dict[str, float] | None = None
 
 
 def risk(
-    fit: Fit,
-    threshold: float,
+    fit: Fit | Source,
+    threshold: float | None = None,
     horizon: float | None = None,
     *,
     generation_length: float | None = None,
     site_threshold: float | None = None,
+    observation: str | None = None,
     level: float = 0.95,
     seed: Seed = None,
 ) -> Risk:
     """Compute the chance of first passage to a threshold, with uncertainty as in `forecast`.
 
+    Given data, it averages over models and looks at the survey steps alone, which is calibrated on
+    real series. A fit of a model in continuous time also counts a dip between two steps.
+
     Parameters
     ----------
-    fit : Fit
+    fit : Fit, Observations, pandas.DataFrame or path
         A model of your own has to say how it runs forward.
-    threshold : float
-        An abundance; with sites, of their total.
+    threshold : float, optional
+        An abundance; with sites, of their total. The default is a fifth of the present one, and
+        for counts at least 1.
     horizon : float, optional
         How far past the last survey to look. The default is the length of the series.
     generation_length : float, optional
         In the data's unit of time. It adds the evidence for Red List criterion A.
     site_threshold : float, optional
         The abundance of each site by itself. The default is `threshold`.
+    observation : str, optional
+        For data, as in `trend`.
     level : float
     seed : int or numpy.random.Generator, optional
 
@@ -90,10 +109,31 @@ def risk(
     -------
     Risk
     """
-    engine = engine_of(fit)
     check_level(level)
-    last = fit.data.times[-1]
-    horizon = float(last - fit.data.times[0]) if horizon is None else horizon
+    basis = Basis.of(fit, observation)
+    return risk_from(basis, threshold, horizon, generation_length, site_threshold, level, seed)
+
+
+def default_threshold(fit: Fit) -> float:
+    """Return a fifth of the present abundance to two figures, but never under one animal."""
+    data, paths = fit.data, ensemble_of(fit).paths
+    fifth = float(f"{0.2 * np.exp(np.median(with_total(paths.states)[:, -1, -1])):.2g}")
+    return fifth if is_fractional(data.abundance).any() else max(fifth, 1 / float(data.effort[-1]))
+
+
+def risk_from(
+    basis: Basis,
+    threshold: float | None,
+    horizon: float | None,
+    generation_length: float | None,
+    site_threshold: float | None,
+    level: float,
+    seed: Seed,
+) -> Risk:
+    """Do the work of `risk`."""
+    engine, (first, last) = engine_of(basis.fit), basis.fit.data.times[[0, -1]]
+    horizon = float(last - first) if horizon is None else horizon
+    threshold = default_threshold(basis.fit) if threshold is None else threshold
     site_threshold = threshold if site_threshold is None else site_threshold
     check_positive("The threshold", threshold)
     check_positive("The threshold of a site", site_threshold)
@@ -101,29 +141,34 @@ def risk(
     windows = None if generation_length is None else Windows.of(engine, generation_length)
     elapsed, seed = times_ahead(engine, horizon), repeatable(seed)
     rng, probabilities = generator(seed), median_and_limits(level)
-    ensemble = ensemble_of(fit, [last - windows.seen] if windows else [])
+    outlook = basis.outlook(windows.times if windows else ())
     sites = engine.units if len(engine.units) > 1 else []
-    chances = engine.passage(
-        ensemble.paths, np.log([site_threshold] * len(sites) + [threshold]), elapsed, rng
-    )
+    chances = outlook.passage(np.log([site_threshold] * len(sites) + [threshold]), elapsed, rng)
+    below = np.mean(outlook.resized(4000).totals(np.array([last]), rng) <= np.log(threshold))
+    cautions = {"already_below": FLAGS["already_below"]} if below > 0.5 else {}
+    cautions |= basis.cautions(outlook, level)
     by_unit = dict(zip(Estimate._fields, np.quantile(chances, probabilities, axis=0), strict=True))
     by_unit["mean"] = chances.mean(axis=0)
     summary = {name: each[:, -1] for name, each in by_unit.items()}
     mean, at_sites = summary["mean"], {name: each[-1, :-1] for name, each in by_unit.items()}
     curve = pd.DataFrame({"time": last + elapsed, **summary, "first": np.diff(mean, prepend=0)})
-    reached = elapsed[np.searchsorted(mean, mean[-1] * probabilities)]
+    reached = np.r_[0, elapsed][
+        np.searchsorted(np.r_[min(below, mean[0]), mean], mean[-1] * probabilities)
+    ]
     return Risk(
         **{name: float(column[-1]) for name, column in summary.items()},
-        curve=curve,
+        curve=with_labels(curve, engine.data),
         time_to_reach=Estimate(*np.where(mean[-1] > 0, reached, np.nan).tolist()),
-        red_list=red_list(ensemble, windows, level, rng) if windows else None,
+        red_list=red_list(outlook, windows, level, rng) if windows else None,
         sites=pd.DataFrame({"threshold": site_threshold, **at_sites}, pd.Index(sites, name="site"))
         if sites
         else None,
         threshold=threshold,
         horizon=horizon,
         level=level,
-        flags=ensemble.flags,
-        fit=fit,
+        flags=list(cautions),
+        cautions=cautions,
+        models=weights_of(outlook),
+        fit=basis.fit,
         seed=seed,
     )

@@ -1,13 +1,18 @@
 """The abundance to come."""
 
+import datetime
 import math
 
 import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError, check_count, check_level
+from bayes_ss.analysis.outlook.basis import Basis, weights_of
+from bayes_ss.data.observations import with_labels
+from bayes_ss.data.reading import Source
+from bayes_ss.data.time_labels import Time, label_at, time_of
 from bayes_ss.engines.paths import median_and_limits, with_total
-from bayes_ss.inference.ensemble import ensemble_of, times_ahead
+from bayes_ss.inference.ensemble import times_ahead
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.spec.simulation import Seed, generator, repeatable
 
@@ -15,26 +20,30 @@ _STATES = 40_000  # that are drawn for each time
 
 
 def forecast(
-    fit: Fit,
-    until: float | None = None,
+    fit: Fit | Source,
+    until: Time | None = None,
     *,
     steps: int | None = None,
+    observation: str | None = None,
     level: float = 0.95,
     seed: Seed = None,
 ) -> pd.DataFrame:
     """Forecast the abundance, allowing for the uncertainty of the parameters and the present state.
 
-    A Bayesian fit averages over its posterior. Any other averages over the likelihood, weighted by
-    weak priors, since a point estimate with a variance at 0 would promise far too much.
+    Given data, it averages over models, in a way that is calibrated on real series. Given a fit,
+    it trusts that model. A Bayesian fit averages over its posterior. Any other averages over the
+    likelihood under weak priors, since an estimated variance of 0 would promise far too much.
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit, Observations, pandas.DataFrame or path
         A model of your own has to say how it runs forward.
-    until : float, optional
+    until : float, str or date, optional
         The last time to forecast.
     steps : int, optional
         Or the number of steps, each of the usual time between surveys. The default is 10.
+    observation : str, optional
+        For data, as in `trend`.
     level : float
     seed : int or numpy.random.Generator, optional
 
@@ -43,28 +52,36 @@ def forecast(
     pandas.DataFrame
         `time`; `median`, `lower` and `upper`, of the true abundance; and `count_lower` and
         `count_upper`, of one count, per unit of effort at the effort of the last. With sites,
-        `site` names each of them and then their "total". ``attrs`` has the `level`, the `seed`
-        and any `flags`.
+        `site` names each of them and then their "total". Dates and seasons add their `label`.
+        ``attrs`` has the `level`, the `seed`, any `flags` with their sentences in `cautions`, and
+        the weights of any averaged `models`.
     """
-    engine = engine_of(fit)
     check_level(level)
-    last = fit.data.times[-1]
+    return forecast_from(Basis.of(fit, observation), until, steps, level, seed)
+
+
+def forecast_from(
+    basis: Basis, until: Time | None, steps: int | None, level: float, seed: Seed
+) -> pd.DataFrame:
+    """Do the work of `forecast`."""
+    engine = engine_of(basis.fit)
+    data, last = engine.data, engine.data.times[-1]
+    if isinstance(until, str | datetime.date):
+        until = time_of(data, until)
     if until is None:
         check_count("steps", steps := 10 if steps is None else steps)
         until = last + steps * engine.step
     elif steps is not None or not last < until < math.inf:
         raise DataError(
-            f"Give either a time after the last survey, {last:.10g}, or a number of steps."
+            f"Give either a time after the last survey, {label_at(data, last)}, or a number "
+            "of steps."
         )
     elapsed, seed = times_ahead(engine, until - last), repeatable(seed)
     rng, probabilities = generator(seed), median_and_limits(level)
-    ensemble, rows = ensemble_of(fit).resized(_STATES), []
-    for states in ensemble.walk(elapsed, rng):
+    outlook, rows = basis.outlook().resized(_STATES), []
+    for states, counts in outlook.surveys(elapsed, rng):
         with np.errstate(over="ignore"):
-            counts, abundance = (
-                engine.observe(ensemble.paths, states, rng),
-                np.exp(with_total(states)),
-            )
+            abundance = np.exp(with_total(states))
         counts = np.c_[counts, counts.sum(axis=1)][:, : abundance.shape[1]]
         rows.append(
             [
@@ -77,5 +94,7 @@ def forecast(
     table.insert(0, "time", np.resize(times, len(table)))
     if engine.units:
         table.insert(0, "site", np.repeat(engine.units_and_total, times.size))
-    table.attrs = {"level": level, "seed": seed, "flags": ensemble.flags}
+    cautions, table = basis.cautions(outlook, level), with_labels(table, data)
+    table.attrs = {"level": level, "seed": seed, "flags": list(cautions), "cautions": cautions}
+    table.attrs["models"] = weights_of(outlook)
     return table

@@ -1,5 +1,6 @@
 """Whether the population is declining, and by how much."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,19 +10,28 @@ import pandas as pd
 import scipy
 
 from bayes_ss._errors import DataError, check_level
-from bayes_ss.data.reading import Source, read
+from bayes_ss.analysis.diagnosis.checks import cautions_of
+from bayes_ss.analysis.trend.defaults import answering_fit, trend_fit
+from bayes_ss.analysis.trend.drift import AveragedDrift, averaged_drift
+from bayes_ss.analysis.trend.realised import (
+    Estimate,
+    Period,
+    estimate_of,
+    period_of,
+    proportional,
+    since_peak,
+)
+from bayes_ss.data.durations import year_length
+from bayes_ss.data.observations import is_fractional
+from bayes_ss.data.reading import Source
+from bayes_ss.data.time_labels import Time, label_at, time_of
+from bayes_ss.engines.base import Engine
 from bayes_ss.engines.drift_interval import DriftInterval
-from bayes_ss.inference.display import Readable
+from bayes_ss.inference.display import Readable, headline_of
+from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.fitting import fit
+from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Fit, engine_of
-
-
-class Estimate(NamedTuple):
-    """An estimate and its interval."""
-
-    estimate: float
-    lower: float
-    upper: float
 
 
 class Equivalence(NamedTuple):
@@ -36,21 +46,38 @@ class Equivalence(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Trend(Readable):
-    """The trend in log abundance per unit of time.
+    """What happened to the population, and the long-run tendency behind it.
 
     Attributes
     ----------
+    headline : str
+        The sentences that are printed first.
+    realised : Estimate
+        The least-squares slope of the true log abundance from `start` to `end`.
+    change : Estimate
+        Its proportional change from `start` to `end`, so that -0.5 is a halving.
+    start, end : float
+    recent : Period
+        The `start`, `end`, `realised` and `change` of the series' last ten years.
+    since_peak : Period or None
+        The same since the highest point, where the whole change would hide a fall since then.
     estimate, lower, upper : float
-        The REML estimate under egss, and its calibrated interval.
+        The drift of egss, in log abundance per unit of time: its REML estimate and calibrated
+        interval, or for counts and sites its median and interval over plausible parameters.
     percent_per_time : Estimate
-        The same as a percentage change in abundance per unit of time.
+        The drift as a percentage change in abundance per unit of time.
     level : float
     comparison : pandas.DataFrame
-        `estimate`, `lower` and `upper` for "egss", for "egoe" and "egpn" (which is absent where
-        there are replicates), and for "humbert", the normal interval of Humbert et al. (2009).
+        The drift's `estimate`, `lower` and `upper` for "egss"; and, with lognormal error, for
+        "egoe", "egpn" (unless there are replicates) and "humbert", the normal interval of Humbert
+        et al. (2009).
     equivalence : Equivalence or None
+    flags : list of str
+        Those of the fit, and of its checks.
+    cautions : dict
+        The sentence of each flag that bears on the answer.
     fit : Fit
-        The egss fit.
+        The fit that was given, or else that of egss.
     """
 
     estimate: float
@@ -60,23 +87,53 @@ class Trend(Readable):
     comparison: pd.DataFrame
     equivalence: Equivalence | None
     fit: Fit
+    start: float
+    end: float
+    realised: Estimate
+    change: Estimate
+    recent: Period
+    since_peak: Period | None
+    flags: list[str]
+    cautions: dict[str, str]
 
     @property
     def percent_per_time(self) -> Estimate:
-        """The trend as a percentage change in abundance per unit of time."""
-        with np.errstate(over="ignore"):
-            return Estimate(*(100 * np.expm1([self.estimate, self.lower, self.upper])).tolist())
+        """The drift as a percentage change in abundance per unit of time."""
+        rates = proportional(Estimate(self.estimate, self.lower, self.upper))
+        return Estimate(*(100 * each for each in rates))
+
+    @property
+    def headline(self) -> str:
+        """The sentences that are printed first."""
+        return headline_of(self)
 
 
-def trend(data: Source, *, level: float = 0.95, negligible: float | None = None) -> Trend:
-    """Estimate the trend, with an interval that allows for process noise and observation error.
+def trend(
+    data: Source | Fit,
+    *,
+    start: Time | None = None,
+    end: Time | None = None,
+    observation: str | None = None,
+    level: float = 0.95,
+    negligible: float | None = None,
+) -> Trend:
+    """Say how the true abundance changed, and estimate the drift behind that change.
+
+    The intervals allow for observation error and average over the variances. Repeated calls give
+    the same numbers.
 
     Parameters
     ----------
-    data : Observations, pandas.DataFrame or path
+    data : Observations, pandas.DataFrame, path or Fit
+        Data are fitted by egss. A fit of any model gives the change under that model; with sites,
+        that of their total.
+    start, end : float, str or date, optional
+        The period. The default is the whole series. The drift always rests on all of it.
+    observation : str, optional
+        The default is "lognormal", or "negbin" where there are zeros.
     level : float
     negligible : float, optional
-        The largest rate that would not matter, such as 0.02. It asks for an equivalence test,
+        The largest drift that would not matter, such as 0.02. It asks for an equivalence test,
         at the significance ``1 - level``.
 
     Returns
@@ -89,23 +146,70 @@ def trend(data: Source, *, level: float = 0.95, negligible: float | None = None)
             f"The equivalence test needs a positive rate, such as 0.02, and a level above 0.5, "
             f"not {negligible} and {level}."
         )
-    data = read(data)
-    fits = {name: fit(data, name) for name in ("egss", "egoe")}
-    if data.times.size == len(data):
-        fits["egpn"] = fit(data, "egpn")
-    limits = {name: engine_of(each).drift_interval() for name, each in fits.items()}
-    rows = {name: (fits[name].params["mu"], *limits[name].at(level)) for name in fits}
-    estimate, reach = rows["egss"][0], scipy.special.ndtri((1 + level) / 2) * fits["egss"].se["mu"]
-    rows["humbert"] = (estimate, estimate - reach, estimate + reach)
+    fitted, cautions = answering_fit(data, observation)
+    engine, (first, last) = engine_of(fitted), fitted.data.times[[0, -1]]
+    period, decade = _period(engine, start, end), 10 * year_length(fitted.data)
+    since = max(first, last - (round(decade) if engine.whole_steps else decade))
+    ensemble = ensemble_of(fitted, [*period, since])
+    whole = period_of(ensemble.paths, engine.schedule, *period, level)
+    cautions |= {name: FLAGS[name] for name in ensemble.flags} | cautions_of(fitted, level)
+    interval, rows = _drift(fitted, isinstance(data, Fit), level)
     return Trend(
         *rows["egss"],
         level=level,
         comparison=pd.DataFrame.from_dict(rows, orient="index", columns=list(Estimate._fields)),
-        equivalence=None if negligible is None else _equivalence(limits["egss"], negligible, level),
-        fit=fits["egss"],
+        equivalence=None if negligible is None else _equivalence(interval, negligible, level),
+        fit=fitted,
+        **whole._asdict(),
+        recent=period_of(ensemble.paths, engine.schedule, since, last, level),
+        since_peak=since_peak(ensemble.paths, engine.schedule, whole, level),
+        flags=list(dict.fromkeys([*fitted.flags, *cautions])),
+        cautions=cautions,
     )
 
 
-def _equivalence(interval: DriftInterval, margin: float, level: float) -> Equivalence:
+def _period(engine: Engine, start: Time | None, end: Time | None) -> tuple[float, float]:
+    data, (first, last) = engine.data, engine.data.times[[0, -1]]
+    begins, ends = (
+        default if given is None else time_of(data, given)
+        for given, default in ((start, first), (end, last))
+    )
+    # A year stands for the survey in it, where the surveys have dates.
+    begins = first if begins == math.floor(first) else begins
+    ends = last if ends == math.floor(last) and data.unit == "year" else ends
+    if not first - 1e-9 <= begins < ends <= last + 1e-9:
+        raise DataError(
+            f"The period must start before it ends, and lie within the surveys, from "
+            f"{label_at(data, first)} to {label_at(data, last)}."
+        )
+    if engine.whole_steps and is_fractional(np.array([begins, ends]) - first).any():
+        raise DataError(f"{engine.model.name} moves in whole steps, and so must the period.")
+    return max(begins, first), min(ends, last)
+
+
+def _drift(
+    fitted: Fit, was_given: bool, level: float
+) -> tuple[DriftInterval | AveragedDrift, dict[str, Estimate]]:
+    """Return the interval of the drift, and its limits by each way of finding them."""
+    engine, data = engine_of(fitted), fitted.data
+    if was_given and not engine.units:
+        fitted = trend_fit(data, engine.observation)
+    interval = engine_of(fitted).drift_interval()
+    if interval is None:
+        averaged = averaged_drift(fitted)
+        return averaged, {"egss": estimate_of(averaged.draws, level)}
+    estimate, reach = fitted.params["mu"], scipy.special.ndtri((1 + level) / 2) * fitted.se["mu"]
+    rows = {"egss": Estimate(estimate, *interval.at(level))}
+    for name in ("egoe", "egpn"):
+        with contextlib.suppress(DataError):  # egpn cannot take replicates, or three counts
+            simpler = fit(data, name)
+            if exact := engine_of(simpler).drift_interval():
+                rows[name] = Estimate(simpler.params["mu"], *exact.at(level))
+    return interval, rows | {"humbert": Estimate(estimate, estimate - reach, estimate + reach)}
+
+
+def _equivalence(
+    interval: DriftInterval | AveragedDrift, margin: float, level: float
+) -> Equivalence:
     p_value = interval.p_value(margin)
     return Equivalence(margin, p_value, p_value < 1 - level, *interval.at(2 * level - 1))

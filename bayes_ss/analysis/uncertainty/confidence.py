@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError, check_choice, check_level
+from bayes_ss.analysis.trend.drift import averaged_drift
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES, bootstrap
 from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
 from bayes_ss.engines.surface import LIKELIHOODS
@@ -159,8 +160,13 @@ def _off_peak(fit: Fit, cloning: Cloning, level: float) -> _Limits:
 
 
 def _calibrated(fit: Fit, level: float) -> _Limits:
-    interval = engine_of(fit).drift_interval()
-    return {"mu": (*interval.at(level), interval.method)} if interval else {}
+    """Return the drift's interval where a profile's would be too narrow."""
+    engine = engine_of(fit)
+    if interval := engine.drift_interval():
+        return {"mu": (*interval.at(level), interval.method)}
+    if engine.monotone.get("lambda", ("",))[0] == "mu" and "mu" in fit.model.free:
+        return {"mu": (*averaged_drift(fit).at(level), "averaged")}
+    return {}
 
 
 def _open_side(fit: Fit, name: str, limits: _Limits) -> str:

@@ -7,6 +7,7 @@ from bayes_ss.output.plot._outlook import forecast, risk
 from bayes_ss.output.plot._sampling import cloning, pairs, ranks, trace
 from bayes_ss.output.plot._series import residuals, states
 from bayes_ss.output.plot._sites import site_trends
+from bayes_ss.output.plot._trend import trend
 
 __all__ = [
     "cloning",
@@ -24,4 +25,5 @@ __all__ = [
     "site_trends",
     "states",
     "trace",
+    "trend",
 ]

@@ -8,11 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from bayes_ss.analysis.outlook.extinction import Risk
+from bayes_ss.analysis.trend.defaults import trend_fit
+from bayes_ss.data.reading import Source, read
 from bayes_ss.engines.paths import with_total
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.output.blocks import amount, percent
-from bayes_ss.output.outlook_summaries import of_total
+from bayes_ss.output.outlook_summaries import of_total, source_of
 from bayes_ss.output.plot._style import (
     BLUE,
     INK,
@@ -24,15 +26,17 @@ from bayes_ss.output.plot._style import (
     time_axis,
     title,
 )
-from bayes_ss.spec.model import label
 
 
-def forecast(fit: Fit, table: pd.DataFrame, ax: Axes | None = None, *, log: bool = True) -> Axes:
+def forecast(
+    fit: Fit | Source, table: pd.DataFrame, ax: Axes | None = None, *, log: bool = True
+) -> Axes:
     """Plot the counts and a forecast.
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit, or data
+        What the forecast was made from.
     table : pandas.DataFrame
         From `bayes_ss.forecast`.
     ax : matplotlib.axes.Axes, optional
@@ -43,6 +47,7 @@ def forecast(fit: Fit, table: pd.DataFrame, ax: Axes | None = None, *, log: bool
     -------
     matplotlib.axes.Axes
     """
+    fit = fit if isinstance(fit, Fit) else trend_fit(read(fit))
     ax, level, has_sites = axes(ax), percent(table.attrs.get("level", 0.95)), "site" in table
     if has_sites:
         paths, table = ensemble_of(fit).paths, of_total(table)
@@ -62,7 +67,7 @@ def forecast(fit: Fit, table: pd.DataFrame, ax: Axes | None = None, *, log: bool
     abundance_axis(ax, fit.data, log, has_zero=engine_of(fit).has_counts and not has_sites)
     time_axis(ax, fit.data)
     legend_below(ax)
-    title(ax, fit.data, f"forecast under {label(fit.model)}")
+    title(ax, fit.data, f"forecast under {source_of(fit, table.attrs.get('models'))}")
     return ax
 
 
@@ -92,5 +97,9 @@ def risk(result: Risk, ax: Axes | None = None) -> Axes:
     )
     time_axis(ax, data)
     legend_below(ax)
-    title(ax, data, f"falling to {amount(result.threshold)} under {label(result.fit.model)}")
+    title(
+        ax,
+        data,
+        f"falling to {amount(result.threshold)} under {source_of(result.fit, result.models)}",
+    )
     return ax

@@ -5,19 +5,22 @@ import io
 import os
 import shlex
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bayes_ss._errors import DataError, check_count, check_level, check_positive
+from bayes_ss._errors import check_count, check_level, check_positive
 from bayes_ss._files import check_writable, replacing
 from bayes_ss._progress import progress
+from bayes_ss.analysis.trend.defaults import estimated_observation
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.data.reading import Source, read
-from bayes_ss.engines.choice import engine_class
+from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.blocks import to_html
-from bayes_ss.output.report.analyses import Analyses, Request, analyse, count_model
-from bayes_ss.spec.model import Model, observer
+from bayes_ss.output.report.analyses import DEFAULT_SEED, Analyses, Request, analyse
+from bayes_ss.output.report.words import REFERENCES, findings, methods
+from bayes_ss.spec.model import Model
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.simulation import Seed, repeatable
 
@@ -43,13 +46,16 @@ def report(
     path : path
         The HTML file to write.
     model : str or Model, optional
-        The built-in model to fit by every method and diagnose. The default is the fit's, or "ouss".
+        The model to fit by every method and diagnose. The default is the fit's, or "ouss". One that
+        is named also gets an outlook of its own, after the average over models. Sites, and a model
+        of your own, are fitted by one method, on which every finding then rests.
     observation : {"lognormal", "poisson", "negbin"}, optional
         The default is lognormal, or for data with zeros a count model.
     threshold, horizon, generation_length : float, optional
         As for `risk`. The defaults are a fifth of the present abundance and half the series'
         length.
     level, resamples, seed : optional
+        The default seed is 1, so that the same data give the same page.
 
     Returns
     -------
@@ -57,8 +63,10 @@ def report(
         The sentences of the findings, by their headings.
     """
     check_writable(Path(path), data)
-    request = Request(threshold, horizon, generation_length, level, resamples, repeatable(seed))
+    seed = DEFAULT_SEED if seed is None else repeatable(seed)
+    request = Request(threshold, horizon, generation_length, level, resamples, seed)
     given = {"model": model, "observation": observation, **vars(request)}
+    del given["names_model"]
     return write_report(data, path, model, observation, request, _call(data, path, given))
 
 
@@ -77,18 +85,26 @@ def write_report(
         if getattr(request, name) is not None:
             check_positive(f"The {name.replace('_', ' ')}", getattr(request, name))
     given = source if isinstance(source, Fit) else None
-    data = source.data if isinstance(source, Fit) else read(source)
-    chosen = as_model(model or (given.model if given else "ouss"))
-    if not engine_class(chosen).knows_parameters:
-        raise DataError(f"A report needs a built-in model of one population, not {chosen.name}.")
-    if observation is None and not observer(chosen).counts and not data.abundance.all():
-        observation = count_model(data)
-    chosen = as_model(chosen, observation=observation)
-    found = analyse(data, chosen, given if given and given.model == chosen else None, request)
-    page, findings = _rendered(found, command)
+    chosen = as_model(model or (given.model if given else "ouss"), observation=observation)
+    is_plain = engine_class(chosen).knows_parameters
+    data = (
+        source.data
+        if isinstance(source, Fit)
+        else read(source)
+        if is_plain
+        else bind(chosen, source).data
+    )
+    if is_plain and observation is None and chosen.observation != "lognormal":
+        observation = chosen.observation
+    if is_plain and observation is None:
+        chosen = as_model(chosen, observation=estimated_observation(data))
+    given = given if given and given.model == chosen else None
+    request = replace(request, names_model=bool(model or given))
+    found = analyse(data, chosen, observation, given, request)
+    page, answers = _rendered(found, command)
     with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8")
-    return findings
+    return answers
 
 
 def _rendered(found: Analyses, command: str) -> tuple[str, dict[str, str]]:
@@ -110,17 +126,17 @@ def _rendered(found: Analyses, command: str) -> tuple[str, dict[str, str]]:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True
     )
-    findings = sections.findings(found)
+    answers = findings(found)
     page = environment.get_template("page.html").render(
         name=found.data.name or "Population report",
         subtitle=found.data._described(),
-        findings=findings,
+        findings=answers,
         sections=parts,
-        methods=sections.methods(found),
-        references=sections.REFERENCES,
+        methods=methods(found),
+        references=REFERENCES,
         command=command,
     )
-    return page, findings
+    return page, answers
 
 
 def _figure(draw: Any, caption: str) -> dict[str, Any]:

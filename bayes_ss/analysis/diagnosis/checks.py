@@ -1,0 +1,183 @@
+"""Whether the data look like the model's."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from bayes_ss._errors import DataError, EstimationError, check_level
+from bayes_ss.analysis.diagnosis import patterns
+from bayes_ss.analysis.diagnosis.outliers import worst_row
+from bayes_ss.analysis.trend.realised import period_of, proportional
+from bayes_ss.data.durations import year_length
+from bayes_ss.data.subsets import without_row
+from bayes_ss.data.time_labels import label_at
+from bayes_ss.engines.base import Engine, Residual
+from bayes_ss.engines.choice import bind
+from bayes_ss.inference.ensemble import weighed_ensemble
+from bayes_ss.inference.flags import FLAGS
+from bayes_ss.inference.result import Fit, engine_of, kept, posterior_of, values_of
+
+# The p-value under which each test raises its flag. Together they stay under 10%.
+_CUTS = {
+    "outlier": 0.04,
+    "changing_trend": 0.02,
+    "autocorrelated_residuals": 0.01,
+    "seasonal": 0.005,
+}
+_FEWEST_ROWS, _FEWEST_RESIDUALS, _FEWEST_ZEROS = 6, 8, 3
+_FIRST_YEAR = 1500  # times without a unit are taken as years from here on
+
+
+class Check(NamedTuple):
+    """One check of a fit. The time is that of what it found."""
+
+    name: str
+    flagged: bool = False
+    p_value: float = math.nan
+    time: float = math.nan
+    message: str = ""
+
+
+def check(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
+    """Check a fit for an outlier, a change of trend, cycles, seasons and a run of final zeros.
+
+    Parameters
+    ----------
+    fit : Fit
+    level : float
+        Of the interval of the trend without an outlier.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each of `outlier`, `changing_trend`, `autocorrelated_residuals`, `seasonal` and
+        `none_seen`: whether it is `flagged`; its `p_value`, which is NaN where the data are too few
+        or it is no test; and, if it is flagged, any `time` that it concerns and a `message`.
+        ``attrs`` has the `flags`.
+    """
+    check_level(level)
+    table = pd.DataFrame(checks_of(fit, level)).set_index("name").rename_axis("check")
+    table.attrs["flags"] = list(table.index[table["flagged"]])
+    return table
+
+
+def cautions_of(fit: Fit, level: float) -> dict[str, str]:
+    """Return the sentence of each check that is flagged."""
+    return {each.name: each.message for each in checks_of(fit, level) if each.flagged}
+
+
+def checks_of(fit: Fit, level: float) -> list[Check]:
+    """Run every check, once for each fit."""
+    return kept(fit, f"checks at {level}", lambda: list(_checks(fit, level)))
+
+
+def is_flagged(fit: Fit, name: str) -> bool:
+    """Run the checks for patterns alone, which need no refit, and give the result of one."""
+    return any(each.flagged for each in _patterns(fit) if each.name == name)
+
+
+def _residuals(fit: Fit) -> list[Residual]:
+    def found() -> list[Residual]:
+        try:
+            return engine_of(fit).residuals(values_of(fit), posterior_of(fit))
+        except DataError:  # a model file without its code has none, so no test has a p-value
+            return []
+
+    return kept(fit, "residuals", found)
+
+
+def _checks(fit: Fit, level: float) -> Iterator[Check]:
+    engine = engine_of(fit)
+    can_refit = engine.has_likelihood and not engine.units
+    yield _outlier(engine, level) if can_refit else _largest_residual(engine, _residuals(fit))
+    yield from _patterns(fit)
+    yield _none_seen(engine)
+
+
+def _patterns(fit: Fit) -> Iterator[Check]:
+    engine = engine_of(fit)
+    times, scores = _of_total(engine, _residuals(fit))
+    if scores.size < _FEWEST_RESIDUALS or np.ptp(scores) == 0:
+        yield from map(Check, ("changing_trend", "autocorrelated_residuals", "seasonal"))
+        return
+    p_value, first = patterns.shift(scores)
+    way = "lower" if scores[first:].mean() < scores[:first].mean() else "higher"
+    words = (
+        f"Growth was {way} after about {label_at(engine.data, times[first - 1])} than before, so "
+        "one rate does not describe the whole series. Read the recent change, or choose a period "
+        "with --start (in Python, start=)."
+    )
+    yield _judged("changing_trend", p_value, times[first - 1], words)
+    yield _judged("autocorrelated_residuals", patterns.autocorrelation(scores))
+    years = times / year_length(engine.data)
+    is_dated = engine.data.unit is not None or engine.data.times[0] > _FIRST_YEAR
+    can_tell = is_dated and np.ptp(years) > 1.5
+    yield _judged("seasonal", patterns.season(scores, years) if can_tell else math.nan)
+
+
+def _of_total(engine: Engine, rows: list[Residual]) -> np.ndarray:
+    """Return the times and the residuals of the whole population."""
+    unit = -1 if any(row.unit == -1 for row in rows) else 0
+    pairs = [(r.time, r.residual) for r in rows if r.unit == unit and math.isfinite(r.residual)]
+    return np.reshape(pairs, (-1, 2)).T
+
+
+def _judged(name: str, p_value: float, time: float = math.nan, words: str = "") -> Check:
+    if p_value < _CUTS[name]:
+        return Check(name, True, p_value, float(time), words or FLAGS[name])
+    return Check(name, False, p_value)
+
+
+def _outlier(engine: Engine, level: float) -> Check:
+    data = engine.data
+    suspect = worst_row(engine) if len(data) >= _FEWEST_ROWS and data.times.size > 3 else None
+    if suspect is None or suspect.p_value >= _CUTS["outlier"]:
+        return Check("outlier", False, suspect.p_value if suspect else math.nan)
+    time, row = data.time[suspect.row], suspect.row
+    words = (
+        f"The count of {data.abundance[row]:,.6g} in {label_at(data, time)} is an outlier: the "
+        f"others suggest about {float(f'{suspect.expected:.2g}'):,.6g}. Check it"
+    )
+    try:
+        rest, paths, _ = weighed_ensemble(bind(engine.model, without_row(data, row)))
+    except (DataError, EstimationError):
+        return _judged("outlier", suspect.p_value, time, f"{words}.")
+    without = period_of(paths, rest.schedule, rest.data.times[0], rest.data.times[-1], level)
+    rate, lower, upper = proportional(without.realised)
+    words += (
+        f": without it the trend is {rate:+.1%} per {data.unit or 'unit of time'} ({lower:+.1%} to "
+        f"{upper:+.1%}), and the change is {without.change.estimate:+,.0%}."
+    )
+    return _judged("outlier", suspect.p_value, time, words)
+
+
+def _largest_residual(engine: Engine, rows: list[Residual]) -> Check:
+    rows = [row for row in rows if row.unit >= 0 and math.isfinite(row.residual)]
+    if len(rows) < _FEWEST_ROWS:
+        return Check("outlier")
+    worst = max(rows, key=lambda row: abs(row.residual))
+    where = f" at {engine.units[worst.unit]}" if engine.units else ""
+    words = (
+        f"The count{where} in {label_at(engine.data, worst.time)} is an outlier: it is far "
+        f"{'above' if worst.residual > 0 else 'below'} what the model expects. Check it, and "
+        "repeat the analysis with that cell empty."
+    )
+    p_value = min(2 * len(rows) * float(scipy.special.ndtr(-abs(worst.residual))), 1.0)
+    return _judged("outlier", p_value, worst.time, words)
+
+
+def _none_seen(engine: Engine) -> Check:
+    data = engine.data
+    last = data.time[data.abundance > 0].max(initial=-math.inf)
+    zeros = int(np.sum(data.times > last))
+    if zeros < _FEWEST_ZEROS or math.isinf(last):
+        return Check("none_seen")
+    words = (
+        f"None has been seen since {label_at(data, last)}: the last {zeros} surveys all counted "
+        "none. The population may be gone, which the model cannot show: it only falls toward zero."
+    )
+    return Check("none_seen", True, math.nan, float(last), words)

@@ -1,0 +1,71 @@
+"""The model of a question that names none."""
+
+import numpy as np
+
+from bayes_ss._errors import DataError
+from bayes_ss.data.observations import Observations, is_fractional
+from bayes_ss.data.reading import Source, read
+from bayes_ss.engines.choice import bind
+from bayes_ss.inference.fitting import fit
+from bayes_ss.inference.maximum import fit_maximum
+from bayes_ss.inference.result import Fit, engine_of
+from bayes_ss.spec.model import Model
+from bayes_ss.spec.registry import as_model
+
+_FEWEST_TIMES = 3
+
+
+def needs_counts(data: Observations) -> bool:
+    """Tell whether the logarithms do not exist, or are of whole counts that never vary."""
+    is_constant = np.ptp(data.abundance / data.effort) == 0
+    return not data.abundance.all() or (is_constant and not is_fractional(data.abundance).any())
+
+
+def default_observation(data: Observations) -> str:
+    """Choose how an answer that averages over the variances takes the data to be observed.
+
+    Negative binomial counts include Poisson ones, so averaging over the dispersion allows for both.
+    """
+    return "negbin" if needs_counts(data) else "lognormal"
+
+
+def estimated_observation(data: Observations) -> str:
+    """Choose the same for point estimates: Poisson counts, unless AIC clearly prefers otherwise."""
+    if default_observation(data) != "negbin":
+        return default_observation(data)
+    poisson = fit(data, "egss", observation="poisson")
+    try:
+        wider = fit(data, "egss", observation="negbin")
+    except DataError:  # too few points for one more parameter
+        return "poisson"
+    return "negbin" if wider.loglik - poisson.loglik > 2 else "poisson"
+
+
+def answering_fit(source: Source | Fit, observation: str | None) -> tuple[Fit, dict[str, str]]:
+    """Return the fit that was given, or else that of egss, with a sentence on any seasons."""
+    if isinstance(source, Fit):
+        if observation not in (None, engine_of(source).observation):
+            raise DataError("A fit has its own observation model. Give its data instead.")
+        return source, {}
+    return trend_fit(read(source), observation), {}
+
+
+def trend_fit(data: Observations, observation: str | None = None) -> Fit:
+    """Fit egss, even to so few counts that only an average over its variances means anything."""
+    if data.times.size < _FEWEST_TIMES:
+        raise DataError(
+            f"Too few points: a change cannot be told from error with surveys at fewer than "
+            f"{_FEWEST_TIMES} times, and there are {data.times.size}."
+        )
+    if not data.abundance.any():
+        raise DataError("Every count is zero, so there is no abundance whose change could be told.")
+    engine = bind(as_model("egss", observation=observation or default_observation(data)), data)
+    is_constant = np.ptp(data.abundance / data.effort) == 0 and not engine.has_counts
+    if (len(data) > len(engine.model.free) and data.times.size > _FEWEST_TIMES) or is_constant:
+        engine.prepare(engine.methods[0])
+    return fit_maximum(engine, engine.methods[0])
+
+
+def regulated_like(model: Model) -> Model:
+    """Return ouss, observed as another model is."""
+    return as_model("ouss", observation=model.observation)

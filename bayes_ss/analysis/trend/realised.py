@@ -1,0 +1,63 @@
+"""What happened to the true abundance over a period."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_ss.engines.paths import Paths, median_and_limits, with_total
+from bayes_ss.kernels.jit import Floats
+
+
+class Estimate(NamedTuple):
+    """An estimate and its interval."""
+
+    estimate: float
+    lower: float
+    upper: float
+
+
+class Period(NamedTuple):
+    """The true abundance from `start` to `end`; with sites, their total.
+
+    `realised` is the least-squares slope of its logarithm against time, and `change` its
+    proportional change from the start to the end, so that -0.5 is a halving.
+    """
+
+    start: float
+    end: float
+    realised: Estimate
+    change: Estimate
+
+
+def estimate_of(draws: Floats, level: float) -> Estimate:
+    """Return the median of some draws, and their equal-tailed interval."""
+    return Estimate(*np.quantile(draws, median_and_limits(level)).tolist())
+
+
+def proportional(logs: Estimate) -> Estimate:
+    """Turn a change in log abundance into a proportional one."""
+    with np.errstate(over="ignore"):
+        return Estimate(*np.expm1(logs).tolist())
+
+
+def period_of(paths: Paths, schedule: Floats, start: float, end: float, level: float) -> Period:
+    """Summarise the paths at two times and at the surveys' schedule between them."""
+    times = np.r_[start, schedule[(schedule > start + 1e-9) & (schedule < end - 1e-9)], end]
+    totals, centred = with_total(paths.at(times))[..., -1], times - times.mean()
+    return Period(
+        float(start),
+        float(end),
+        estimate_of(totals @ centred / (centred @ centred), level),
+        proportional(estimate_of(totals[:, -1] - totals[:, 0], level)),
+    )
+
+
+def since_peak(paths: Paths, schedule: Floats, whole: Period, level: float) -> Period | None:
+    """Return the fall since the highest point, if the change over a whole period would hide it."""
+    times = schedule[(schedule > whole.start) & (schedule < whole.end)]
+    if not times.size:
+        return None
+    peak = times[with_total(paths.at(times))[..., -1].mean(axis=0).argmax()]
+    fall = period_of(paths, schedule, peak, whole.end, level)
+    is_hidden = 1 + fall.change.estimate < 0.67 * (1 + whole.change.estimate)
+    return fall if is_hidden and fall.change.estimate < -0.3 and fall.change.upper < 0 else None

@@ -1,0 +1,178 @@
+"""What happened to the population, as a manager would want to read it."""
+
+from bayes_ss.analysis.trend.realised import Estimate, Period, proportional
+from bayes_ss.analysis.trend.trends import Trend
+from bayes_ss.data.durations import duration
+from bayes_ss.data.observations import Observations
+from bayes_ss.data.time_labels import label_at
+from bayes_ss.inference.display import as_headline
+from bayes_ss.inference.result import Fit, engine_of
+from bayes_ss.output.blocks import Block, Heading, Table, number, percent, prints_as, signed
+from bayes_ss.output.fit_summary import caution_notes, data_sentence, flag_notes
+from bayes_ss.spec.model import label
+
+_DRIFTS = {
+    "egss": "allows for both noises; use this one",
+    "egoe": "too narrow unless there is no process noise",
+    "egpn": "too wide if there is observation error",
+    "humbert": "egss with a normal interval; often too narrow",
+}
+# The checks that change how the first lines must be read.
+_IN_HEADLINE = ("mostly_zeros", "not_converged", "none_seen", "outlier", "seasonal")
+_FEW_SURVEYS = 5
+COUNT_LAWS = {"poisson": "Poisson", "negbin": "negative binomial"}
+
+
+@as_headline.register
+def headline(result: Trend) -> str:
+    """Say what happened, with whatever the reader must know before believing it."""
+    data = result.fit.data
+    whole = Period(result.start, result.end, result.realised, result.change)
+    fall, recent = result.since_peak, result.recent
+    subject = "total of the sites" if engine_of(result.fit).units else "population"
+    sentences = [f"The {subject} {_verdict(whole)}.", _figures(data, whole, result.level)]
+    if fall is not None:
+        words = (
+            f"fallen by {signed(fall.change.estimate)[1:]} since its peak in "
+            f"{label_at(data, fall.start)} ({signed(fall.change.upper)[1:]} to "
+            f"{signed(fall.change.lower)[1:]})."
+        )
+        if _fall_leads(result):
+            sentences[0] = f"The {subject} has {words}"
+        else:
+            sentences.append(f"It has {words}")
+    if recent.start > result.start and recent.end == result.end:
+        length = duration(data, recent.end - recent.start)
+        sentences.append(f"In the last {length} it changed by {_with_limits(recent.change)}.")
+    sentences += [result.cautions[name] for name in _IN_HEADLINE if name in result.cautions]
+    if data.times.size <= _FEW_SURVEYS:
+        sentences.append(
+            f"With only {data.times.size} surveys, error can hardly be told from real change, so "
+            "these intervals assume that neither is far larger than the changes seen."
+        )
+    return " ".join([*sentences, *data_cautions(result.fit)])
+
+
+def later_cautions(result: Trend) -> dict[str, str]:
+    """Return the cautions that the headline leaves out."""
+    return {name: text for name, text in result.cautions.items() if name not in _IN_HEADLINE}
+
+
+def data_cautions(fit: Fit) -> list[str]:
+    """Say what the numbers are of, and what in the file may change their meaning."""
+    data, sentences = fit.data, []
+    if data._has_effort:
+        sentences.append("Abundance is per unit of effort.")
+    if law := COUNT_LAWS.get(engine_of(fit).observation or ""):
+        zeros = int((data.abundance == 0).sum())
+        cause = f", since there {'is a zero' if zeros == 1 else f'are {zeros} zeros'}" * bool(zeros)
+        sentences.append(f"This rests on a {law} count model{cause}.")
+    return sentences + data.warnings
+
+
+def tendency(result: Trend) -> str:
+    """Give the drift, and say why it is less certain than what happened."""
+    rate = proportional(Estimate(result.estimate, result.lower, result.upper))
+    if _fall_leads(result) or "changing_trend" in result.flags:
+        meaning = "but that averages over unlike periods, and is a poor guide to what comes next"
+    elif rate.upper < 0 or rate.lower > 0:
+        way = "fall" if rate.upper < 0 else "rise"
+        meaning = f"so the population tends to {way} by more than good and bad years explain"
+    else:
+        meaning = "so good and bad years alone could explain any change, and it need not go on"
+    return (
+        f"The long-run tendency (the drift) is {_with_limits(rate, _per(result.fit.data), 1)}, "
+        f"{meaning}."
+    )
+
+
+@prints_as
+def trend_blocks(result: Trend) -> list[Block]:
+    """Summarise a trend."""
+    return [
+        Heading("Trend"),
+        headline(result),
+        tendency(result),
+        data_sentence(result.fit.data),
+        *trend_evidence(result),
+    ]
+
+
+def trend_evidence(result: Trend) -> list[Block]:
+    """Tabulate the periods and the drift, with the flags that the headline does not give."""
+    data = result.fit.data
+    whole = Period(result.start, result.end, result.realised, result.change)
+    periods = [
+        [
+            f"{label_at(data, each.start)} to {label_at(data, each.end)}",
+            _with_limits(each.change),
+            _with_limits(proportional(each.realised), digits=1),
+        ]
+        for each in dict.fromkeys(filter(None, (whole, result.since_peak, result.recent)))
+    ]
+    drifts = [
+        [name, *map(number, row), _DRIFTS[name]] for name, row in result.comparison.iterrows()
+    ]
+    return [
+        Table(["period", "change", f"realised trend{_per(data)}"], periods, range(1, 3)),
+        f"These are of the true abundance under {label(result.fit.model)}, with "
+        f"{percent(result.level)} intervals that allow for counting error. The drift, in log "
+        "abundance, must allow for good and bad years too:",
+        Table(["", "mu", "lower", "upper", ""], drifts, range(1, 4)),
+        *_equivalence(result),
+        *caution_notes(later_cautions(result)),
+        # The intervals already allow for the edges and for other peaks, so those need no warning.
+        *flag_notes([name for name in result.fit.flags if name == "unbounded_likelihood"]),
+    ]
+
+
+def _fall_leads(result: Trend) -> bool:
+    """Tell whether a fall since the peak is the news, and not one swing among others."""
+    is_turn = "changing_trend" in result.flags or result.realised.lower > 0
+    return result.since_peak is not None and is_turn
+
+
+def _verdict(period: Period) -> str:
+    slope, change = (
+        (each.lower > 0) - (each.upper < 0) for each in (period.realised, period.change)
+    )
+    if slope and slope * period.change.estimate > 0:
+        return "has increased" if slope > 0 else "has declined"
+    if slope:
+        return "has gone up and down, so its trend and its change from end to end differ"
+    if change:
+        return f"ended {'higher' if change > 0 else 'lower'} than it began, with no steady trend"
+    return "shows no clear rise or fall"
+
+
+def _figures(data: Observations, period: Period, level: float) -> str:
+    change = period.change
+    return (
+        f"From {label_at(data, period.start)} to {label_at(data, period.end)} it changed by "
+        f"{signed(change.estimate)} ({percent(level)} interval {signed(change.lower)} to "
+        f"{signed(change.upper)}), with a trend of "
+        f"{_with_limits(proportional(period.realised), _per(data), 1)}."
+    )
+
+
+def _per(data: Observations) -> str:
+    return f" per {data.unit or 'unit of time'}"
+
+
+def _with_limits(change: Estimate, unit: str = "", digits: int = 0) -> str:
+    estimate, lower, upper = (signed(each, digits) for each in change)
+    return f"{estimate}{unit} ({lower} to {upper})"
+
+
+def _equivalence(result: Trend) -> list[Block]:
+    if not (test := result.equivalence):
+        return []
+    finding = (
+        "The trend is negligible" if test.negligible else "A trend that matters is not ruled out"
+    )
+    return [
+        f"{finding}: the {percent(2 * result.level - 1)} interval of the drift, "
+        f"{number(test.lower)} to {number(test.upper)}, "
+        f"{'lies' if test.negligible else 'does not lie'} within {test.margin:g} of zero "
+        f"(p = {test.p_value:.3g})."
+    ]
