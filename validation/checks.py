@@ -25,7 +25,9 @@ def false_alarms(study):
     jobs += [*itertools.product(["egss"], ("poisson", "negbin"), [20], [0.5])] * (size // 4)
     rows = pd.DataFrame(on_all_cores(flags_by_chance, list(enumerate(jobs))))
     settings = ["model", "observation", "n"]
-    study.show("Flags on series from the model", rows.groupby(settings).mean().drop(columns="share"))
+    study.show(
+        "Flags on series from the model", rows.groupby(settings).mean().drop(columns="share")
+    )
     cells = rows.groupby([*settings, "share"])["any"].agg(["mean", "size"])
     study.show("Any flag, by the share of process noise", cells["mean"].unstack())
     noise = 2.5 * np.sqrt(0.1 * 0.9 / cells["size"]) if study.quick else 0

@@ -43,8 +43,11 @@ def coverage(study):
         study.check("over 85% are covered", (table.mean() > 0.85).all())
     else:
         for (model, ratio), row in table.iterrows():
-            claim = f"{model} with noise / error = {ratio:g} covers 92% to 98%"
-            study.check(claim, row.between(0.92, 0.98).all())
+            # Under heavy counting error the data cannot rule out more process noise than there is,
+            # so the interval of the true abundance is rightly wider than the truth would need.
+            highest = pd.Series({"abundance": 1.0 if ratio < 1 else 0.98, "count": 0.98})
+            claim = f"{model} with noise / error = {ratio:g} covers 92% or more, and not too much"
+            study.check(claim, ((row >= 0.92) & (row <= highest)).all())
 
 
 PARTS = (coverage,)

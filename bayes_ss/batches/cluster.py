@@ -4,7 +4,7 @@ import logging
 import pickle
 import queue
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -20,7 +20,7 @@ _log = logging.getLogger("bayes_ss")
 
 def map_on_cluster(
     scheduler: Any, work: Callable[..., Any], arguments: list[tuple[Any, ...]]
-) -> Iterator[Any]:
+) -> Generator[Any, None, None]:
     """Yield each result as it comes. `scheduler` is a client, or an address to connect to."""
     with _client(scheduler) as client, _explaining_failures(client):
         _check_workers(client)

@@ -209,7 +209,7 @@ def _site_risks(result: Risk) -> list[Block]:
         return []
     rows = [[site, *map(chance, rest)] for site, _, *rest in result.sites.itertuples()]
     return [
-        f"The chance that each site by itself falls to {amount(result.sites['threshold'].iloc[0])}:",
+        f"The chance that each site alone falls to {amount(result.sites['threshold'].iloc[0])}:",
         Table(["site", "chance", "lower", "upper", "averaged"], rows, range(1, 5)),
     ]
 
