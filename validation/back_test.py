@@ -14,8 +14,9 @@ from validation.study import field_file, on_all_cores
 
 HELD_OUT, FOLDS, DRAWS = 10, 5, 8000
 CANDIDATES = [
-    Calibration(*each) for each in itertools.product((0.15, 0.25, 0.4), (0.2, 0.4), (0.2, 0.4))
-] + [Calibration(pull=0, spread=spread) for spread in (0, 0.4)]
+    Calibration(typical, pull, 0.4, regulated)
+    for typical, pull, regulated in itertools.product((0.2, 0.3, 0.4), (0.15, 0.3), (1, 2))
+] + [Calibration(pull=0), Calibration(spread=0)]
 
 
 def annual_series(study):

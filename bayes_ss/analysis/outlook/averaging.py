@@ -30,11 +30,12 @@ _DRAWS_OF_RISK = 500
 
 
 class Calibration(NamedTuple):
-    """How the noise to come differs from the noise that was, as learned from the GPDD."""
+    """How the future differs from the fits to the past, as learned from the GPDD."""
 
-    typical: float = 0.25  # the standard deviation of a year's process noise
-    pull: float = 0.2  # the share of the way to it, on the log scale
+    typical: float = 0.3  # the standard deviation of a year's process noise
+    pull: float = 0.3  # the share of the way to it, on the log scale
     spread: float = 0.4  # the standard deviation of a further random factor, on the log scale
+    regulated: float = 2.0  # the weight of ouss over that of the random walk
 
 
 class Average(NamedTuple):
@@ -83,8 +84,12 @@ class Average(NamedTuple):
         )
 
     def calibrated(self, calibration: Calibration) -> "Average":
-        """Rescale the variances that the future is drawn with."""
-        return self._replace(parts={n: _rescaled(x, calibration) for n, x in self.parts.items()})
+        """Rescale the variances that the future is drawn with, and weigh ouss anew."""
+        odds = self.weights | {"ouss": self.weights["ouss"] * calibration.regulated}
+        return Average(
+            {name: _rescaled(each, calibration) for name, each in self.parts.items()},
+            {name: each / sum(odds.values()) for name, each in odds.items()},
+        )
 
     def _share(self, name: str, total: int) -> int:
         return max(round(self.weights[name] * total), 1)
