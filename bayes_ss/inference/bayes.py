@@ -12,6 +12,7 @@ from bayes_ss.inference.convergence import attempts, has_converged, run_until_co
 from bayes_ss.inference.flags import data_flags, mode_table
 from bayes_ss.inference.maximum import loglik_at
 from bayes_ss.inference.result import Fit, new_fit
+from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.priors import Priors
 from bayes_ss.spec.simulation import Seed, generator, repeatable
@@ -42,8 +43,12 @@ def fit_bayes(engine: Engine, form: str, seed: Seed, priors: Priors = None, **se
 
 def deviations(model: Model, values: Draws) -> dict[str, float]:
     """Return the standard deviation of each quantity's draws."""
+    return {n: math.nan if n in model.fixed else _deviation(values[n]) for n in model.quantities}
+
+
+def _deviation(draws: Floats) -> float:
+    """Take half the central 68% where a few draws rule the variance, which then may not exist."""
     with np.errstate(all="ignore"):  # kappa can overflow
-        return {
-            name: math.nan if name in model.fixed else float(np.std(values[name], ddof=1))
-            for name in model.quantities
-        }
+        plain = float(np.std(draws, ddof=1))
+        central = float(np.ptp(np.quantile(draws, [0.1587, 0.8413], method="nearest")) / 2)
+    return plain if plain <= 3 * central or central == 0 else central

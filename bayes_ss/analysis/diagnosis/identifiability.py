@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.analysis.diagnosis.ridges import correlations, estimable_combinations, ridge_direction
-from bayes_ss.analysis.diagnosis.verdicts import Evidence, judge, overlap
+from bayes_ss.analysis.diagnosis.verdicts import WIDEST_RATIO, Evidence, judge, overlap
 from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.analysis.uncertainty.profiles import Profiler, has_profile
 from bayes_ss.data.reading import Source
@@ -128,7 +128,8 @@ def diagnosis_of(
             partner=partner,
             overlap=overlap(prior[name], posterior[name]) if name in prior else math.nan,
         )
-        verdict, reasons = judge(evidence, quantity.domain)
+        is_log = engine.has_likelihood and name in ("mu", "x0")
+        verdict, reasons = judge(evidence, quantity.domain, is_log)
         if verdict == "estimable" and unsettled:
             verdict, reasons = "weak", ["cloning did not settle, so it cannot be vouched for"]
         rows[name] = {"verdict": verdict, "reasons": reasons, **evidence._asdict()}
@@ -142,7 +143,7 @@ def diagnosis_of(
     return Diagnosis(
         params=params,
         ridge=_ridge(draws, doubtful, verdicts),
-        combinations=_combinations(judged, clone, verdicts),
+        combinations=_combinations(judged, clone, verdicts, table),
         advice=_advice(judged, clone, verdicts),
         fit=judged,
         clone=clone,
@@ -206,10 +207,19 @@ def _ridge(draws: dict[int, Draws], doubtful: list[str], verdicts: dict[str, str
     return ridge_direction(draws[min(draws, key=lambda clones: abs(clones - 4))], doubtful)
 
 
-def _combinations(judged: Fit, clone: Fit | None, verdicts: dict[str, str]) -> pd.DataFrame:
+def _combinations(
+    judged: Fit, clone: Fit | None, verdicts: dict[str, str], table: pd.DataFrame
+) -> pd.DataFrame:
     found = {}
     if clone and clone.cloning and any(verdicts[n] != "estimable" for n in judged.model.free):
         found = estimable_combinations(clone, verdicts)
+    # One that the fit's own table holds must agree with it. White noise has nothing but its total.
+    for name in found.keys() & set(table.index) if judged is not clone else ():
+        row = table.loc[name]
+        found[name] = row["estimate"], row["se"] if math.isfinite(row["se"]) else found[name][1]
+        is_wide = row["open"] or row["upper"] > WIDEST_RATIO * row["lower"]
+        if is_wide and "no_autocorrelation" not in judged.flags:
+            del found[name]
     return pd.DataFrame.from_dict(found, orient="index", columns=["estimate", "se"], dtype=float)
 
 

@@ -28,8 +28,8 @@ class Evidence(NamedTuple):
     overlap: float
 
 
-def judge(evidence: Evidence, domain: Domain) -> tuple[str, list[str]]:
-    """Return the verdict and the reasons for it."""
+def judge(evidence: Evidence, domain: Domain, is_log: bool = False) -> tuple[str, list[str]]:
+    """Return the verdict and the reasons for it. A logarithm is judged by what it is of."""
     estimate, lower, upper = evidence[:3]
     unidentified = {
         "its profile likelihood is flat": evidence.flat,
@@ -40,7 +40,7 @@ def judge(evidence: Evidence, domain: Domain) -> tuple[str, list[str]]:
     if estimate in domain:
         return "boundary", [f"the best value is {estimate:g}, the edge of its range"]
     is_open = lower == domain.low or upper == domain.high
-    is_wide = False
+    is_wide = is_log and upper - lower > math.log(WIDEST_RATIO)
     if domain == (0, math.inf):
         is_wide = upper > WIDEST_RATIO * lower
     elif math.isfinite(domain.high - domain.low):
