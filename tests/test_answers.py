@@ -28,14 +28,18 @@ def test_a_crash_after_a_rise_comes_first():
 
 def test_the_penguins_of_robben_island_have_crashed(field):
     data = ss.read(field / "african_penguin.csv", value="Robben Island")
-    assert re.match(r"The population has fallen by 8\d% since its peak in 2004", ss.trend(data).headline)
+    assert re.match(
+        r"The population has fallen by 8\d% since its peak in 2004", ss.trend(data).headline
+    )
     assert ss.forecast(data, seed=1)["median"].max() < 2 * 1440
 
 
 def test_an_outlier_is_named_with_the_answer_without_it():
     found = ss.trend(CASES / "one_outlier.csv")
     assert "2,250 in 2008 is an outlier" in found.headline
-    without = re.search(r"without it the trend is (\S+)% per year \((\S+)% to (\S+)%", found.headline)
+    without = re.search(
+        r"without it the trend is (\S+)% per year \((\S+)% to (\S+)%", found.headline
+    )
     assert list(map(float, without.groups())) == pytest.approx([-5, -5, -5], abs=0.5)
     assert ss.check(found.fit).loc["outlier", "time"] == 2008
 
@@ -75,7 +79,9 @@ def test_zeros_get_a_count_model_in_every_command(command, tmp_path):
     test = answer(command, "counts_with_zero.csv", "density-test", "--resamples", 9, "--seed", 1)
     assert (test["observation"], test["p_value"] > 0.2) == ("poisson", True)
     for options, observation in (((), "negbin"), (("--observation", "poisson"), "poisson")):
-        answer(command, "counts_with_zero.csv", "batch", "--trend", "-o", tmp_path / "a.csv", *options)
+        answer(
+            command, "counts_with_zero.csv", "batch", "--trend", "-o", tmp_path / "a.csv", *options
+        )
         row = pd.read_csv(tmp_path / "a.csv").iloc[0]
         assert (row["status"], row["observation"]) == ("ok", observation)
         assert row["change"] == pytest.approx(found["change"]["estimate"], abs=0.02)

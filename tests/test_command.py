@@ -70,7 +70,7 @@ def test_the_other_commands(command, redstart):
     assert record["p_value"] == ss.density_test(redstart, 99, 1).p_value
     record = strict(command("compare", "example:redstart", "--json")[1])
     assert sum(row["weight"] for row in record["models"]) == pytest.approx(1)
-    assert "cannot tell" in command("trend", "example:redstart", "--seed", 1, "--resamples", 9)[1]
+    assert "has declined" in command("trend", "example:redstart", "--seed", 1, "--resamples", 9)[1]
     assert "is regulated" in command("density-test", "example:bobcat_maine")[1]
     assert "AICc" in command("compare", "example:redstart")[1]
     assert "Boyce" in command("examples")[1]

@@ -94,6 +94,10 @@ def outlook(data, model, fit, folder):
     assert is_ordered(risk.red_list, ("lower", "decline", "upper"))
     assert 0.4 < ss.residuals(fit)["residual"].std() < 1.6
     assert "Under" in str(risk)
+    trend = ss.trend(fit)
+    assert trend.change.lower < trend.change.estimate < trend.change.upper
+    assert trend.lower < trend.realised.estimate < trend.upper
+    assert 0 < ss.check(fit).loc["outlier", "p_value"] <= 1
     for drawn in (ss.plot.states(fit), ss.plot.residuals(fit), ss.plot.forecast(fit, table)):
         drawn.figure.canvas.draw()
     plt.close("all")
@@ -101,7 +105,7 @@ def outlook(data, model, fit, folder):
 
 ANALYSES = {
     "NUTS, cloning, diagnosis, states": sampling,
-    "Residuals, forecast, risk": outlook,
+    "Trend, checks, forecast, risk": outlook,
     "ML, profiles, bootstrap, AIC": maximum,
     "MAP": posterior_mode,
     "Predictive comparison": predictive,

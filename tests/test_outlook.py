@@ -72,10 +72,10 @@ def test_a_steady_loss_lands_in_its_red_list_bands():
     fit = ss.fit(data, "egpn", fixed={"mu": math.log(0.954), "sigma2": 1e-10})
     result = ss.risk(fit, 10, generation_length=5, seed=1)
     table = result.red_list
-    assert list(table["decline"]) == pytest.approx([0.507] * 3, abs=5e-4)
-    assert [table["vulnerable"]["A1"], *table["endangered"][1:]] == [1, 1, 1]
+    assert list(table["decline"]) == pytest.approx([0.507] * 4, abs=5e-4)
+    assert [table["vulnerable"]["A1"], *table["endangered"][1:]] == [1, 1, 1, 1]
     assert "not a listing" in " ".join(str(result).split())
-    assert list(ss.risk(fit, 10, generation_length=1).red_list["window"]) == [10] * 3
+    assert list(ss.risk(fit, 10, generation_length=1).red_list["window"]) == [10] * 4
     assert ss.risk(fit, 10, generation_length=9).red_list["extrapolated"]["A2"]
 
 
@@ -142,9 +142,11 @@ def test_large_counts_are_forecast_as_if_they_were_exact():
 def test_the_commands(command, redstart, tmp_path):
     options = "example:redstart", "--seed", 1, "--plot", tmp_path / "a.png"
     record = json.loads(command("forecast", *options, "--until", 2000, "--json")[1])
-    expected = ss.forecast(ss.fit(redstart, "egss"), 2000, seed=1)
+    expected = ss.forecast(redstart, 2000, seed=1)
     assert record["forecast"] == expected.to_dict(orient="records")
     assert list(expected["time"]) == [1996, 1997, 1998, 1999, 2000]
+    named = json.loads(command("forecast", *options, "--model", "egss", "--json")[1])
+    assert named["forecast"] == ss.forecast(ss.fit(redstart, "egss"), seed=1).to_dict("records")
     asked = "--threshold", 2, "--horizon", 20, "--generation-length", 4
     record = json.loads(command("risk", *options, *asked, "--json")[1])
     assert 0 < record["probability"]["lower"] < record["probability"]["estimate"] < 1
@@ -160,7 +162,8 @@ def test_the_commands(command, redstart, tmp_path):
         (lambda fit: ss.forecast(fit, 1e9), "Look less far"),
         (lambda fit: ss.risk(fit, 0), "threshold must be"),
         (lambda fit: ss.risk(fit, 1, generation_length=-1), "generation length"),
-        (lambda fit: ss.risk(fit.data, 1), "Give a fit"),
+        (lambda fit: ss.states(fit.data), "Give a fit"),
+        (lambda fit: ss.risk(fit, 1, observation="poisson"), "its own observation"),
     ],
 )
 def test_bad_questions_are_named(redstart, ask, message):

@@ -23,7 +23,9 @@ def test_exact_counts_give_their_own_slope_and_change():
     assert found.realised == pytest.approx([np.polyfit(years, logs, 1)[0]] * 3)
     assert found.change == pytest.approx([np.expm1(logs[-1] - logs[0])] * 3)
     assert found.recent[:2] == (2004, 2014)
-    assert found.recent.change.estimate == pytest.approx(data.abundance[-1] / data.abundance[-11] - 1)
+    assert found.recent.change.estimate == pytest.approx(
+        data.abundance[-1] / data.abundance[-11] - 1
+    )
     assert found.estimate == ss.trend(data).estimate
 
 
@@ -43,7 +45,7 @@ def test_the_redstart_has_declined_though_its_drift_is_in_doubt(redstart):
     found = ss.trend(redstart)
     assert found.realised == pytest.approx((-0.038, -0.059, -0.017), abs=0.004)
     assert found.lower < 0 < found.upper
-    assert found.headline.startswith("The population has declined.")
+    assert found.headline.startswith("The population has declined")
     assert ss.trend(redstart).realised == found.realised
 
 

@@ -20,19 +20,20 @@ def test_the_page_is_whole_and_its_command_reproduces_it(command, tmp_path, monk
         save(figure, *arguments, **options)
 
     monkeypatch.setattr(matplotlib.figure.Figure, "savefig", record)
-    options = "-o", tmp_path / "a.html", "--name", NAME, "--generation-length", 4, "--seed", 1
+    options = "-o", tmp_path / "a.html", "--name", NAME, "--generation-length", 4
     status, out, err = command("report", "example:redstart", *options, "--json")
     page, findings = (tmp_path / "a.html").read_text(), json.loads(out)["findings"]
     assert (status, err) == (0, "")
     assert list(findings)[:3] == ["Trend", "Regulation", "What the data cannot tell"]
-    assert "cannot tell" in findings["Trend"]
+    assert findings["Trend"].startswith("The population has declined")
+    assert not re.search("egss|ouss|statistic", " ".join(findings.values()))
     assert re.findall(r"<h2>(.*)</h2>", page) == [
         *("Findings", "The counts", "Trend", "Regulation", "Estimates", "Diagnosis"),
         *("Residuals", "Forecast", "Risk", "Methods"),
     ]
     assert f"<h1>{html.escape(NAME)}</h1>" in page
     assert "<b>x" not in page
-    assert sum(title.startswith(NAME) for title in titles) >= 8
+    assert sum(title.startswith(NAME) for title in titles) >= 7
     assert not re.search(r'<script|@import|url\(|(src|href)="(?!data:|#)', page)
     words = shlex.split(html.unescape(re.search(r"<pre>(.*)</pre>", page)[1]))
     command(*words[1:])
@@ -44,10 +45,10 @@ def test_zeros_get_a_count_model_and_the_page_says_so(tmp_path):
     model = ss.GSS(observation="poisson")
     times = [year for year in range(1980, 2020) if year != 1987]
     data = ss.simulate(model, {"a": 0.1, "c": 0.7, "sigma2": 0.05}, times, seed=1)
-    findings = ss.report(data, tmp_path / "a.html", seed=1)
+    findings = ss.report(data, tmp_path / "a.html", resamples=19, seed=1)
     page = (tmp_path / "a.html").read_text()
     assert f"{(data.abundance == 0).sum()} zeros" in findings["Counts"]
-    assert "Every fit uses a Poisson count model" in page
+    assert "The estimates below use a Poisson count model" in page
     assert ("Left out" in page, page.count("<img")) == (False, 8)
 
 
@@ -59,3 +60,10 @@ def test_a_short_series_gets_what_can_be_had(tmp_path):
     with pytest.raises(ss.DataError, match="Too few points"):
         ss.report(ss.Observations([1, 2], [3, 4]), tmp_path / "b.html")
     assert not (tmp_path / "b.html").exists()
+
+
+def test_sites_get_a_page_about_their_total(tmp_path):
+    findings = ss.report("example:spatial_small", tmp_path / "a.html", model="spatial")
+    assert findings["Trend"].startswith("The total of the sites")
+    assert "chance of the total falling" in findings["Outlook"]
+    assert "The true abundance at each site" in (tmp_path / "a.html").read_text()

@@ -96,7 +96,7 @@ def risk_sentence(result: Risk, model: str | None = None) -> str:
     )
     limits = f"{percent(result.level)} interval {chance(result.lower)} to {chance(result.upper)}"
     if result.models:
-        spread = f" It would depend on the population's true dynamics, were they known ({limits})."
+        spread = f" That averages over all that the data leave uncertain ({limits})."
         is_open = chance(result.lower) != chance(result.upper)
         return f"The {event} is {chance(result.mean)}.{spread * is_open}"
     return (
@@ -138,15 +138,16 @@ def risk_evidence(result: Risk) -> list[Block]:
 
 
 def red_list_finding(result: Risk) -> str:
-    """Give the past and the projected change."""
+    """Give the past, the projected and the worst change."""
     assert result.red_list is not None
-    past, future = (result.red_list.loc[name] for name in ("A2", "A3"))
+    past, future, worst = (result.red_list.loc[name] for name in ("A2", "A3", "A4"))
     data = result.fit.data
     unseen = ", with the years before the first survey extrapolated" * bool(past["extrapolated"])
     return (
         f"Abundance changed by {_change(past)} over the last {duration(data, past['window'])}, "
         f"{_window(data, past)}{unseen}. It is projected to change by {_change(future)} over the "
-        f"next {duration(data, future['window'])}, {_window(data, future)}."
+        f"next {duration(data, future['window'])}, {_window(data, future)}. The worst such period "
+        f"that spans the present is {_window(data, worst)}, with {_change(worst)}."
     )
 
 

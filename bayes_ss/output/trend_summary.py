@@ -137,7 +137,8 @@ def _verdict(period: Period) -> str:
         (each.lower > 0) - (each.upper < 0) for each in (period.realised, period.change)
     )
     if slope and slope * period.change.estimate > 0:
-        return "has increased" if slope > 0 else "has declined"
+        doubt = ", though its first and last surveys alone would not show it" * (not change)
+        return f"has {'increased' if slope > 0 else 'declined'}{doubt}"
     if slope:
         return "has gone up and down, so its trend and its change from end to end differ"
     if change:

@@ -3,13 +3,18 @@
 from bayes_ss._version import __version__
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import engine_of
-from bayes_ss.output import diagnosis_summary, finding_summaries, outlook_summaries, trend_summary
+from bayes_ss.output import finding_summaries, outlook_summaries, trend_summary
 from bayes_ss.output.blocks import listed, percent
 from bayes_ss.output.fit_summary import METHODS
 from bayes_ss.output.report.analyses import Analyses
 from bayes_ss.output.trend_summary import COUNT_LAWS
 from bayes_ss.spec.model import label
 
+_PLAIN_WORDS = {
+    **dict.fromkeys(("sigma2", "beta2"), "how much the population really fluctuates"),
+    **dict.fromkeys(("tau2", "dispersion"), "the size of the counting error"),
+    "c": "how fast it returns to its usual level",
+}
 _CHOSEN = "the chosen model"
 REFERENCES = (
     "Dennis B, Ponciano JM (2014). Density-dependent state-space model for population-abundance "
@@ -28,8 +33,7 @@ def findings(found: Analyses) -> dict[str, str]:
     """Answer each question in a few sentences, without the names of models."""
     trend = found.trend
     answers = {
-        "Trend": trend.headline,
-        "Long-run tendency": trend_summary.tendency(trend),
+        "Trend": f"{trend.headline} {trend_summary.tendency(trend)}",
         "Regulation": _regulation(found),
         "What the data cannot tell": _limits(found),
     }
@@ -37,7 +41,9 @@ def findings(found: Analyses) -> dict[str, str]:
         risks = [each.risk for each in found.outlooks]
         sentences = [outlook_summaries.risk_finding(risks[0], _CHOSEN)]
         if found.request.threshold is None:
-            sentences.append("That threshold is a fifth of the present abundance, or one animal.")
+            is_one = risks[0].threshold * found.data.effort[-1] == 1
+            size = "one animal" if is_one else "a fifth of the present abundance"
+            sentences.append(f"That threshold is {size}.")
         sentences += [outlook_summaries.risk_sentence(each, _CHOSEN) for each in risks[1:]]
         answers["Outlook"] = " ".join(sentences)
         if risks[0].red_list is not None:
@@ -51,7 +57,6 @@ def findings(found: Analyses) -> dict[str, str]:
     if "mostly_zeros" in trend.flags:
         answers = {"Warning": FLAGS["mostly_zeros"], **answers}
         answers["Trend"] = answers["Regulation"] = "The series is too nearly empty to tell."
-        del answers["Long-run tendency"]
     return answers
 
 
@@ -107,6 +112,10 @@ def _limits(found: Analyses) -> str:
     model = found.diagnosis.fit.model
     if set(found.diagnosis.verdicts.values()) == {"estimable"}:
         return "The data estimate every part of the model."
-    words = {name: f"the {model.quantities[name].meaning}" for name in model.free}
-    finding = diagnosis_summary.finding(found.diagnosis, words)
+    doubts = [
+        _PLAIN_WORDS.get(name, f"the {model.quantities[name].meaning}")
+        for name, verdict in found.diagnosis.verdicts.items()
+        if verdict != "estimable"
+    ]
+    finding = f"The data do not pin down {listed(doubts)}."
     return " ".join([finding, *found.diagnosis.advice[:1]])
