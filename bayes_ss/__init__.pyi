@@ -1,6 +1,8 @@
 from ._errors import DataError as DataError
 from ._errors import EstimationError as EstimationError
 from ._version import __version__ as __version__
+from .analysis.diagnosis.change_point import ChangeTest as ChangeTest
+from .analysis.diagnosis.change_point import change_test as change_test
 from .analysis.diagnosis.comparison import compare as compare
 from .analysis.diagnosis.density_dependence import DensityTest as DensityTest
 from .analysis.diagnosis.density_dependence import density_test as density_test
@@ -46,7 +48,10 @@ from .spec.gompertz import OUSS as OUSS
 from .spec.growth import EGOE as EGOE
 from .spec.growth import EGPN as EGPN
 from .spec.growth import EGSS as EGSS
+from .spec.linear import LinearModel as LinearModel
 from .spec.model import Model as Model
+from .spec.moving import SmoothTrend as SmoothTrend
+from .spec.moving import TrendingOUSS as TrendingOUSS
 from .spec.parameters import Parameter as Parameter
 from .spec.process import Process as Process
 from .spec.process import crowding_prior as crowding_prior

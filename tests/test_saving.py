@@ -71,7 +71,7 @@ def test_files_of_every_format_and_pymc_open(path):
 
 @pytest.mark.parametrize(
     ("attribute", "value", "message"),
-    [("format", 2, "newer.*Upgrade"), ("format", "x", "not a fit"), ("fit", "{}", "checksum")],
+    [("format", 3, "newer.*Upgrade"), ("format", "x", "not a fit"), ("fit", "{}", "checksum")],
 )
 def test_a_newer_or_altered_file_is_refused(saved, attribute, value, message):
     with h5py.File(saved, "a") as file:

@@ -31,6 +31,7 @@ from bayes_ss.engines.choice import engine_class
 from bayes_ss.inference.fitting import SETTINGS, checked_method
 from bayes_ss.spec.registry import ModelSource, as_model
 from bayes_ss.spec.simulation import Seed, repeatable
+from bayes_ss.spec.terms import Terms
 
 _MODEL_OPTIONS = ("stationary", "fixed", "observation", "shared_error")
 _QUICK_CHUNK, _FEWEST_TO_SHARE = 40, 400
@@ -95,15 +96,18 @@ def batch(
         raise DataError("Say what to do with each series: give a model, the trend or the test.")
     choices = [options.pop(name, None) for name in _MODEL_OPTIONS]
     fitting = {name: x for name in SETTINGS if (x := options.pop(name, None)) is not None}
-    chosen = None if model is None else as_model(model, *choices)
+    terms = {name: x for name in Terms._fields if (x := options.pop(name, None)) is not None}
+    chosen = None if model is None else as_model(model, *choices, **terms)
     if chosen is not None:
         method = checked_method(chosen, method, fitting)
         check_interval(method, None if interval == "default" else interval)
-    elif fitting or method or interval or any(each is not None for each in choices):
+    elif fitting or terms or method or interval or any(each is not None for each in choices):
         raise DataError("The settings of a fit need a model. The trend and the test take none.")
     path = None if output is None else Path(output)
     if path is not None:
         check_writable(path, table)
+    if chosen is not None and chosen.terms.columns:
+        options["covariates"] = [*as_list(options.get("covariates")), *chosen.terms.columns]
     reading = ReadOptions.of(options)
     records = read_records(table, reading, as_list(by))
     if not (by or records.others.header):  # the table is one series

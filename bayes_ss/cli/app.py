@@ -7,7 +7,7 @@ import typer
 
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._version import __version__
-from bayes_ss.cli import designs, fits, questions, reading, tables
+from bayes_ss.cli import changes, designs, fits, questions, reading, tables
 from bayes_ss.cli.groups import with_groups
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ _COMMANDS: list[Any] = [
     questions.report,
     questions.trend,
     questions.density_test,
+    changes.change_test,
     fits.fit,
     fits.diagnose,
     fits.side_by_side,

@@ -79,9 +79,8 @@ def diagnose(
     """Say which parameters the data can estimate."""
     if method is None and not files.is_saved_fit(source.file):
         model = choice.chosen()
-        result = identifiability.diagnose(
-            source.data(sites, engine_class(model).needs_sites), model, seed=common.seed
-        )
+        data = source.data(sites, engine_class(model).needs_sites, model.terms.columns)
+        result = identifiability.diagnose(data, model, seed=common.seed)
     else:
         judged = fitted(source, choice, method, common.seed, None, sites)
         result = identifiability.diagnose(judged, seed=common.seed)
@@ -101,7 +100,7 @@ def side_by_side(
     saved = source.saved()
     model = choice.chosen(saved.model if saved else None)
     priors = fitting.priors_for(saved, model) if saved else None
-    data = source.data(sites, engine_class(model).needs_sites)
+    data = source.data(sites, engine_class(model).needs_sites, model.terms.columns)
     table = estimators.side_by_side(
         data, model, priors=priors, level=common.level, seed=common.seed
     )

@@ -23,7 +23,9 @@ from bayes_ss.output.blocks import Block, to_text
 from bayes_ss.output.records import Record, to_json
 from bayes_ss.output.saving.files import load
 from bayes_ss.spec.model import Model
+from bayes_ss.spec.observation import OBSERVATIONS
 from bayes_ss.spec.registry import MODELS, as_model
+from bayes_ss.spec.terms import Terms
 
 
 @dataclass
@@ -35,8 +37,17 @@ class ModelChoice:
     fix: Annotated[list[str] | None, option("Fix a parameter. May be repeated.", "NAME=VALUE")] = (
         None
     )
-    observation: Annotated[str | None, option("lognormal, poisson or negbin.", "KIND")] = None
+    observation: Annotated[str | None, option(f"{', '.join(OBSERVATIONS)}.", "KIND")] = None
     shared_error: Annotated[bool, flag("--shared-error", "Replicates share an error.")] = False
+    growth: Annotated[list[str] | None, option("A covariate of growth.", "COLUMN")] = None
+    detection: Annotated[list[str] | None, option("A covariate of the counts.", "COLUMN")] = None
+    season: Annotated[int | None, option("The number of seasonal harmonics.", "N")] = None
+    change_point: Annotated[str | None, option("When the trend changed, or auto.", "TIME")] = None
+
+    @property
+    def terms(self) -> dict[str, Any]:
+        """The options that add terms, as `fit` takes them."""
+        return {name: getattr(self, name) or None for name in Terms._fields}
 
     @property
     def is_default(self) -> bool:
@@ -48,7 +59,9 @@ class ModelChoice:
         if (model := self.model or default) is None:
             raise DataError(f"Choose a --model: {', '.join(MODELS)}, or a .py file.")
         start, fixed = False if self.nonstationary else None, named_numbers("--fix", self.fix)
-        return as_model(model, start, fixed, self.observation, self.shared_error or None)
+        return as_model(
+            model, start, fixed, self.observation, self.shared_error or None, **self.terms
+        )
 
 
 @dataclass
@@ -80,7 +93,7 @@ def fitted(
     """Fit the file. A saved fit is used as it is, unless the options ask for another."""
     if (saved := source.saved()) is None:
         model = choice.chosen(default)
-        data = source.data(sites, engine_class(model).needs_sites)
+        data = source.data(sites, engine_class(model).needs_sites, model.terms.columns)
         return fitting.fit(data, model, method, seed=seed, **settings)
     saved, model = with_choice(saved, source, choice)
     if model is saved.model and method in (None, saved.method) and not any(settings.values()):

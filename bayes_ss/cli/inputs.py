@@ -1,5 +1,6 @@
 """The options that say how to read a file."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -48,6 +49,10 @@ class Input:
         None
     )
     fill_down: Annotated[list[str] | None, option("A blank is the value above.", "COLUMN")] = None
+    se: Annotated[str | None, option("The column of known standard errors.", "COLUMN")] = None
+    cv: Annotated[str | None, option("Or of coefficients of variation.", "COLUMN")] = None
+    se_log: Annotated[str | None, option("Or of the errors of the logarithms.", "COLUMN")] = None
+    limits: Annotated[str | None, option("Or the columns of 95% limits.", "LOWER,UPPER")] = None
 
     def reading(self, sites: "SiteColumns | None" = None) -> dict[str, Any]:
         """Return the arguments of `read`."""
@@ -57,6 +62,7 @@ class Input:
         given["where"] = named_texts("--where", self.where) or None
         given["log"] = self.log if self.log_base is None else self.log_base
         given |= {name: given[name] or None for name in ("value", "missing", "fill_down")}
+        given["limits"] = self.limits and [each.strip() for each in self.limits.split(",")]
         if sites is not None:
             coords = sites.coords and [each.strip() for each in sites.coords.split(",")]
             given |= vars(sites) | {"coords": coords}
@@ -70,13 +76,18 @@ class Input:
             raise DataError(f"{self.file} is a saved fit, so leave out the options for reading.")
         return load(self.file)
 
-    def data(self, sites: "SiteColumns | None" = None, needs_sites: bool = False) -> Observations:
-        """Read the table, or take the data of a saved fit."""
+    def data(
+        self,
+        sites: "SiteColumns | None" = None,
+        needs_sites: bool = False,
+        covariates: Sequence[str] = (),
+    ) -> Observations:
+        """Read the table, with the columns that a model's terms use, or take a saved fit's data."""
         if saved := self.saved():
             return saved.data
         if needs_sites:
             return read_sites(self.file, ReadOptions(**self.reading(sites)))
-        return read(self.file, **self.reading(sites))
+        return read(self.file, **self.reading(sites), covariates=covariates or None)
 
 
 @dataclass

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from bayes_ss.data import names
+from bayes_ss.data.known_errors import UNUSED, advice_on_errors
 from bayes_ss.data.layout import ROW, Records
 from bayes_ss.data.numbers import is_missing
 from bayes_ss.data.options import ReadOptions, typed
@@ -35,14 +36,14 @@ def unused_columns(records: Records, options: ReadOptions, has_sites: bool) -> l
     if not records.is_counted.all():
         records = records.subset(np.flatnonzero(records.is_counted))
     table, found, errors = records.others, [], []
-    used = [table.position(name) for name in options.site_columns]
+    used = [table.find(name) for name in (*options.site_columns, *options.companions)]
     for at, (name, cells) in enumerate(zip(table.header, table.columns, strict=True)):
         distinct = [cell for cell in pd.unique(cells) if not is_missing(cell)]
         if at in used or not distinct or name == records.added:
             continue
         is_numeric = len(distinct) > 1 and holds_values(cells)
         if _is_error(name, cells, records.abundance) and re.search(r"\d", str(distinct[0])):
-            errors.append(repr(name))
+            errors.append(name)
         elif len(distinct) == 1 and not _UNFINISHED.search(str(distinct[0])):
             continue
         elif not is_numeric and (rows := _unfinished(cells)).size:
@@ -59,12 +60,14 @@ def unused_columns(records: Records, options: ReadOptions, has_sites: bool) -> l
                 f"The column {name!r} holds {brief(distinct)}, and is not used: counts of "
                 f"different kinds may be mixed. To keep one kind, use --where "
                 f"{typed(f'{name}={texts(np.array(distinct, dtype=object))[0]}')}."
+                + f" To allow for the kinds, use --detection {typed(name)}."
+                * (not has_sites)
             )
-    if errors:
+    if errors and not options.errors:
         found.append(
-            f"The error of each count may be in {' and '.join(errors)}, which "
+            f"{UNUSED} {' and '.join(map(repr, errors))}, which "
             f"{'is' if len(errors) == 1 else 'are'} not used: every count is taken as equally "
-            "precise."
+            f"precise.{f' {advice_on_errors(errors)}' * (not has_sites)}"
         )
     return found
 
@@ -73,7 +76,7 @@ def uneven_replicates(records: Records, options: ReadOptions) -> list[str]:
     """Name replicates that differ steadily in level, and so are not counts of one population."""
     rows = np.flatnonzero(records.abundance > 0)
     time, table = records.time[rows], records.others
-    if not options.replicates and np.unique(time).size == time.size:
+    if options.covariates or (not options.replicates and np.unique(time).size == time.size):
         return []
     logs = _logs(records, rows)
     for name, cells in zip(table.header, table.columns, strict=True):

@@ -53,7 +53,7 @@ class Records:
 def to_records(table: Table, options: ReadOptions, reserved: Collection[str] = ()) -> Records:
     """Interpret the rows that were asked for. The reserved columns are neither times nor counts."""
     where = dict(options.where or {})
-    for name in (*reserved, *options.site_columns, *where):
+    for name in (*reserved, *options.site_columns, *options.companions, *where):
         if name not in (SERIES, ROW):
             table.position(name)
     table = filled_down(table, as_list(options.fill_down))

@@ -53,6 +53,12 @@ _LOWER, _UPPER = (
     _set("lower low lo lwr lcl lci min minimum"),
     _set("upper high hi upr ucl uci max maximum"),
 )
+_KINDS_OF_ERROR = {
+    "se": _set("se sem stderr errstd errorstd errorstandard"),
+    "cv": _set("cv rse"),
+    "se_log": _set("selog logse lnse"),
+}
+_LIMIT = r"(ci|cl)?(lower|upper|lwr|upr|[lu]c[li])|ci(low?|hi|high)"
 _EFFORT = _set(
     "effort hours hrs minutes mins days nights weeks duration traps trapnights trapdays nets hooks "
     "hauls tows sets trips cameras km kilometres kilometers miles distance area ha hectares km2 "
@@ -121,6 +127,20 @@ def is_rate(name: str) -> bool:
 def is_error(name: str) -> bool:
     """Tell whether a name is that of a standard error or the like."""
     return bool(_words(name) & _ERROR) and not side_of(name)
+
+
+def kind_of_error(name: str) -> str | None:
+    """Return "se", "cv", "se_log", "lower" or "upper" if a name leaves no doubt what it holds.
+
+    A standard deviation may be that of a sample, a range is no interval, and rain_se is not the
+    error of the abundance.
+    """
+    words = _words(re.sub(r"[(\[]", " ", name)) - _ABUNDANCE - _QUALIFIERS - {"", "percent", "pct"}
+    key = "".join(sorted(word for word in words if not any(map(str.isdigit, word))))
+    if side := side_of(name):
+        is_limit = set(re.findall(r"\d+", name)) <= {"95"} and re.fullmatch(_LIMIT, key)
+        return ("lower" if side < 0 else "upper") if is_limit else None
+    return next((kind for kind, keys in _KINDS_OF_ERROR.items() if key in keys), None)
 
 
 def side_of(name: str) -> int:

@@ -32,8 +32,10 @@ class Observations:
     effort : array_like, optional
         The effort behind each row, such as hours or area. The state is then abundance per unit of
         effort.
+    se_log : array_like, optional
+        The known standard error of the logarithm of each abundance. Its square is added to `tau2`.
     columns : pandas.DataFrame or mapping, optional
-        Other columns, with a value for each row, for a model of your own to use.
+        Other columns, with a value for each row, such as covariates.
     name : str, optional
         What to call the population in tables and plots.
     unit : str, optional
@@ -47,6 +49,8 @@ class Observations:
     ----------
     time, abundance, effort : numpy.ndarray
         The rows that have an abundance, in order of time. The default effort is 1.
+    se_log : numpy.ndarray or None
+        The known errors of those rows.
     columns : pandas.DataFrame
         The other columns of those rows.
     missing_times : numpy.ndarray
@@ -60,12 +64,16 @@ class Observations:
         What may change the meaning of any result, such as a column of effort that is not used.
     """
 
+    se_log: Floats | None = None
+    _error_columns: Sequence[str] = ()
+
     def __init__(
         self,
         time: ArrayLike,
         abundance: ArrayLike,
         *,
         effort: ArrayLike | None = None,
+        se_log: ArrayLike | None = None,
         columns: Any = None,
         name: str | None = None,
         unit: str | None = None,
@@ -102,6 +110,11 @@ class Observations:
         self._gaps = gaps[np.argsort(all_times[gaps], kind="stable")]
         self.missing_times = _read_only(all_times[self._gaps])
         self._has_effort, self._size = effort is not None, values.size
+        if se_log is not None:
+            errors = to_numbers(se_log, "known error", rows)
+            if errors.shape != values.shape:
+                raise DataError("The known errors need one value for each row.")
+            self._take_errors(errors[self._order])
 
     def __len__(self) -> int:
         return self.time.size
@@ -143,10 +156,15 @@ class Observations:
         zeros = np.flatnonzero(self.abundance == 0)
         if zeros.size:
             others = f" (and in {zeros.size - 1} more)" if zeros.size > 1 else ""
+            way = (
+                "biomass or area: --observation tweedie"
+                if is_fractional(self.abundance).any()
+                else "counts: --observation poisson or negbin"
+            )
             raise DataError(
                 f"The abundance is zero in {row_name(self, zeros[0])}{others}, and a zero has no "
                 "logarithm. If no count was made, leave the cell empty. For true zeros, fit a "
-                "model for counts: --observation poisson or negbin (in Python, observation=). "
+                f"model for {way} (in Python, observation=). "
                 "Adding a constant would bias every estimate."
             )
         return _read_only(np.log(self.abundance / self.effort))
@@ -159,10 +177,20 @@ class Observations:
         frame["abundance"] = np.r_[self.abundance, gaps]
         if self._has_effort:
             frame["effort"] = np.r_[self.effort, gaps]
+        if self.se_log is not None and not self._error_columns:
+            frame["se_log"] = np.r_[self.se_log, gaps]
         for name, cells in self._others.items():
             if name not in self._leading_columns():
                 frame[f"{name}_column" if name in frame else name] = cells[rows]
         return pd.DataFrame(frame).sort_values("time", kind="stable", ignore_index=True)
+
+    def _take_errors(self, errors: Floats) -> None:
+        for row in np.flatnonzero(~(errors >= 0))[:1]:
+            raise DataError(
+                f"The known error is missing or negative in {row_name(self, row)}. Give it, or "
+                "leave that abundance empty."
+            )
+        self.se_log = _read_only(errors)
 
     def _way_to_whole_steps(self) -> str:
         lead = "Use ouss, which takes any times, or" if type(self) is Observations else "Instead,"
@@ -233,6 +261,34 @@ def row_name(data: Observations, position: int) -> str:
 def time_means(data: Observations, values: Floats) -> Floats:
     """Average a value of each row over the rows of each time."""
     return np.bincount(data.time_index, values) / np.bincount(data.time_index)
+
+
+def in_given_order(data: Observations) -> dict[str, Any]:
+    """Return the arguments of `Observations` that make the same data again."""
+    time, abundance, effort, errors = np.full((4, data._size), np.nan)
+    time[data._order], time[data._gaps] = data.time, data.missing_times
+    abundance[data._order], effort[data._order] = data.abundance, data.effort
+    errors[data._order] = np.nan if data.se_log is None else data.se_log
+    return {
+        "time": time,
+        "abundance": abundance,
+        "effort": effort if data._has_effort else None,
+        "se_log": None if data.se_log is None else errors,
+        "columns": data._others,
+        "labels": [data.labels.get(each, "") for each in time] if data.labels else None,
+        "rows": None if data._rows is None else list(data._rows),
+        "name": data.name,
+        "unit": data.unit,
+    }
+
+
+def with_abundances(data: Observations, abundance: Floats) -> Observations:
+    """Return one population's data with another abundance in each row that has one."""
+    arguments = in_given_order(data)
+    arguments["abundance"][data._order] = abundance
+    other = Observations(**arguments)
+    other._error_columns = data._error_columns
+    return other
 
 
 def with_labels(table: pd.DataFrame, data: Observations) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from bayes_ss.data.time_codes import TIME_FORMATS
 from bayes_ss.data.times import DATE_ORDERS
 
 Column: TypeAlias = str | int  # a name, or a position in a file with no header
+_ERRORS = ("se", "cv", "se_log", "limits")
 PER_YEAR = ("mean", "peak", "sum")
 
 
@@ -43,6 +44,11 @@ class ReadOptions:
     year_begins: int | None = None
     ranges: str | None = None
     fill_down: str | Sequence[str] | None = None
+    se: Column | None = None
+    cv: Column | None = None
+    se_log: Column | None = None
+    limits: Sequence[Column] | None = None
+    covariates: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         check_choice("order of dates", self.date_order or "dmy", DATE_ORDERS)
@@ -64,6 +70,34 @@ class ReadOptions:
                 "--per-year mean (in Python, whole_years= or per_year=)."
             )
         year_limits(self.years)
+        self._check_errors()
+
+    def _check_errors(self) -> None:
+        if self.limits is not None and len(as_list(self.limits)) != 2:
+            raise DataError("Give two columns of limits, such as --limits lower,upper.")
+        if sum(getattr(self, kind) is not None for kind in _ERRORS) > 1:
+            raise DataError("Give the known errors once: by --se, --cv, --se-log or --limits.")
+        if self.errors and (self.per_year or self.site_columns):
+            raise DataError(
+                "Known errors belong to the single counts of one population, so they cannot be "
+                "used with --per-year or with sites. Leave out one or the other."
+            )
+
+    @property
+    def errors(self) -> tuple[str, list[Column]] | None:
+        """The kind of any known errors, and their columns."""
+        given = ((kind, as_list(getattr(self, kind))) for kind in _ERRORS)
+        return next((each for each in given if each[1]), None)
+
+    @property
+    def companions(self) -> list[Column]:
+        """The columns that were named as describing each count."""
+        return [*(self.errors[1] if self.errors else []), *as_list(self.covariates)]
+
+    @property
+    def codes(self) -> list[Any]:
+        """The further codes for a missing value."""
+        return as_list(self.missing)
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "ReadOptions":

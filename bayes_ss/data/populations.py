@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_ss._errors import DataError
 from bayes_ss.data import cautions, names
 from bayes_ss.data.abundances import abundances, value_warnings
+from bayes_ss.data.known_errors import with_errors
 from bayes_ss.data.layout import ROW, Records
 from bayes_ss.data.observations import Observations, check_rows, to_numbers
 from bayes_ss.data.options import ReadOptions, as_list, typed
@@ -46,12 +47,25 @@ def to_population(records: Records, options: ReadOptions, name: str | None = Non
     table = records.others
     data = Observations(**_arguments(records, options), name=name or _name(table, options))
     data.notes, data.warnings = list(table.notes), warnings
-    return data
+    if options.errors is None:
+        return data
+    kind, columns = options.errors
+    found = [name if (at := table.find(name)) is None else table.header[at] for name in columns]
+    return with_errors(data, kind, list(map(str, found)), options)
 
 
 def to_sites(records: Records, options: ReadOptions) -> Sites:
     """Return the sites of some records."""
     table = records.others
+    has_sites = options.site or any(names.key_of(name) in names.SITE for name in table.header)
+    if options.covariate and not (has_sites or options.coords):
+        raise DataError(
+            "--covariate describes the sites of the spatial model. For one population, use "
+            f"--growth {typed(options.covariate)} if it acts on growth, or --detection if it acts "
+            "on the counts (in Python, fit with growth= or detection=)."
+        )
+    if options.errors:
+        raise DataError("The spatial model takes no known errors. Leave out that option.")
     site = options.site or _only(table, names.SITE, "names the site", "--site COLUMN")
     east, north = as_list(options.coords) or (
         _only(table, each, "holds each coordinate", "--coords X,Y")
@@ -172,7 +186,8 @@ def _check_one_population(
         )
     if records.added not in (None, ROW):
         keys[0] = "replicate"
-    varied = [i for i in keys if pd.unique(table.columns[i]).size > 1]
+    described = [table.find(name) for name in options.companions]
+    varied = [i for i in keys if i not in described and pd.unique(table.columns[i]).size > 1]
     if not varied:
         return
     is_counted = records.is_counted

@@ -61,6 +61,11 @@ def read(
     year_begins: int | None = None,
     ranges: str | None = None,
     fill_down: str | Sequence[str] | None = None,
+    se: Column | None = None,
+    cv: Column | None = None,
+    se_log: Column | None = None,
+    limits: Sequence[Column] | None = None,
+    covariates: str | Sequence[str] | None = None,
 ) -> Observations:
     """Read one population, or the sites of a spatial model.
 
@@ -108,6 +113,12 @@ def read(
         Read a count such as 120-150 at this point, and one such as "c. 200" as its number.
     fill_down : str or list of str, optional
         Columns in which a blank stands for the value above it.
+    se, cv, se_log, limits : optional
+        The column of each abundance's known standard error, of its coefficient of variation, or of
+        the standard error of its logarithm; or the pair of columns of its 95% limits. Every fit
+        then adds that variance to `tau2`.
+    covariates : str or list of str, optional
+        Columns that a model will use, and that are not to be taken for anything else.
 
     Returns
     -------

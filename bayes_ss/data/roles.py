@@ -32,7 +32,7 @@ class Roles(NamedTuple):
 
 def find_roles(table: Table, options: ReadOptions, reserved: Collection[str]) -> Roles:
     """Find the columns. The reserved ones are neither times nor abundances."""
-    taken = {table.find(name) for name in (*reserved, *options.site_columns)}
+    taken = {table.find(name) for name in (*reserved, *options.site_columns, *options.companions)}
     free = [i for i in range(len(table.header)) if i not in taken]
     dated = [i for i in free if names.time_in_name(table.header[i])]
     has_time = any(names.key_of(table.header[i]) in names.TIME for i in free)

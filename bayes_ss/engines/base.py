@@ -37,6 +37,7 @@ _ZERO_FLAGS = {
     "dispersion": "no_overdispersion",
     "b": "no_density_dependence",
     "beta": "no_density_dependence",
+    "sigma2_rate": "steady_trend",
     "rho": "no_spatial_correlation",
     "sigma2_trend": "no_site_variation",
     "sigma2_level": "no_site_variation",
@@ -52,6 +53,14 @@ class Residual(NamedTuple):
     log_predicted: float
     sd: float
     residual: float
+
+
+class ChangeProfile(NamedTuple):
+    """The highest log-likelihoods of some series."""
+
+    times: Floats
+    unchanged: Floats  # (series,)
+    changed: Floats  # (series, time), with a change at that time
 
 
 @dataclass(frozen=True)
@@ -255,6 +264,13 @@ class Engine:
     def drift_interval(self) -> "DriftInterval | None":
         """Return the calibrated interval of the drift `mu`, where there is one."""
         return None
+
+    def change_profile(self, ys: Floats) -> ChangeProfile:
+        """Maximise without and with a change, for each row of `ys` in place of the data."""
+        raise DataError(
+            f"The test for a change needs lognormal observation, and {label(self.model)} has "
+            "another. Fit it with --change-point auto, and read the interval of the change."
+        )
 
     def simulate(
         self, values: Values, times: Floats, size: int, rng: np.random.Generator

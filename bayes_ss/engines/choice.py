@@ -1,22 +1,36 @@
 """The one place that asks what family a model is of."""
 
-from bayes_ss.data.reading import Source
+from bayes_ss.data.observations import Observations
+from bayes_ss.data.reading import Source, read
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.counts import CountsEngine
 from bayes_ss.engines.grid import GridEngine
 from bayes_ss.engines.kalman import ExhaustiveEngine, KalmanEngine
 from bayes_ss.engines.sampled import SampledEngine
 from bayes_ss.engines.sites import SiteCountsEngine, SitesEngine
+from bayes_ss.engines.vector.gaussian import GaussianEngine
+from bayes_ss.engines.vector.laplace import LaplaceEngine
+from bayes_ss.engines.vector.student import StudentEngine, StudentTrendEngine
 from bayes_ss.spec.custom import CustomModel
+from bayes_ss.spec.growth import ExponentialGrowth
 from bayes_ss.spec.model import Model, is_gaussian, observer
+from bayes_ss.spec.moving import SmoothTrend
 from bayes_ss.spec.registry import ModelSource, as_model, is_unaltered
 from bayes_ss.spec.sites.model import Spatial
+from bayes_ss.spec.system import check_linear, needs_system
 
 
 def engine_class(model: Model) -> type[Engine]:
-    """Choose the engine of a model. Its class attributes are known without any data."""
+    """Choose the engine of a model. Its class attributes are known without any data.
+
+    Data with known errors move a linear model to the vector engine, which has the same methods but
+    for reml2010, and is slower.
+    """
     if isinstance(model, CustomModel):
         return SampledEngine
+    if needs_system(model):
+        check_linear(model)
+        return _vector_class(model)
     if isinstance(model, Spatial):
         return SiteCountsEngine if observer(model).counts else SitesEngine
     if not is_gaussian(model):
@@ -28,4 +42,18 @@ def engine_class(model: Model) -> type[Engine]:
 def bind(model: ModelSource, data: Source) -> Engine:
     """Read the data that a model needs, check them against it, and return its engine."""
     model = as_model(model)
-    return engine_class(model)(model, data)
+    kind = engine_class(model)
+    if kind.needs_sites or kind is SampledEngine:
+        return kind(model, data)
+    if not isinstance(data, Observations):
+        data = read(data, covariates=model.terms.columns or None)
+    return (kind if data.se_log is None else _vector_class(model))(model, data)
+
+
+def _vector_class(model: Model) -> type[Engine]:
+    if observer(model).counts:
+        return LaplaceEngine
+    if model.observation != "student":
+        return GaussianEngine
+    has_level = isinstance(model, ExponentialGrowth | SmoothTrend) and "x0" in model.free
+    return StudentTrendEngine if has_level else StudentEngine

@@ -48,7 +48,8 @@ def passage_between_steps(
     rng: np.random.Generator,
 ) -> Floats:
     """Return it in continuous time: in closed form for a trend, or else by short steps."""
-    if is_trend(model) and is_unaltered(model):
+    is_steady = not model.terms.growth and model.terms.change_point is None
+    if is_trend(model) and is_unaltered(model) and is_steady:
         mu, sigma2 = (paths.values[name][:, None] for name in ("mu", "sigma2"))
         return brownian_passage(paths.states[:, -1] - thresholds, mu, sigma2, elapsed)[..., None]
     paths, repeats = _repeated(paths)

@@ -11,6 +11,7 @@ from bayes_ss.spec.custom import CustomModel
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import Parameter
 from bayes_ss.spec.registry import MODELS, ModelSource, as_model
+from bayes_ss.spec.system import needs_system
 
 _OPTIONS = ("stationary", "fixed", "observation", "shared_error")
 
@@ -18,7 +19,8 @@ _OPTIONS = ("stationary", "fixed", "observation", "shared_error")
 def encode_model(model: Model) -> dict[str, Any]:
     """Return a built-in model's options, or what is known of a user's own."""
     if not isinstance(model, CustomModel):
-        return {"name": model.name, **{name: getattr(model, name) for name in _OPTIONS}}
+        terms = {"terms": model.terms.given} if needs_system(model) else {}
+        return {"name": model.name, **{name: getattr(model, name) for name in _OPTIONS}, **terms}
     groups = {"parameters": model._process, "derived": model._derived}
     ranges = {kind: {p.name: list(p.domain) for p in each} for kind, each in groups.items()}
     return {
@@ -38,7 +40,8 @@ def decode_model(stored: dict[str, Any], data: Observations, own: ModelSource | 
             raise DataError(
                 f"This is a fit of the model {name}. Give no other model, or its class."
             )
-        return bind(kind(**{option: stored[option] for option in _OPTIONS}), data).model
+        options = {option: stored[option] for option in _OPTIONS} | stored.get("terms", {})
+        return bind(kind(**options), data).model
     parameters, derived = (
         tuple(Parameter(each, ends, "") for each, ends in stored[kind].items())
         for kind in ("parameters", "derived")

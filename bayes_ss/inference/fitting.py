@@ -13,6 +13,7 @@ from bayes_ss.spec.model import Model, label
 from bayes_ss.spec.priors import Priors
 from bayes_ss.spec.registry import ModelSource, as_model
 from bayes_ss.spec.simulation import Seed
+from bayes_ss.spec.terms import Columns, checked_terms
 
 _SAMPLING = ("priors", "draws", "tune", "chains", "target_accept", "form")
 SETTINGS = (*_SAMPLING, "clones")
@@ -33,6 +34,10 @@ def fit(
     fixed: Mapping[str, float] | None = None,
     observation: str | None = None,
     shared_error: bool | None = None,
+    growth: Columns = None,
+    detection: Columns = None,
+    season: int | None = None,
+    change_point: float | str | None = None,
     priors: Priors = None,
     draws: int | None = None,
     tune: int | None = None,
@@ -48,13 +53,14 @@ def fit(
     ----------
     data : Observations, pandas.DataFrame or path
     model : str, Model, path or callable
-        "egoe", "egpn", "egss", "gss", "ouss", "ricker", "theta-ricker", "beverton-holt",
-        "hassell" or "spatial", or an instance of one of them. Or your own: a function
-        ``build(data, clones=1)`` that returns a PyMC model, or a .py file that defines it.
+        "egoe", "egpn", "egss", "gss", "ouss", "smooth-trend", "trending-ouss", "ricker",
+        "theta-ricker", "beverton-holt", "hassell" or "spatial", or an instance of one of them. Or
+        your own: a `LinearModel`, a function ``build(data, clones=1)`` that returns a PyMC model,
+        or a .py file that defines either.
     method : {"reml", "ml", "map", "bayes", "clone", "differences", "reml2010"}, optional
         The default is "reml"; or "ml" for counts and nonlinear growth, which have no REML; or
         "bayes" for your own model and for counts at many sites.
-    stationary, fixed, observation, shared_error : optional
+    stationary, fixed, observation, shared_error, growth, detection, season, change_point : optional
         As for `Model`.
     priors : mapping or "flat", optional
         As for `to_pymc`.
@@ -80,7 +86,8 @@ def fit(
     EstimationError
         If the estimate does not exist.
     """
-    model = as_model(model, stationary, fixed, observation, shared_error)
+    terms = checked_terms(growth, detection, season, change_point).given
+    model = as_model(model, stationary, fixed, observation, shared_error, **terms)
     given = zip(SETTINGS, (priors, draws, tune, chains, target_accept, form, clones), strict=True)
     options: dict[str, Any] = {name: value for name, value in given if value is not None}
     method = checked_method(model, method, options)

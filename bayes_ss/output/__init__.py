@@ -4,6 +4,7 @@ import lazy_loader
 
 # Importing these registers how each kind of result prints.
 from bayes_ss.output import (  # noqa: F401
+    change_summary,
     design_summaries,
     diagnosis_summary,
     finding_summaries,

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from bayes_ss._errors import DataError
 from bayes_ss.kernels.jit import Floats
+from bayes_ss.spec.linear import LinearModel
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import Parameter
 
@@ -70,8 +71,11 @@ class CustomModel(Model):
         return self.code
 
 
-def custom_model(source: str | os.PathLike[str] | Build) -> CustomModel:
-    """Load a model file, which runs it as Python code, or wrap a build function."""
+def custom_model(source: str | os.PathLike[str] | Build) -> CustomModel | type[LinearModel]:
+    """Load a model file, which runs it as Python code, or wrap a build function.
+
+    A file without that function may define one subclass of `LinearModel`.
+    """
     if callable(source):
         name = getattr(source, "__name__", "build")
         defined = {**getattr(source, "__dict__", {}), "build": source}
@@ -82,6 +86,10 @@ def custom_model(source: str | os.PathLike[str] | Build) -> CustomModel:
         name = path.name
         with user_errors(name):
             defined = runpy.run_path(str(path))
+        kinds = {x for x in defined.values() if isinstance(x, type) and issubclass(x, LinearModel)}
+        kinds = {kind for kind in kinds if not kind.__module__.startswith("bayes_ss.")}
+        if "build" not in defined and len(kinds) == 1:
+            return kinds.pop()
     try:
         inspect.signature(defined["build"]).bind(None, clones=1)
     except (KeyError, TypeError):

@@ -55,6 +55,7 @@ _BETA2 = Parameter(
     POSITIVE,
     "process noise variance per unit of time",
     lambda scales: exponential_prior(2 * scales.change / scales.gap),
+    is_variance=True,
 )
 _LONG_RUN = (
     Parameter("stationary_variance", POSITIVE, "long-run variance of log abundance"),
@@ -101,6 +102,9 @@ class GSS(Model):
         noise = values["stationary_variance"] * (1 - slope * slope)
         return Steps(slope, values["mu"] * (1 - slope), noise)
 
+    def _pull(self, values: Values) -> Tensor:
+        return 1 - values["c"]
+
 
 class OUSS(Model):
     """The Ornstein-Uhlenbeck state-space model, for any times: mu, theta, beta2, tau2."""
@@ -130,3 +134,9 @@ class OUSS(Model):
         lost = -xp.expm1(-values["theta"] * gap)
         noise = values["stationary_variance"] * lost * (2 - lost)
         return Steps(1 - lost, values["mu"] * lost, noise)
+
+    def _response(self, values: Values, span: Tensor, xp: ModuleType) -> Tensor:
+        return -xp.expm1(-values["theta"] * span) / values["theta"]
+
+    def _pull(self, values: Values) -> Tensor:
+        return values["theta"]

@@ -33,6 +33,7 @@ class ExponentialGrowth(Model):
             POSITIVE,
             "process noise variance per unit of time",
             lambda scales: exponential_prior(scales.change / scales.gap),
+            is_variance=True,
         ),
     )
     _derived = (Parameter("lambda", POSITIVE, "growth factor per unit of time"),)

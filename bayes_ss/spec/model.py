@@ -1,15 +1,19 @@
 """The contract that every model meets."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from types import ModuleType
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.spec.observation import OBSERVATIONS, SHARED_ERROR, Observation
-from bayes_ss.spec.parameters import START, Parameter
+from bayes_ss.spec.parameters import REAL, START, Parameter
 from bayes_ss.spec.priors import Tensor, Values
+from bayes_ss.spec.terms import Columns, Terms, checked_terms
+
+Vector: TypeAlias = Sequence[Tensor]
+Matrix: TypeAlias = Sequence[Vector]
 
 
 class Steps(NamedTuple):
@@ -31,19 +35,30 @@ class Model:
     fixed : mapping, optional
         Values for parameters that are not to be estimated. With `x0` fixed, the counts at the
         first time are taken to be that value and leave the likelihood.
-    observation : {"lognormal", "poisson", "negbin"}
-        How the abundance is observed. They add the parameter `tau2`, none, and `dispersion`.
+    observation : {"lognormal", "poisson", "negbin", "tweedie", "student"}
+        How the abundance is observed. They add the parameter `tau2`; none; `dispersion`; `phi` and
+        `power`; and `tau2`.
     shared_error : bool
         Whether the replicates of a time also share a lognormal error, of variance `omega2`.
+    growth, detection : str or list of str, optional
+        Columns of numbers or kinds that act on the growth rate from their row's time to the next,
+        and on the log of their row's count. They add parameters such as ``growth[rain]``.
+    season : int, optional
+        The number of yearly harmonics in the counts.
+    change_point : time or "auto", optional
+        When the trend, or else the equilibrium, changed by `change`. "auto" adds `change_time`.
     """
 
     name: str
     title: ClassVar[str]
     _process: tuple[Parameter, ...]
     _derived: tuple[Parameter, ...] = ()
+    terms: Terms = Terms()
+    _effects: tuple[Parameter, ...] = ()  # those of the terms, once it has met its data
+    _is_vector: ClassVar[bool] = False  # its state or its transition is beyond the scalar filter
     _process_variance: ClassVar[str] = "sigma2"
     _implied: ClassVar[Mapping[str, float]] = {}  # what makes it a submodel of its parent
-    _is_linear: ClassVar[bool] = True  # one state, with a linear transition
+    _is_linear: ClassVar[bool] = True  # one population, with a linear transition
     _whole_steps: ClassVar[bool] = False
     _has_stationary_law: ClassVar[bool] = False
     _starts_at_first_count: ClassVar[bool] = False
@@ -55,7 +70,12 @@ class Model:
         *,
         observation: str = "lognormal",
         shared_error: bool = False,
+        growth: Columns = None,
+        detection: Columns = None,
+        season: int | None = None,
+        change_point: float | str | None = None,
     ) -> None:
+        self.terms = checked_terms(growth, detection, season, change_point)
         check_choice("observation", observation, OBSERVATIONS)
         self.observation, self.shared_error = observation, bool(shared_error)
         if self._starts_at_first_count and (observation != "lognormal" or shared_error):
@@ -72,17 +92,20 @@ class Model:
         self.stationary = bool(stationary)
         self.fixed: dict[str, float] = {}
         for name, value in fixed.items():
-            check_choice(f"parameter of {self.name}", name, self.parameters)
-            self.fixed[name] = self.quantities[name].check(value)
+            if not self.terms.may_have(name):
+                check_choice(f"parameter of {self.name}", name, self.parameters)
+            self.fixed[name] = self.quantities.get(name, Parameter(name, REAL, "")).check(value)
             if math.isinf(self.fixed[name]):
                 raise DataError(f"{name} must be fixed at a finite value.")
-        if self._constants.get(self._process_variance) == 0 == self._constants.get("tau2"):
+        if self._is_noiseless:
             raise DataError(
                 f"With these values fixed, {self.name} has neither process noise nor observation "
                 "error, and so no likelihood. Leave one of them free."
             )
         if self.fixed.get("dispersion") == 0:
             raise DataError("A dispersion of 0 is the observation 'poisson'. Use that.")
+        if self.fixed.get("phi") == 0:
+            raise DataError("phi must be fixed above 0.")
         self._check_fixed()
 
     @property
@@ -99,6 +122,7 @@ class Model:
         options = f"stationary={self.stationary}, fixed={dict(sorted(self.fixed.items()))}"
         if self.observation != "lognormal":
             options += f", observation={self.observation!r}"
+        options += "".join(f", {name}={value!r}" for name, value in self.terms.given.items())
         return f"{type(self).__name__}({options}{', shared_error=True' * self.shared_error})"
 
     def __eq__(self, other: object) -> bool:
@@ -108,11 +132,12 @@ class Model:
         return {name: value for name, value in vars(self).items() if name != "quantities"}
 
     def __hash__(self) -> int:
-        return hash((type(self), self.stationary, self.parameters, frozenset(self.fixed.items())))
+        return hash((type(self), self.stationary, self.observation, frozenset(self.fixed.items())))
 
     @property
     def _parameters(self) -> tuple[Parameter, ...]:
-        declared = [*self._process, *observer(self).parameters, *[SHARED_ERROR] * self.shared_error]
+        declared = [*self._process, *self._effects, *observer(self).parameters]
+        declared += [SHARED_ERROR] * self.shared_error
         if not self.stationary and not self._starts_at_first_count:
             declared.insert(0 if is_trend(self) else len(declared), START)
         return tuple(parameter for parameter in declared if parameter.name not in self._implied)
@@ -121,7 +146,7 @@ class Model:
     def quantities(self) -> dict[str, Parameter]:
         """The declaration of each parameter, and then of each derived quantity, by name."""
         quantities = {quantity.name: quantity for quantity in (*self._parameters, *self._derived)}
-        if observer(self).counts:  # their error has no one variance on the log scale
+        if self.observation != "lognormal":  # its error has no one variance on the log scale
             quantities.pop("total_variance", None)
         return quantities
 
@@ -137,6 +162,10 @@ class Model:
     @property
     def _known_start(self) -> bool:
         return self._starts_at_first_count or "x0" in self.fixed
+
+    @property
+    def _is_noiseless(self) -> bool:
+        return self._constants.get(self._process_variance) == 0 == self._constants.get("tau2")
 
     def _is_anchored(self, name: str) -> bool:
         """Tell whether a mean stays near its anchor. An equilibrium not yet reached need not."""
@@ -173,6 +202,27 @@ class Model:
         start, later = self._start_and_transition(values, gap, xp)
         return Steps(*(xp.where(is_first, *pair) for pair in zip(start, later, strict=True)))
 
+    def _first(self, values: Values, xp: ModuleType) -> tuple[Vector, Matrix]:
+        """Return the mean and covariance of the first state, as a vector."""
+        if self.stationary:
+            return [values["mu"]], [[values["stationary_variance"]]]
+        return [values["x0"]], [[0.0]]
+
+    def _later(
+        self, values: Values, time: Tensor, gap: Tensor, xp: ModuleType
+    ) -> tuple[Matrix, Vector, Matrix]:
+        """Return the transition as matrices, for steps that begin at times since the first."""
+        slope, shift, noise = self._transition(values, gap, xp)
+        return [[slope]], [shift], [[noise]]
+
+    def _response(self, values: Values, span: Tensor, xp: ModuleType) -> Tensor:
+        """Return what a unit of growth rate, over the last `span` of a step, adds to the state."""
+        return span
+
+    def _pull(self, values: Values) -> Tensor:
+        """Return the growth rate that a unit of `change` adds."""
+        return 1.0
+
 
 def observer(model: Model) -> Observation:
     """Return how a model's state is observed."""
@@ -185,19 +235,21 @@ def is_trend(model: Model) -> bool:
 
 
 def is_gaussian(model: Model) -> bool:
-    """Tell whether the scalar Kalman filter gives a model's likelihood."""
-    return model._is_linear and not observer(model).counts
+    """Tell whether the Kalman filter gives a model's likelihood."""
+    return model._is_linear and model.observation == "lognormal"
 
 
 def variant(model: Model) -> list[str]:
     """Say in words how a model starts and is observed, where that is not the default."""
     start = ["non-stationary"] * (model._has_stationary_law and not model.stationary)
-    return start + [f"{model.observation} counts"] * observer(model).counts
+    rows = "counts" if observer(model).scale == "count" else "errors"
+    observed = [f"{model.observation} {rows}"] * (model.observation != "lognormal")
+    return start + observed + model.terms.described
 
 
 def label(model: Model) -> str:
     """Name a model with whatever sets it apart from the default, such as ``egss(mu=0)``."""
-    notes = [f"{name}={value:g}" for name, value in model.fixed.items()]
+    notes = [f"{name}={value:g}" for name, value in model.fixed.items()] + model.terms.described
     if model._has_stationary_law and not model.stationary:
         notes.insert(0, "nonstationary")
     if model.observation != "lognormal" or model.shared_error:

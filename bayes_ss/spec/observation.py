@@ -1,20 +1,27 @@
 """How the state is observed. Each of these combines with every process."""
 
+from dataclasses import replace
 from types import ModuleType
 from typing import Protocol
 
 import numpy as np
+import scipy
 
 from bayes_ss._errors import DataError
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.parameters import POSITIVE, Parameter
 from bayes_ss.spec.priors import Tensor, Values, exponential_prior
+from bayes_ss.spec.tweedie import Tweedie
+
+# The degrees of freedom of Student's errors. A short series cannot tell them, and 4 is usual.
+DEGREES = 4.0
 
 
 class Observation(Protocol):
     """The contract of an observation model."""
 
-    counts: bool
+    counts: bool  # its rows are not logarithms
+    scale: str  # "log", "count" or "amount": likelihoods on one scale can be compared
     parameters: tuple[Parameter, ...]
 
     def law(
@@ -39,13 +46,14 @@ class Observation(Protocol):
 class _Lognormal:
     """The log abundance is the state plus normal error."""
 
-    counts = False
+    counts, scale = False, "log"
     parameters: tuple[Parameter, ...] = (
         Parameter(
             "tau2",
             POSITIVE,
             "observation error variance",
             lambda scales: exponential_prior(scales.change),
+            is_variance=True,
         ),
     )
 
@@ -71,10 +79,32 @@ class _Lognormal:
         return paths[:, index] + own * rng.standard_normal((len(paths), index.size))
 
 
+class _Student(_Lognormal):
+    """The log abundance is the state plus a multiple of Student's t, which has heavy tails."""
+
+    parameters = (replace(_Lognormal.parameters[0], meaning="squared scale of observation error"),)
+
+    def law(
+        self, values: Values, state: Tensor, effort: Tensor, xp: ModuleType
+    ) -> tuple[str, Values]:
+        return "StudentT", {"nu": DEGREES, "mu": state, "sigma": xp.sqrt(values["tau2"])}
+
+    def draw(
+        self,
+        values: Values,
+        paths: Floats,
+        index: Integers,
+        effort: Floats,
+        rng: np.random.Generator,
+    ) -> Floats:
+        scale = np.sqrt(np.reshape(values["tau2"], (-1, 1)))
+        return paths[:, index] + scale * rng.standard_t(DEGREES, (len(paths), index.size))
+
+
 class _Poisson:
     """The count has the mean effort * exp(state)."""
 
-    counts = True
+    counts, scale = True, "count"
     parameters: tuple[Parameter, ...] = ()
 
     def law(
@@ -104,6 +134,24 @@ class _Poisson:
             mean *= rng.gamma(1 / dispersion, dispersion, mean.shape)
         return rng.poisson(mean).astype(float)
 
+    def expansion(self, values: Values, y: Floats, log_mean: Floats) -> tuple[Floats, ...]:
+        """Return the part of the log-density that has the log mean, its slope and its sharpness."""
+        mean = np.exp(log_mean)
+        if "dispersion" not in values:
+            return y * log_mean - mean, y - mean, mean
+        extra = values["dispersion"]
+        damping = 1 / (1 + extra * mean)
+        lost = np.where(extra > 0, np.log1p(extra * mean) / np.where(extra > 0, extra, 1), mean)
+        value = y * log_mean - (1 + extra * y) * lost
+        return value, (y - mean) * damping, mean * (1 + extra * y) * damping**2
+
+    def constant(self, values: Values, y: Floats) -> Floats:
+        """Return the rest of the log-density."""
+        extra = values.get("dispersion", 0.0)
+        shape, some = 1 / np.where(extra > 0, extra, 1), np.maximum(y, 1)
+        rising = scipy.special.gammaln(some) - scipy.special.betaln(shape, some) - y * np.log(shape)
+        return np.where((extra > 0) & (y > 0), rising, 0) - scipy.special.gammaln(y + 1)
+
 
 class _NegativeBinomial(_Poisson):
     """The same, with the variance mean + dispersion * mean**2."""
@@ -127,6 +175,8 @@ OBSERVATIONS: dict[str, Observation] = {
     "lognormal": _Lognormal(),
     "poisson": _Poisson(),
     "negbin": _NegativeBinomial(),
+    "tweedie": Tweedie(),
+    "student": _Student(),
 }
 SHARED_ERROR = Parameter(
     "omega2",

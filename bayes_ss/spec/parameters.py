@@ -48,6 +48,7 @@ class Parameter:
     anchor: Callable[[Scales, Values], tuple[Tensor, Tensor]] | None = None
     moves_with: str | None = None  # a parameter of which it is mostly a function
     search_limit: float = math.inf  # beyond this its likelihood cannot be computed
+    is_variance: bool = False  # the covariance of y is linear in it
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "domain", Domain(*map(float, self.domain)))
@@ -94,4 +95,5 @@ STEP_VARIANCE = Parameter(
     POSITIVE,
     "process noise variance per step",
     lambda scales: exponential_prior(scales.change),
+    is_variance=True,
 )

@@ -10,12 +10,18 @@ from bayes_ss.spec.custom import Build, CustomModel, custom_model
 from bayes_ss.spec.gompertz import GSS, OUSS
 from bayes_ss.spec.growth import EGOE, EGPN, EGSS
 from bayes_ss.spec.model import Model
+from bayes_ss.spec.moving import SmoothTrend, TrendingOUSS
 from bayes_ss.spec.ricker import Ricker, ThetaRicker
 from bayes_ss.spec.sites.model import Spatial
+from bayes_ss.spec.terms import Columns, checked_terms
 
 MODELS: dict[str, type[Model]] = {
     model.name: model
-    for model in (EGOE, EGPN, EGSS, GSS, OUSS, Ricker, ThetaRicker, BevertonHolt, Hassell, Spatial)
+    for family in (
+        (EGOE, EGPN, EGSS, GSS, OUSS, SmoothTrend, TrendingOUSS),
+        (Ricker, ThetaRicker, BevertonHolt, Hassell, Spatial),
+    )
+    for model in family
 }
 
 
@@ -28,27 +34,43 @@ def as_model(
     fixed: Mapping[str, float] | None = None,
     observation: str | None = None,
     shared_error: bool | None = None,
+    *,
+    growth: Columns = None,
+    detection: Columns = None,
+    season: int | None = None,
+    change_point: float | str | None = None,
 ) -> Model:
     """Return the model that a name or an instance stands for, with any further options."""
     given = {"stationary": stationary, "observation": observation, "shared_error": shared_error}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    terms = checked_terms(growth, detection, season, change_point).given
     is_file = isinstance(model, os.PathLike) or (isinstance(model, str) and model.endswith(".py"))
     is_function = callable(model) and not isinstance(model, type)
-    if is_file or is_function or isinstance(model, CustomModel):
-        if options or fixed:
+    found: Any = custom_model(model) if is_file or is_function else model  # type: ignore[arg-type]
+    if isinstance(found, Model):
+        if not (options or fixed or terms):
+            return found
+        if isinstance(found, CustomModel):
             raise DataError("To change what your own model fixes or observes, edit it.")
-        return model if isinstance(model, Model) else custom_model(model)
-    if isinstance(model, Model):
-        if not options and not fixed:
-            return model
-        current = {name: getattr(model, name) for name in given}
-        return type(model)(fixed={**model.fixed, **(fixed or {})}, **current | options)
-    if isinstance(model, type) and issubclass(model, Model):
-        return model(fixed=fixed, **options)
-    name = str(model).strip().lower()
-    if name not in MODELS:
-        raise DataError(f"Unknown model {name!r}. Choose from: {', '.join(MODELS)}, or a .py file.")
-    return MODELS[name](fixed=fixed, **options)
+        options = {name: getattr(found, name) for name in given} | options
+        found, fixed, terms = (
+            type(found),
+            found.fixed | dict(fixed or {}),
+            found.terms.given | terms,
+        )
+    elif not (isinstance(found, type) and issubclass(found, Model)):
+        name = str(found).strip().lower()
+        if name not in MODELS:
+            raise DataError(
+                f"Unknown model {name!r}. Choose from: {', '.join(MODELS)}, or a .py file."
+            )
+        found = MODELS[name]
+    if terms and not found._is_linear:
+        raise DataError(
+            f"{found.name} cannot take {', '.join(terms)}, which needs a linear model of one "
+            "population. Use egss, gss or ouss, or write a model file."
+        )
+    return found(fixed=fixed, **options, **terms)
 
 
 def is_unaltered(model: Model) -> bool:

@@ -10,6 +10,7 @@ from bayes_ss.data.observations import Observations, is_fractional, row_name, ti
 from bayes_ss.data.sites import Sites
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.model import Model, observer
+from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Scales
 
 _MOST_STEPS = 20_000
@@ -46,11 +47,11 @@ class Series:
 def observed_values(model: Model, data: Observations) -> Floats:
     """Return what a model observes: whole counts, or log abundances."""
     y = data.abundance if observer(model).counts else data.log_abundance
-    for row in np.flatnonzero((y != np.round(y)) & observer(model).counts)[:1]:
+    for row in np.flatnonzero((y != np.round(y)) & (observer(model).scale == "count"))[:1]:
         raise DataError(
             f"{model.observation} observation needs whole counts, but the abundance is "
             f"{y[row]:.10g} in {row_name(data, row)}. Give the raw counts with their effort, or "
-            "use lognormal."
+            f"use {'lognormal' if y.all() else 'tweedie, which takes any amounts and zeros'}."
         )
     return y
 
@@ -67,7 +68,8 @@ def prepare(model: Model, data: Observations) -> Series:
     constants = model._constants
     if model._whole_steps:
         _ = data.steps  # refuses fractional steps, naming the row
-    if constants.get("tau2") == 0 and count.max() > 1:
+    has_errors = data.se_log is not None and data.se_log.all() and not model._starts_at_first_count
+    if constants.get("tau2") == 0 and count.max() > 1 and not has_errors:
         row = int(np.flatnonzero(np.diff(data.time) == 0)[0]) + 1
         raise DataError(
             f"This model has no observation error, so it cannot take replicates, but "
@@ -81,19 +83,21 @@ def prepare(model: Model, data: Observations) -> Series:
     return Series(data.times, count, y.copy(), data.effort[len(data) - y.size :].copy(), constants)
 
 
-def check_estimable(model: Model, data: Observations, series: Series) -> None:
+def check_estimable(model: Model, data: Observations, series: "Series | Floats") -> None:
     """Refuse data that are too few, or too uniform, to estimate the free parameters."""
-    lost = len(data) - series.y.size
+    rows = (series.y if isinstance(series, Series) else series).size
+    lost, of_rows = len(data) - rows, ("tau2", "omega2", "dispersion", "phi", "power", "detection")
     rows_needed = len(model.free) + 1
-    times_needed = max(len(set(model.free) - {"tau2", "omega2", "dispersion"}) + 1 + (lost > 0), 2)
-    if series.y.size < rows_needed or data.times.size < times_needed:
+    of_times = sum(variable_name(name) not in of_rows for name in model.free)
+    times_needed = max(of_times + 1 + (lost > 0), 2)
+    if rows < rows_needed or data.times.size < times_needed:
         raise DataError(
             f"Too few points: {model.name} has {len(model.free)} free parameters and needs at "
             f"least {rows_needed + lost} observations at {times_needed} or more times, but there "
             f"are {len(data)} at {data.times.size}. Use a simpler model or fix a parameter."
         )
     # Counts that never change still tell their level, since their error is known from it.
-    is_counted = observer(model).counts and data.abundance.any()
+    is_counted = observer(model).scale == "count" and data.abundance.any()
     if np.ptp(data.abundance / data.effort) == 0 and not is_counted:
         raise DataError(
             f"The series is constant (every abundance is {data.abundance[0]:g}), so it has no "
@@ -151,8 +155,11 @@ def survey_schedule(model: Model, data: Observations) -> Floats:
 
 def rough_log_abundance(data: Observations) -> Floats:
     """Return logs that exist for zeros too. They set scales and starts, never a likelihood."""
-    has_zero = bool((data.abundance == 0).any())
-    return np.log((data.abundance + 0.5 * has_zero) / data.effort)
+    amounts = data.abundance
+    if amounts.all():
+        return np.log(amounts / data.effort)
+    least = amounts[amounts > 0].min() if is_fractional(amounts).any() else 1.0
+    return np.log((amounts + least / 2) / data.effort)
 
 
 def scales_of(data: Observations) -> Scales:

@@ -1,11 +1,13 @@
 """Simulation from any model."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError
-from bayes_ss.data.observations import Observations, to_numbers
+from bayes_ss.data.observations import Observations, to_numbers, with_abundances
 from bayes_ss.data.sites import Sites, every_site
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.kalman import accumulate
@@ -17,6 +19,7 @@ from bayes_ss.spec.registry import built_in
 from bayes_ss.spec.series import every_step, gaps_between
 from bayes_ss.spec.sites.model import Spatial
 from bayes_ss.spec.sites.paths import simulate_sites
+from bayes_ss.spec.system import design_of, needs_system
 
 Seed = int | np.random.Generator | None
 
@@ -24,7 +27,7 @@ Seed = int | np.random.Generator | None
 def simulate(
     model: str | Model,
     params: Values,
-    time: ArrayLike | Sites,
+    time: ArrayLike | Observations,
     seed: Seed = None,
     *,
     effort: ArrayLike | None = None,
@@ -37,9 +40,9 @@ def simulate(
     model : str or Model
     params : mapping
         A value for each free parameter. `egpn` also takes `x0`, which is 0 by default.
-    time : array_like or Sites
-        The time of each observation. Repeat a time for replicates. The spatial model also takes
-        data whose pattern of sites and times is to be copied.
+    time : array_like, Observations or Sites
+        The time of each observation. Repeat a time for replicates. Or data whose times, efforts,
+        covariates and known errors, or whose pattern of sites and times, are to be copied.
     seed : int or numpy.random.Generator, optional
     effort : array_like, optional
         The effort behind each observation.
@@ -57,6 +60,13 @@ def simulate(
         return simulate_sites(model, params, like, generator(seed))
     if sites is not None or isinstance(time, Sites):
         raise DataError(f"Only the spatial model has sites, and this is {model.name}.")
+    if isinstance(time, Observations) and not needs_system(model, time):
+        time, effort = time.time, time.effort if time._has_effort else None
+    if isinstance(time, Observations):
+        return _simulate_like(model, params, time, generator(seed))
+    if needs_system(model):
+        blank = Observations(time := _times(time), np.ones(time.size), effort=effort)
+        return _simulate_like(model, params, blank, generator(seed))
     values, time = {"x0": 0.0, **checked_values(model, params)}, _times(time)
     blank = Observations(time, np.ones(time.size), effort=effort)
     if model._whole_steps:
@@ -78,7 +88,26 @@ def simulate(
     return Observations(blank.time, np.exp(y) * blank.effort, effort=efforts)
 
 
-def _times(given: ArrayLike) -> Floats:
+def _simulate_like(
+    model: Model, params: Values, like: Observations, rng: np.random.Generator
+) -> Observations:
+    """Replace the abundances of some data, and keep all else."""
+    design = design_of(model, with_abundances(like, np.ones(len(like))))[0]
+    values = {"x0": 0.0, **checked_values(design.model, params)}
+    rows = design.simulate(values, 1, rng)[1][0]
+    amounts = like.effort * np.exp(values["x0"])
+    with np.errstate(over="ignore"):
+        is_log = observer(model).scale == "log"
+        amounts[design.rows] = like.effort[design.rows] * np.exp(rows) if is_log else rows
+    if not np.isfinite(amounts).all() or (is_log and not amounts.all()):
+        raise DataError(
+            "The simulated abundance is undefined, or beyond what a float can hold. Use a shorter "
+            "time or a smaller trend or variance."
+        )
+    return with_abundances(like, amounts.round() if observer(model).scale == "count" else amounts)
+
+
+def _times(given: Any) -> Floats:
     time = to_numbers(given, "time")
     if time.size == 0 or np.isnan(time).any():
         raise DataError("Give the time of each observation to simulate, with none missing.")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,10 @@ from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.result import Fit, engine_of
-from bayes_ss.spec.model import Model, label
+from bayes_ss.spec.model import Model, label, observer
 from bayes_ss.spec.registry import as_model, built_in
 from bayes_ss.spec.simulation import Seed, repeatable
+from bayes_ss.spec.terms import Terms
 
 _NEEDED = "the exact likelihood that a comparison needs"
 _NO_TREND, _NO_ERROR = {"mu": 0.0}, {"tau2": 0.0}
@@ -49,6 +51,7 @@ def compare(
     observation: str | None = None,
     criterion: str = "aicc",
     seed: Seed = None,
+    **terms: Any,
 ) -> pd.DataFrame:
     """Rank models of one series, best first.
 
@@ -62,12 +65,14 @@ def compare(
     method : {"differences", "ml", "reml", "bayes"}, optional
         The default, "differences", is bounded and concerns the same data under every model.
         It is "ml" where a model has no such likelihood.
-    observation : {"lognormal", "poisson", "negbin"}, optional
-        For counts, the default models are every process with that observation, or by "bayes"
-        egss and ouss.
+    observation : str, optional
+        For any but "lognormal", the default models are every process that can have it, or by
+        "bayes" egss and ouss.
     criterion : {"aicc", "aic", "bic"}
         What the order and the weights rest on.
     seed : int or numpy.random.Generator, optional
+    **terms
+        `growth`, `detection`, `season` and `change_point`, as for `Model`, added to every model.
 
     Returns
     -------
@@ -83,19 +88,27 @@ def compare(
         If the likelihoods are not of the same data.
     """
     check_choice("criterion", criterion, ("aicc", "aic", "bic"))
+    for name in terms:
+        check_choice("option", name, Terms._fields)
+    terms = {name: value for name, value in terms.items() if value is not None}
     left_out: dict[str, str] = {}
     if isinstance(data, Mapping | list | tuple):
-        if not (models is None and method is None and observation is None):
+        if terms or not (models is None and method is None and observation is None):
             raise DataError("Fits already have their model and method. Give those with data only.")
         fits = dict(data) if isinstance(data, Mapping) else _by_label(data)
     else:
         seed, chosen = (
             repeatable(seed),
-            _defaults(method, observation) if models is None else models,
+            _defaults(method, observation, bool(terms)) if models is None else models,
         )
-        candidates = [built_in(as_model(each, observation=observation), _NEEDED) for each in chosen]
+        candidates = [
+            built_in(as_model(each, observation=observation, **terms), _NEEDED) for each in chosen
+        ]
         kinds = [engine_class(model) for model in candidates]
-        data = bind(candidates[0], data).data if kinds and kinds[0].needs_sites else read(data)
+        if kinds and kinds[0].needs_sites:
+            data = bind(candidates[0], data).data
+        elif not isinstance(data, Observations):
+            data = read(data, covariates=[x for m in candidates for x in m.terms.columns] or None)
         _check_same_scale(candidates)
         method = method or (
             "differences" if all("differences" in x.methods for x in kinds) else "ml"
@@ -115,9 +128,12 @@ def compare(
     return table
 
 
-def _defaults(method: str | None, observation: str | None) -> Sequence[str | Model]:
+def _defaults(
+    method: str | None, observation: str | None, has_terms: bool
+) -> Sequence[str | Model]:
     if observation not in (None, "lognormal"):
-        return ("egss", "ouss") if method == "bayes" else _COUNT_MODELS
+        is_linear = has_terms or observation not in ("poisson", "negbin")
+        return ("egss", "ouss") if method == "bayes" else _COUNT_MODELS[: 4 if is_linear else None]
     return _MAIN_MODELS if method == "bayes" else (*_MAIN_MODELS, *_SUBMODELS)
 
 
@@ -152,7 +168,8 @@ def _default_fits(
         model = fitted.model
         if model.name != "gss" or fitted.params["c"] < 0:
             continue
-        if (twin := label(as_model("ouss", None, model.fixed, model.observation))) in fits:
+        twin = label(as_model("ouss", None, model.fixed, model.observation, **model.terms.given))
+        if twin in fits:
             left_out[name] = f"It is the same fit as {twin}, and would take half of its weight."
             del fits[name]
     if not fits:
@@ -161,7 +178,13 @@ def _default_fits(
 
 
 def _check_same_scale(models: list[Model]) -> None:
-    if len({model.observation == "lognormal" for model in models}) > 1:
+    scales = {observer(model).scale for model in models}
+    if len(scales) > 1 and "amount" in scales:
+        raise DataError(
+            "Cannot compare tweedie with another observation: its likelihood is a density of the "
+            "amounts, and so of different data. Compare within one kind of observation."
+        )
+    if len(scales) > 1:
         raise DataError(
             "Cannot compare a model for counts with a lognormal one: the first gives the "
             "probability of the counts and the second a density of their logarithms, so their "

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ss.data.observations import Observations
+from bayes_ss.data.observations import Observations, in_given_order
 from bayes_ss.data.sites import Sites
 
 Json = dict[str, Any]
@@ -45,20 +45,15 @@ def decode_table(stored: Json | None) -> Any:
 
 def encode_data(data: Observations) -> Json:
     """Encode every row, in the user's own order. Warnings are notes to the first release."""
-    time, abundance, effort = np.full((3, data._size), np.nan)
-    time[data._order], time[data._gaps] = data.time, data.missing_times
-    abundance[data._order], effort[data._order] = data.abundance, data.effort
     stored = {
-        "time": time.tolist(),
-        "abundance": abundance.tolist(),
-        "effort": effort.tolist() if data._has_effort else None,
-        "columns": {name: encode_array(cells) for name, cells in data._others.items()},
-        "labels": [data.labels.get(each, "") for each in time] if data.labels else None,
-        "rows": None if data._rows is None else list(data._rows),
-        "name": data.name,
-        "unit": data.unit,
-        "notes": [*data.notes, *data.warnings],
+        name: each.tolist() if isinstance(each, np.ndarray) else each
+        for name, each in in_given_order(data).items()
+        if name != "se_log" or each is not None
     }
+    stored["columns"] = {name: encode_array(cells) for name, cells in data._others.items()}
+    stored["notes"] = [*data.notes, *data.warnings]
+    if data.se_log is not None:
+        stored["error_columns"] = list(data._error_columns)
     if isinstance(data, Sites):
         stored |= {"sites": encode_table(data._site_table), "lonlat": data.lonlat}
     return stored
@@ -66,7 +61,8 @@ def encode_data(data: Observations) -> Json:
 
 def decode_data(stored: Json, warnings: list[str]) -> Observations:
     """Undo `encode_data`."""
-    arguments = {name: each for name, each in stored.items() if name not in ("notes", "sites")}
+    apart = "notes", "sites", "error_columns"
+    arguments = {name: each for name, each in stored.items() if name not in apart}
     arguments["columns"] = {name: decode_array(x) for name, x in stored["columns"].items()}
     has_sites = "sites" in stored
     data = (
@@ -74,7 +70,7 @@ def decode_data(stored: Json, warnings: list[str]) -> Observations:
         if has_sites
         else Observations(**arguments)
     )
-    data.warnings = warnings
+    data.warnings, data._error_columns = warnings, stored.get("error_columns", ())
     data.notes = [note for note in stored["notes"] if note not in warnings]
     return data
 

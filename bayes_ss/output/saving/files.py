@@ -16,7 +16,7 @@ from bayes_ss.inference.result import Cloning, Fit, draws_by_clones, priors_of
 from bayes_ss.output.saving import encoding
 from bayes_ss.spec.registry import ModelSource
 
-FORMAT = 1
+FORMAT = 2
 _PLAIN = ("method", "params", "derived", "se", "loglik", "flags", "diagnostics", "seed")
 _CLONES = "bayes_ss_clones_"
 _SIGNATURE = b"\x89HDF"
@@ -45,9 +45,12 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         groups = {name: each.drop_attrs() for name, each in groups_of(fit.idata).items()}
     for clones, draws in draws_by_clones(fit).items():
         groups[f"{_CLONES}{clones}"] = xr.Dataset({n: ("sample", x) for n, x in draws.items()})
-    text = json.dumps(_described(fit), default=lambda number: number.item())
+    described = _described(fit)
+    # What the first format can hold stays in it, so that older versions still open it.
+    is_plain = "terms" not in described["model"] and "se_log" not in described["data"]
+    text = json.dumps(described, default=lambda number: number.item())
     attributes = {
-        "bayes_ss_format": FORMAT,
+        "bayes_ss_format": 1 if is_plain else FORMAT,
         "bayes_ss_version": __version__,
         "bayes_ss_fit": text,
         "bayes_ss_digest": _digest(text, groups),

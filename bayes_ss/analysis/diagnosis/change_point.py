@@ -1,0 +1,150 @@
+"""Whether the trend or the equilibrium changed, and when."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_ss._errors import DataError, check_choice, check_count, check_level
+from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
+from bayes_ss.data.reading import Source
+from bayes_ss.engines.base import ChangeProfile, Engine
+from bayes_ss.engines.choice import bind
+from bayes_ss.engines.paths import Draws
+from bayes_ss.inference.display import Readable
+from bayes_ss.inference.ensemble import plausible
+from bayes_ss.inference.fitting import fit
+from bayes_ss.inference.result import Fit, engine_of
+from bayes_ss.kernels.jit import Floats
+from bayes_ss.spec.registry import ModelSource, as_model
+from bayes_ss.spec.simulation import Seed, repeatable
+
+_AT_ONCE = 500
+
+
+class TimeOfChange(NamedTuple):
+    """The best time, and its interval."""
+
+    estimate: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ChangeTest(Readable):
+    """The test of no change against one at an unknown time.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in REML log-likelihood from the best change.
+    p_value : float
+    null_statistics : numpy.ndarray
+        The statistic of each series that was simulated without a change.
+    time : TimeOfChange
+        The `estimate` of when it happened, with a `lower` and an `upper` limit.
+    null, alternative : Fit
+        The fits without and with the change.
+    level : float
+    seed : int
+    """
+
+    statistic: float
+    p_value: float
+    null_statistics: Floats
+    null: Fit
+    level: float
+    seed: int
+
+    @cached_property
+    def alternative(self) -> Fit:
+        """The fit with a change at the best time."""
+        return fit(self.null.data, self.null.model, change_point="auto")
+
+    @cached_property
+    def time(self) -> TimeOfChange:
+        """The times whose likelihood is as near the best as that of a true time usually is."""
+        engine, rng = engine_of(self.alternative), np.random.default_rng([self.seed, 1])
+        own = engine.change_profile(engine.y[None])
+        draws = _chosen(plausible(self.alternative).draws, self.null_statistics.size, rng)
+        true = np.argmin(abs(draws["change_time"][:, None] - own.times), axis=1)
+        heights = _simulated(engine, draws | {"change_time": own.times[true]}, rng).changed
+        drops = heights.max(axis=1) - heights[np.arange(true.size), true]
+        cut = np.quantile(drops, self.level, method="higher")
+        inside = np.flatnonzero(own.changed[0] >= own.changed.max() - cut)
+        # The limits lie somewhere before the first time that is left out on each side.
+        ends = own.times[np.clip([inside[0] - 1, inside[-1] + 1], 0, own.times.size - 1)]
+        best = self.alternative.params["change_time"]
+        return TimeOfChange(best, min(float(ends[0]), best), max(float(ends[1]), best))
+
+
+def change_test(
+    data: Source,
+    model: ModelSource = "egss",
+    resamples: int = RESAMPLES,
+    seed: Seed = None,
+    *,
+    level: float = 0.95,
+    **terms: Any,
+) -> ChangeTest:
+    """Test for one change in the trend, or in the equilibrium of a model that has one.
+
+    The time is searched for, and the p-value allows for that: the same search is made on series
+    simulated without a change, each from its own plausible parameters.
+
+    Parameters
+    ----------
+    data : Observations, pandas.DataFrame or path
+    model : str or Model
+        A linear model with lognormal observation, and no change point.
+    resamples : int
+    seed : int or numpy.random.Generator, optional
+    level : float
+        The level of the interval of the time.
+    **terms
+        `growth`, `detection` and `season`, as for `Model`.
+
+    Returns
+    -------
+    ChangeTest
+    """
+    check_count("resamples", resamples)
+    check_level(level)
+    for name in terms:
+        check_choice("option", name, ("growth", "detection", "season"))
+    model, seed = as_model(model, **terms), repeatable(seed)
+    if model.terms.change_point is not None:
+        raise DataError("The test finds the change itself, so leave out the change point.")
+    engine, rng = bind(as_model(model, change_point="auto"), data), np.random.default_rng(seed)
+    engine.prepare("reml")
+    statistic = float(_statistics(engine.change_profile(engine.y[None]))[0])
+    null = fit(engine.data, model)
+    draws = _chosen(plausible(null).draws, resamples, rng)
+    unchanged = {
+        "change": np.zeros(resamples),
+        "change_time": np.full(resamples, engine.data.times[0]),
+    }
+    simulated = _statistics(_simulated(engine, draws | unchanged, rng))
+    p_value = (1 + int(np.sum(simulated >= statistic))) / (1 + resamples)
+    return ChangeTest(statistic, p_value, simulated, null, level, seed)
+
+
+def _chosen(draws: Draws, size: int, rng: np.random.Generator) -> Draws:
+    rows = rng.integers(len(next(iter(draws.values()))), size=size)
+    return {name: x[rows] for name, x in draws.items()}
+
+
+def _simulated(engine: Engine, draws: Draws, rng: np.random.Generator) -> ChangeProfile:
+    """Profile a series from each draw."""
+    parts = []
+    for first in range(0, draws["change"].size, _AT_ONCE):
+        some = {name: x[first : first + _AT_ONCE] for name, x in draws.items()}
+        ys = engine.simulate(some, engine.data.times, some["change"].size, rng)[1]
+        parts.append(engine.change_profile(ys))
+    times, *heights = zip(*parts, strict=True)
+    return ChangeProfile(times[0], *map(np.concatenate, heights))
+
+
+def _statistics(profile: ChangeProfile) -> Floats:
+    return 2 * (profile.changed.max(axis=1) - profile.unchanged)

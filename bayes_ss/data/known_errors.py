@@ -1,0 +1,133 @@
+"""The known error of each abundance, as the standard error of its logarithm."""
+
+import copy
+import math
+import re
+from collections.abc import Callable, Sequence
+from statistics import NormalDist
+
+import numpy as np
+
+from bayes_ss._errors import DataError
+from bayes_ss.data import names
+from bayes_ss.data.numbers import decimal_mark, parse_column
+from bayes_ss.data.observations import Observations, row_name
+from bayes_ss.data.options import ReadOptions, typed
+from bayes_ss.data.table import as_cells
+from bayes_ss.kernels.jit import Floats
+
+_MEANINGS = {
+    "se": "standard error",
+    "cv": "coefficient of variation",
+    "se_log": "standard error of the logarithm",
+    "limits": "95% limits",
+}
+_LARGEST_USUAL_CV = 2.0
+UNUSED = "The error of each count may be in"
+
+
+def with_errors(
+    data: Observations, kind: str, columns: Sequence[str], options: ReadOptions | None = None
+) -> Observations:
+    """Return the data with the errors that one of their other columns, or a pair, holds."""
+    options = options or ReadOptions()
+    values = [_measured(data, name, kind, options) for name in columns]
+    per_log = math.log(options.log) if options.log not in (False, True) else 1.0
+
+    def refuse(is_bad: np.ndarray, problem: Callable[[int], str]) -> None:
+        for row in np.flatnonzero(is_bad)[:1]:
+            raise DataError(f"In {row_name(data, row)}, {problem(row)}")
+
+    refuse(
+        data.abundance == 0,
+        lambda row: (
+            "the abundance is zero, which has no error on the log scale. Leave out the "
+            "known errors, and use --observation poisson, negbin or tweedie."
+        ),
+    )
+    if kind == "limits":
+        lower, upper = (np.exp(per_log * x) if options.log else x for x in values)
+        refuse(
+            (lower <= 0) | (lower > data.abundance) | (upper < data.abundance),
+            lambda row: (
+                f"the limits {lower[row]:g} and {upper[row]:g} must be above 0, and lie "
+                f"below and above the abundance {data.abundance[row]:g}. Correct them, or use --se."
+            ),
+        )
+        errors = np.log(upper / lower) / (2 * NormalDist().inv_cdf(0.975))
+    else:
+        given = values[0]
+        refuse(given < 0, lambda row: f"the error {given[row]:g} is negative. Correct it.")
+        if kind == "se_log" or (kind == "se" and options.log):
+            errors = per_log * given
+        else:
+            errors = np.sqrt(np.log1p((given / (data.abundance if kind == "se" else 1)) ** 2))
+    quoted, result = " and ".join(map(repr, columns)), copy.copy(data)
+    result._take_errors(errors)
+    result.notes = [*data.notes, f"Known errors are from {quoted}, as the {_MEANINGS[kind]}."]
+    result.warnings = [each for each in data.warnings if not each.startswith(UNUSED)]
+    result._error_columns = list(columns)
+    return result
+
+
+def with_likely_errors(data: Observations) -> Observations:
+    """Use a column whose name says what kind of error it holds, if there is one and it is sound.
+
+    Otherwise return the same object, whose warnings name any such column.
+    """
+    is_plain = type(data) is Observations and data.se_log is None
+    if is_plain and (found := likely_errors(list(data._others))):
+        try:
+            return with_errors(data, *found)
+        except DataError:
+            pass
+    return data
+
+
+def likely_errors(header: Sequence[str]) -> tuple[str, list[str]] | None:
+    """Return the kind and the columns of the one error of the abundance that some names show."""
+    kinds = {name: names.kind_of_error(name) for name in header}
+    for kind in ("se_log", "cv", "se"):
+        if len(columns := [name for name in header if kinds[name] == kind]) == 1:
+            return kind, columns
+    columns = [name for side in ("lower", "upper") for name in header if kinds[name] == side]
+    return ("limits", columns) if [kinds[x] for x in columns] == ["lower", "upper"] else None
+
+
+def advice_on_errors(header: Sequence[str]) -> str:
+    """Name the option that uses some columns of errors."""
+    if found := likely_errors(header):
+        kind, columns = found
+        return f"To use it, add --{kind.replace('_', '-')} {typed(','.join(columns))}."
+    return "To use it, name it with --se, --cv, --se-log or --limits."
+
+
+def _measured(data: Observations, name: str, kind: str, options: ReadOptions) -> Floats:
+    """Return a column's number in each row that has an abundance."""
+    if name not in data._others:
+        raise DataError(f"The column {name!r} has another use, so it cannot hold the errors.")
+    cells = data._others[name][data._order]
+    is_percent = np.array([kind == "cv" and str(cell).endswith("%") for cell in cells])
+    cells = as_cells(
+        [str(c)[:-1].strip() if x else c for c, x in zip(cells, is_percent, strict=True)]
+    )
+    mark = options.decimal or decimal_mark(list(cells), name, None)
+    parsed = parse_column(cells, mark, options.codes)
+    for row, cell in enumerate(parsed):
+        if isinstance(cell, str) or not math.isfinite(cell):
+            found = (
+                f"is {cell!r}, which is not a number," if isinstance(cell, str) else "is missing"
+            )
+            raise DataError(
+                f"The error in {name!r} {found} in {row_name(data, row)}. Give it, or leave that "
+                "abundance empty."
+            )
+    if kind != "cv":
+        return parsed
+    parsed = parsed / np.where(is_percent | bool(re.search(r"(?i)%|percent|pct", name)), 100, 1)
+    if np.median(parsed) > _LARGEST_USUAL_CV:
+        raise DataError(
+            f"The CVs in {name!r} are about {np.median(parsed):g}, so they may be percentages. If "
+            f"so, call the column '{name} %'; if not, give the errors with --se-log."
+        )
+    return parsed

@@ -1,0 +1,178 @@
+"""What NUTS runs on for a vector state. Importing this imports PyMC."""
+
+from collections.abc import Mapping
+from functools import partial
+from operator import mul
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayes_ss.engines.vector.common import VectorEngine
+from bayes_ss.engines.vector.means import Means
+from bayes_ss.graph.compat import compiler_lock
+from bayes_ss.graph.priors import check_priors
+from bayes_ss.graph.sampler import Run, Sampler, Settings
+from bayes_ss.graph.targets import LatentTarget, Stopping
+from bayes_ss.graph.vector_models import Guide, add_latent, new_model, parameters, symbolic_system
+from bayes_ss.graph.vector_ops import vector_loglik
+from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss.kernels.vector.filtering import smooth_each
+from bayes_ss.kernels.vector.likelihood import regress_each
+from bayes_ss.spec.priors import Priors, Tensor, Values
+
+if TYPE_CHECKING:
+    from bayes_ss.engines.vector.gaussian import GaussianEngine
+
+
+class CollapsedTarget:
+    """The marginal, with the means that have normal priors integrated out and drawn afterward.
+
+    That leaves NUTS a few dimensions without funnels, however many terms there are.
+    """
+
+    form = "marginal"
+    stopping = Stopping(16384, 1024, 0.01, 8)
+
+    def __init__(self, engine: "GaussianEngine", priors: Priors) -> None:
+        self._engine, self._priors = engine, check_priors(engine.model, priors)
+        self._means = [name for name in engine.means if name not in self._priors]
+        if len(self._means) == len(engine.model.free):  # NUTS needs something to move
+            self._means = self._means[:-1]
+        sampled = [name for name in engine.model.free if name not in self._means]
+        self._sampler = Sampler(self._build(), sampled)
+
+    def run(
+        self, settings: Settings, rng: np.random.Generator, clones: int = 1, starts: Any = None
+    ) -> Run:
+        """Sample."""
+        run = self._sampler.run(settings, rng, {"clones": np.array([float(clones)])}, starts)
+        draws = {str(name): x.to_numpy().ravel() for name, x in run.posterior.items()}
+        means = self._engine.draw_means(self._engine.constants | draws, self._means, rng, clones)[0]
+        shape, dims = run.positions.shape[:2], ("chain", "draw")
+        posterior = run.posterior.assign({n: (dims, x.reshape(shape)) for n, x in means.items()})
+        return run._replace(posterior=posterior)
+
+    def start_at(self, run: Run, chain: int, draw: int) -> Floats:
+        """Return a draw as a start."""
+        return run.positions[chain, draw]
+
+    def start_near(self, values: Mapping[str, float]) -> Floats:
+        """Return the coordinates of some values."""
+        built = self._build()
+        for variable in built.free_RVs:
+            built.set_initval(variable, values[variable.name])
+        with compiler_lock:
+            return np.array(list(built.initial_point(random_seed=0).values()), float)
+
+    def _build(self) -> pm.Model:
+        engine = self._engine
+        means = Means.under({name: engine.priors[name] for name in self._means})
+        with new_model(engine.design) as built:
+            values = means.by_column(
+                parameters(engine.design, engine.scales, self._priors, self._means)
+            )
+            system = symbolic_system(engine.design, values, engine.y, len(self._means) + 1)
+            is_step = np.arange(len(self._means) + 1) < len(self._means)
+            shift, target = (x - is_step * x[..., -1:] for x in (system.shift, system.target))
+            clones = pm.Data("clones", np.ones(1))
+            pm.Potential(
+                "loglik", vector_loglik(system._replace(shift=shift, target=target), clones)
+            )
+        return built
+
+
+def latent_target(engine: VectorEngine, priors: Priors) -> LatentTarget:
+    """Return the latent form, with its means and shocks measured from where the data put them."""
+    own, design = check_priors(engine.model, priors), engine.design
+    means = Means.under({name: engine.priors[name] for name in engine.means if name not in own})
+    usual = {name: x[0] for name, x in engine.probes.items()} | engine.guess(-2.0, -2.0)
+    y, error = engine.working(usual)
+    system = means.system(design, usual, y)
+    system.error[:] = error
+    solved = regress_each(system, means.integrated, 1.0, 1.0)[1][0]
+
+    def build(clones: int) -> pm.Model:
+        with new_model(design, clones) as built:
+            values = parameters(design, engine.scales, own, list(means.priors))
+            guide = Guide(y, partial(_error_like, engine, values, y, error))
+            if means.priors:
+                values |= _add_means(engine, means, solved, values, guide, clones)
+            add_latent(design, engine.y, values, clones, guide)
+        return built
+
+    return LatentTarget(build, engine.variables(), ["X"])
+
+
+def _error_like(
+    engine: VectorEngine, values: Values, y: Floats, usual: Floats, rows: Integers
+) -> Tensor:
+    """Return the rough variance of some log rows, as it changes with the parameters."""
+    if not engine.has_counts:
+        known = engine.design.known
+        # What a usual error has beyond the scale is an outlier's, and stays as the scale shrinks.
+        return values["tau2"] + np.maximum(usual - 2 * np.median(usual - known), known)[rows]
+    mean = (np.exp(y) * engine.data.effort[engine.design.rows])[rows]
+    if "phi" in values:
+        return values["phi"] * mean ** (values["power"] - 2)
+    return pt.as_tensor(1 / np.maximum(mean, engine.y[rows]) + values.get("dispersion", 0.0))
+
+
+def _add_means(
+    engine: VectorEngine, means: Means, solved: Floats, values: Values, guide: Guide, clones: int
+) -> dict[str, Tensor]:
+    """Add the means as functions of coordinates whose posterior is roughly standard."""
+    names, position = list(means.priors), pm.Flat("position", shape=len(means.priors))
+    root, best = solved[:-1, :-1] * clones**-0.5, solved[:-1, -1]
+    sd, moves = means.basis.diagonal(), [position[i] for i in range(len(names))]
+    # Sums of scalars compile into one loop, as products of arrays would not.
+    scores = [x + sum(map(mul, moves[i:], root[i, i:])) for i, x in enumerate(best)]
+    places = [centre + size * x for centre, size, x in zip(means.centre, sd, scores, strict=True)]
+    found = {n: unit * x for n, unit, x in zip(names, means.units(values), places, strict=True)}
+    log_jacobian = 0.0
+    if "x0" in names and engine.spike == ("tau2",):  # its posterior narrows as the error does
+        at, width = names.index("x0"), pt.sqrt(guide.error(np.zeros(1, int))[0] / clones)
+        if not np.delete(root[:, at], at).any():
+            offset = engine.design.offset({**values, **found}, engine.design.rows[:1])
+            found["x0"] = guide.y[0] - pt.sum(offset) + width * moves[at]
+            scores[at] = (found["x0"] - means.centre[at]) / sd[at]
+            log_jacobian = pt.log(width)
+    pm.Potential("means_prior", log_jacobian - 0.5 * sum(x**2 for x in scores))
+    return {name: pm.Deterministic(name, x) for name, x in found.items()}
+
+
+def groups(engine: VectorEngine, run: Run, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+    """Return the groups that ArviZ reads."""
+    found = {"posterior": run.posterior, "sample_stats": run.statistics}
+    if fixed := {f"fixed_{name}": value for name, value in engine.constants.items()}:
+        found["constant_data"] = xr.Dataset(fixed)
+    if "X" in run.posterior:
+        return found
+    design, draws, shape = engine.design, engine.draws_of(run.posterior), run.positions.shape[:2]
+    states = engine.paths(draws, design.times, rng).states[..., 0]
+    coords = {name: run.posterior[name].to_numpy() for name in ("chain", "draw")}
+    rows = {
+        "observation": np.arange(engine.y.size),
+        "time": ("observation", design.times[design.time_index]),
+    }
+    system = design.batch(draws, engine.y)
+    score, information = smooth_each(system)[4:]
+    with np.errstate(divide="ignore", invalid="ignore"):  # an exact start has no density
+        left_out = -0.5 * (np.log(2 * np.pi / information) + score[..., 0] ** 2 / information)
+    signal = states[:, design.time_index] + engine.y - system.target[..., 0]
+
+    def by_observation(values: Floats) -> xr.Dataset:
+        dims = "chain", "draw", "observation"
+        return xr.Dataset({"y": (dims, values.reshape(*shape, -1))}, coords | rows)
+
+    added = {"X": (("chain", "draw", "time"), states.reshape(*shape, -1))}
+    if "a" in engine.means:  # its default prior is on mu, which PyMC needs to reuse these draws
+        added["mu"] = ("chain", "draw"), draws["mu"].reshape(shape)  # type: ignore[assignment]
+    return found | {
+        "posterior": run.posterior.assign(added).assign_coords(time=design.times),
+        "log_likelihood": by_observation(left_out),
+        "posterior_predictive": by_observation(rng.normal(signal, np.sqrt(system.error))),
+        "observed_data": xr.Dataset({"y": ("observation", engine.y)}, rows),
+    }

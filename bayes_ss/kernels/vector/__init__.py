@@ -1,0 +1,1 @@
+"""The Kalman filter of a state that is a vector, and what is built on it."""

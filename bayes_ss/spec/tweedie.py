@@ -1,0 +1,98 @@
+"""Amounts with true zeros: a Poisson number of gamma pieces, of variance ``phi * mean**power``."""
+
+import math
+from collections.abc import Callable
+from types import ModuleType
+
+import numpy as np
+import scipy
+
+from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss.spec.parameters import POSITIVE, Parameter
+from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
+from bayes_ss.spec.terms import bounded_parameter
+
+_HALF_WINDOW = 24
+
+
+def _phi_prior(scales: Scales) -> Prior:
+    """Put it on the squared CV at the typical abundance, which has no units."""
+    return exponential_prior(scales.change)._replace(
+        on="scatter",
+        convert=lambda values: (
+            values["scatter"] * math.e ** (scales.centre * (2 - values["power"]))
+        ),
+    )
+
+
+class Tweedie:
+    """The amount has the mean effort * exp(state)."""
+
+    counts, scale = True, "amount"
+    parameters: tuple[Parameter, ...] = (
+        Parameter("phi", POSITIVE, "variance of an amount whose mean is 1", _phi_prior),
+        # Nearer 1 the law is a comb, and any rounding of the data gives its likelihood spikes.
+        bounded_parameter("power", "how that variance rises with the mean", 1.1, 1.9),
+    )
+
+    def law(
+        self, values: Values, state: Tensor, effort: Tensor, xp: ModuleType
+    ) -> tuple[str, Values]:
+        """Name a law that PyMC lacks, and `graph` supplies."""
+        return "Tweedie", {"mu": effort * xp.exp(state), **{n: values[n] for n in ("phi", "power")}}
+
+    def log_variance(self, values: Values, count: Tensor, total: Tensor) -> Tensor:
+        """Return the squared CV of the mean of some rows."""
+        return values["phi"] * (total / count) ** (values["power"] - 2) / count
+
+    def draw(
+        self,
+        values: Values,
+        paths: Floats,
+        index: Integers,
+        effort: Floats,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Draw the rows at the indexed times of each path."""
+        phi, power = (np.reshape(values[name], (-1, 1)) for name in ("phi", "power"))
+        return draw_tweedie(effort * np.exp(paths[:, index]), phi, power, rng)
+
+    def expansion(self, values: Values, y: Floats, log_mean: Floats) -> tuple[Floats, ...]:
+        """Return the part of the log-density that has the log mean, its slope and its sharpness."""
+        phi, power = values["phi"], values["power"]
+        seen, expected = y * np.exp((1 - power) * log_mean), np.exp((2 - power) * log_mean)
+        value = seen / (1 - power) - expected / (2 - power)
+        sharpness = (power - 1) * seen + (2 - power) * expected
+        return value / phi, (seen - expected) / phi, sharpness / phi
+
+    def constant(self, values: Values, y: Floats) -> Floats:
+        """Return the rest of the log-density."""
+        phi, power = (np.asarray(values[name])[..., None] for name in ("phi", "power"))
+        return log_series(y, phi, power, np, scipy.special.gammaln)
+
+
+def draw_tweedie(mean: Floats, phi: Floats, power: Floats, rng: np.random.Generator) -> Floats:
+    """Draw the number of pieces, and then their sum."""
+    # Beyond 1e15 pieces their number is its mean to seven digits, and too large to draw.
+    expected = mean ** (2 - power) / (phi * (2 - power))
+    pieces = rng.poisson(np.minimum(expected, 1e15)) * np.maximum(expected / 1e15, 1)
+    return rng.gamma(pieces * (2 - power) / (power - 1), phi * (power - 1) * mean ** (power - 1))
+
+
+def log_series(
+    y: Tensor, phi: Tensor, power: Tensor, xp: ModuleType, gammaln: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """Sum over the number of pieces (Dunn and Smyth 2005), along a last axis that y lacks.
+
+    The terms form a bell. Where it is wide every so many are taken, which is exact to rounding.
+    """
+    positive, shape = xp.where(y > 0, y, 1.0), (2 - power) / (power - 1)
+    amount = positive[..., None]
+    peak = amount ** (2 - power) / (phi * (2 - power))
+    stride = xp.maximum(xp.floor(0.8 * xp.sqrt(peak * (power - 1))), 1)
+    first = xp.maximum(xp.floor(peak) - _HALF_WINDOW * stride, 1)
+    pieces = first + stride * np.arange(2.0 * _HALF_WINDOW + 1)
+    each = shape * xp.log(amount / (phi * (power - 1))) - xp.log(phi * (2 - power))
+    terms = pieces * each - gammaln(pieces + 1) - gammaln(pieces * shape) + xp.log(stride)
+    top = terms.max(axis=-1)
+    return xp.where(y > 0, top + xp.log(xp.exp(terms - top[..., None]).sum(axis=-1) / positive), 0)

@@ -1,0 +1,284 @@
+"""Terms, known errors, moving trends and the newer observations: coverage, cloning and speed."""
+
+import math
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import bayes_ss as ss
+from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
+from bayes_ss.inference.ensemble import ensemble_of
+from bayes_ss.inference.result import engine_of
+from bayes_ss.spec.registry import as_model
+from validation.study import compiles, on_all_cores
+
+TREND = {"x0": 5.0, "mu": -0.03, "sigma2": 0.01}
+ERROR = {"tau2": 0.02}
+# The model, its options, the truth, and the times.
+CASES = {
+    "covariates": (
+        "egss",
+        {"growth": "rain", "detection": "wind"},
+        TREND | {"growth[rain]": 0.001, "detection[wind]": -0.1} | ERROR,
+        np.arange(40),
+    ),
+    "season": (
+        "egss",
+        {"season": 1},
+        TREND | {"season[cos1]": 0.5, "season[sin1]": -0.2} | ERROR,
+        np.arange(60) / 4,
+    ),
+    "change": ("egss", {"change_point": 20}, TREND | {"change": -0.15} | ERROR, np.arange(40)),
+    "unknown change": (
+        "egss",
+        {"change_point": "auto"},
+        TREND | {"change": -0.3, "change_time": 22.3} | ERROR,
+        np.arange(40),
+    ),
+    "smooth-trend": (
+        "smooth-trend",
+        {},
+        {"x0": 5.0, "mu0": 0.05, "sigma2": 0.01, "sigma2_rate": 0.002} | ERROR,
+        np.arange(40),
+    ),
+    "trending-ouss": (
+        "trending-ouss",
+        {},
+        {"mu": 5.0, "trend": -0.03, "theta": 0.4, "beta2": 0.05} | ERROR,
+        np.arange(40),
+    ),
+    "student": ("egss", {"observation": "student"}, TREND | ERROR, np.arange(40)),
+    "tweedie": (
+        "egss",
+        {"observation": "tweedie"},
+        TREND | {"x0": 1.0, "phi": 1.0, "power": 1.4},
+        np.arange(30).repeat(3),
+    ),
+    "counts": (
+        "egss",
+        {"observation": "poisson", "detection": "wind"},
+        TREND | {"x0": 4.0, "detection[wind]": -0.1},
+        np.arange(40),
+    ),
+}
+SLOW = ("student", "tweedie", "counts")
+
+
+def simulated(case, rng, times=None):
+    name, options, truth, usual = CASES[case]
+    times = usual if times is None else times
+    columns = {"rain": rng.normal(500, 100, times.size), "wind": rng.normal(3, 1, times.size)}
+    se_log = rng.uniform(0.03, 0.2, times.size) if case == "covariates" else None
+    like = ss.Observations(times, np.ones(times.size), se_log=se_log, columns=columns)
+    model = as_model(name, **options)
+    return model, truth, ss.simulate(model, truth, like, rng)
+
+
+def is_covered(fit, name, value):
+    """Tell whether the default 95% interval holds a value, without searching for its ends."""
+    if name == "mu" and (interval := engine_of(fit).drift_interval()):
+        lower, upper = interval.at(0.95)
+    elif has_profile(fit):
+        profiler = Profiler(fit)
+        return profiler.highest - profiler.at({name: value}).loglik < cutoff(0.95)
+    else:
+        lower, upper = ss.intervals(fit).loc[name, ["lower", "upper"]]
+    return lower <= value <= upper
+
+
+def one_recovery(job):
+    case, seed = job
+    model, truth, data = simulated(case, np.random.default_rng([1, seed]))
+    fit = ss.fit(data, model)
+    return [
+        (case, name, value, fit.params[name], is_covered(fit, name, value))
+        for name, value in truth.items()
+    ]
+
+
+def allowance(rate, size):
+    """Two standard errors of a rate that is measured on so many series."""
+    return 2 * np.sqrt(rate * (1 - rate) / size)
+
+
+def recovery(study):
+    sizes = {x: study.size(100, 1) if x in SLOW else study.size(300, 8) for x in CASES}
+    found = on_all_cores(one_recovery, [(x, seed) for x in CASES for seed in range(sizes[x])])
+    columns = ["case", "name", "truth", "estimate", "covers"]
+    rows = pd.DataFrame([row for each in found for row in each], columns=columns)
+    table = rows.groupby(["case", "name"], sort=False).agg(
+        truth=("truth", "first"),
+        median=("estimate", "median"),
+        covers=("covers", "mean"),
+        series=("covers", "size"),
+    )
+    study.show("Estimates, and the coverage of their 95% intervals", table, 4)
+    if study.quick:
+        study.check("over all, at least 88% cover", rows["covers"].mean() >= 0.88)
+        return
+    for case, covers in rows.groupby("case", sort=False)["covers"].mean().items():
+        study.check(f"{case}: its intervals cover at least 92% ({covers:.1%})", covers >= 0.92)
+    is_short = table["covers"] < 0.92 - allowance(0.92, table["series"])
+    study.check("no parameter is clearly under 92%", not is_short.any())
+
+
+def one_outlook(job):
+    """Cover the true state at the last survey, and five steps on."""
+    case, seed = job
+    rng = np.random.default_rng([2, seed])
+    model, truth, data = simulated(case, rng)
+    engine, times = engine_of(ss.fit(data, model)), data.times[-1] + np.array([0, 5])
+    states, rows = engine.simulate(truth, times, 1, rng)
+    counts = rows[0] if engine.has_counts else np.exp(rows[0])
+    fit = ss.fit(ss.Observations(data.time, counts, columns=data.columns), model)
+    ensemble = ensemble_of(fit)
+    drawn = np.c_[ensemble.paths.states[:, -1], next(ensemble.walk(np.array([5.0]), rng))]
+    lower, upper = np.quantile(drawn, [0.025, 0.975], axis=0)
+    return case, *((lower <= states.ravel()) & (states.ravel() <= upper))
+
+
+def outlook(study):
+    cases = ["season", "unknown change", "smooth-trend", "trending-ouss"]
+    sizes = dict.fromkeys(cases, study.size(100, 3)) | dict.fromkeys(SLOW, study.size(20, 0))
+    found = on_all_cores(one_outlook, [(x, seed) for x in sizes for seed in range(sizes[x])])
+    rows = pd.DataFrame(found, columns=["case", "state", "forecast"]).set_index("case")
+    table = rows.groupby("case", sort=False).mean().assign(series=pd.Series(sizes))
+    study.show("Coverage of the 95% intervals of abundance", table)
+    least = 0.92 - study.quick * allowance(0.92, len(rows))
+    study.check("states and forecasts each cover at least 92%", rows.mean().min() >= least)
+
+
+NULLS = {
+    "no process noise, 30": ("egss", TREND | {"sigma2": 0.0} | ERROR, 30),
+    "little process noise, 30": ("egss", TREND | {"sigma2": 0.002} | ERROR, 30),
+    "both, 15": ("egss", TREND | ERROR, 15),
+    "no error, 30": ("egss", TREND | {"tau2": 0.0}, 30),
+    "ouss, 30": ("ouss", {"mu": 5.0, "theta": 0.3, "beta2": 0.03} | ERROR, 30),
+}
+
+
+def one_null(job):
+    case, seed = job
+    (name, truth, size), rng = NULLS[case], np.random.default_rng([3, seed])
+    return case, ss.change_test(ss.simulate(name, truth, range(size), rng), name, 99, rng).p_value
+
+
+def one_change(job):
+    size, seed = job
+    rng, truth = np.random.default_rng([4, seed]), TREND | ERROR | {"change": size}
+    when = rng.uniform(8, 22)
+    data = ss.simulate(ss.EGSS(change_point=when), truth, range(30), rng)
+    result = ss.change_test(data, "egss", 199, rng)
+    _, lower, upper = result.time
+    return size, result.p_value <= 0.05, lower <= when <= upper, upper - lower
+
+
+def change_test(study):
+    size = study.size(400, 8)
+    jobs = [(x, seed) for x in NULLS for seed in range(size)]
+    rows = pd.DataFrame(on_all_cores(one_null, jobs), columns=["null", "p"])
+    rejected = (rows["p"] <= 0.05).groupby(rows["null"], sort=False).mean()
+    study.show(f"True nulls rejected at 5%, of {size} series each", rejected.rename("rejected"))
+    most = 0.07 + study.quick * 2 * allowance(0.07, size)
+    study.check("no null is rejected more than 7% of the time", rejected.max() <= most)
+    size = study.size(100, 3)
+    found = on_all_cores(one_change, [(x, seed) for x in (-0.1, -0.3) for seed in range(size)])
+    table = pd.DataFrame(found, columns=["change", "power", "covers", "width"]).groupby("change")
+    study.show(f"A true change in 30 counts, and its time, of {size} series each", table.mean())
+    least = 0.92 - study.quick * 2 * allowance(0.92, size)
+    study.check("the interval of the time covers 92%", table.mean()["covers"].min() >= least)
+
+
+def one_cloning(case):
+    """Clone a series long enough, or replicated enough, that its maximum is off the edges."""
+    times = (
+        CASES[case][3]
+        if case in SLOW
+        else np.arange(CASES[case][3].size * 2) / (1 + 3 * (case == "season"))
+    )
+    model, _, data = simulated(
+        case, np.random.default_rng(5), times.repeat(2) if case == "student" else times
+    )
+    fit = ss.fit(data, model, "clone", clones=[32] if case in SLOW else None, seed=1, draws=500)
+    check = fit.cloning.cross_check
+    apart = abs(check["difference"]) / pd.Series(ss.fit(data, model, "ml").se)
+    return case, fit.diagnostics["clones"], apart.max(), " ".join(fit.flags)
+
+
+@compiles
+def cloning(study):
+    rows = on_all_cores(one_cloning, list(CASES))
+    table = pd.DataFrame(rows, columns=["case", "clones", "apart", "flags"]).set_index("case")
+    study.show("Cloning against the exact ML: the largest difference, in standard errors", table)
+    study.check(
+        "every estimate is within a quarter of a standard error", table["apart"].max() < 0.25
+    )
+
+
+def best_time(call, repeats):
+    call()
+    times = []
+    for _ in range(repeats):
+        started = time.process_time()
+        call()
+        times.append(time.process_time() - started)
+    return min(times)
+
+
+def statsmodels_fit(data):
+    """Fit the same model by ML, from one start, with its usual standard errors."""
+    from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+    y, known = data.log_abundance, data.se_log**2
+    rain, wind = ((x - x.mean()).to_numpy() for _, x in data.columns[["rain", "wind"]].items())
+
+    class Peer(MLEModel):
+        start_params = np.array([y[0], np.diff(y).mean(), 0, 0, 0.1, 0.1])
+
+        def update(self, params, **options):
+            x0, mu, growth, detection, sigma, tau = super().update(params, **options)
+            self.ssm.initialize_known(np.array([x0]), np.zeros((1, 1), type(x0)))
+            self["state_intercept"] = (mu + growth * rain / 100)[None]
+            self["obs_intercept"] = detection * wind[None]
+            self["state_cov", 0, 0], self["obs_cov"] = sigma**2, (tau**2 + known)[None, None]
+
+    model = Peer(y, k_states=1)
+    model["design", 0, 0] = model["transition", 0, 0] = model["selection", 0, 0] = 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return model.fit(disp=False)
+
+
+def speed(study):
+    rows = []
+    for seed in range(study.size(10, 2)):
+        model, _, data = simulated("covariates", np.random.default_rng([6, seed]))
+        ours = best_time(lambda: ss.fit(data, model, "ml"), 20)  # noqa: B023
+        theirs = best_time(lambda: statsmodels_fit(data), 3)  # noqa: B023
+        gain = ss.fit(data, model, "ml").loglik - statsmodels_fit(data).llf
+        rows.append((1e3 * ours, 1e3 * theirs, theirs / ours, gain))
+    table = pd.DataFrame(rows, columns=["ours, ms", "statsmodels, ms", "ratio", "higher by"])
+    study.show("40 counts, two covariates and known errors", table.agg(["min", "median", "max"]))
+    study.check("at least 10 times as fast as statsmodels", table["ratio"].median() >= 10)
+    study.check("and never lower", table["higher by"].min() > -1e-5)
+
+
+def length(study):
+    seconds, rng = {}, np.random.default_rng(7)
+    truth = {"x0": 5.0, "mu0": 0.0, "sigma2": 1e-3, "sigma2_rate": 1e-12, "tau2": 0.02}
+    for size in study.size((1000, 10_000, 100_000), (1000, 10_000)):
+        data = ss.simulate("smooth-trend", truth, range(size), rng)
+        known = ss.Observations(data.time, data.abundance, se_log=np.full(size, 0.05))
+        seconds[size] = {
+            "smooth-trend likelihood": best_time(lambda: ss.loglik("smooth-trend", data, truth), 3),  # noqa: B023
+            "whole fit with known errors": best_time(lambda: ss.fit(known, "egss"), 1),  # noqa: B023
+        }
+    table = pd.DataFrame(seconds).T
+    study.show("Seconds, by the number of counts", table, 4)
+    power = math.log10((table.iloc[-1] / table.iloc[-2]).max())
+    study.check(f"the cost is linear in the length (its power is {power:.2f})", power < 1.3)
+
+
+PARTS = (recovery, outlook, change_test, cloning, speed, length)
