@@ -26,6 +26,7 @@ STUDIES = (
     "calibration",
     "counts",
     "sites",
+    "terms",
     "benchmark",
 )
 

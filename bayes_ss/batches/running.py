@@ -101,7 +101,17 @@ def batch(
     if chosen is not None:
         method = checked_method(chosen, method, fitting)
         check_interval(method, None if interval == "default" else interval)
-    elif fitting or terms or method or interval or any(each is not None for each in choices):
+    elif (
+        fitting
+        or terms
+        or method
+        or interval
+        or any(
+            x is not None
+            for name, x in zip(_MODEL_OPTIONS, choices, strict=True)
+            if name != "observation"
+        )
+    ):
         raise DataError("The settings of a fit need a model. The trend and the test take none.")
     path = None if output is None else Path(output)
     if path is not None:
@@ -120,6 +130,8 @@ def batch(
     tasks = [Task(number, *group) for number, group in enumerate(groups(records, keys))]
 
     job = Job(reading, chosen, method, fitting, interval, trend, density_test, level, resamples, 0)
+    observation = choices[2] if chosen is None else chosen.observation
+    job = replace(job, observation=None if observation == "lognormal" and chosen else observation)
     drawn = repeatable(seed)
     identity = _identity(job, records, keys, model, None if seed is None else drawn)
     journal = Journal(path, identity, drawn, restart)

@@ -17,9 +17,7 @@ from bayes_ss.cli.groups import Common, ModelChoice, fitted, with_choice
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import option
 from bayes_ss.cli.pictures import draw_to_files, picture, write_picture
-from bayes_ss.data.observations import Observations
 from bayes_ss.engines.choice import engine_class
-from bayes_ss.inference.result import Fit
 from bayes_ss.output import finding_summaries, outlook_summaries, records, trend_summary
 from bayes_ss.output.blocks import Note
 from bayes_ss.output.report.analyses import DEFAULT_SEED, Request
@@ -50,14 +48,8 @@ def trend(
     common: Common,
 ) -> None:
     """Say how the population has changed, and give the long-run tendency behind that."""
-    result = trends.trend(
-        _fit_or_data(source, choice, method, repeatable(common.seed), sites),
-        start=start,
-        end=end,
-        observation=choice.observation,
-        level=common.level,
-        negligible=negligible,
-    )
+    basis = _basis(source, choice, method, repeatable(common.seed), sites)
+    result = trends.trend_from(basis.fit, basis.notes, start, end, common.level, negligible)
     write_picture(plot, "trend", result)
     common.show(records.trend_record(result), trend_summary.trend_blocks(result))
 
@@ -71,8 +63,10 @@ def check(
     common: Common,
 ) -> None:
     """Look for an outlier, a change of trend, cycles and seasons. The default model is egss."""
-    given = _fit_or_data(source, choice, method, repeatable(common.seed), sites)
-    fit = given if isinstance(given, Fit) else trend_fit(given, choice.observation)
+    basis = _basis(source, choice, method, repeatable(common.seed), sites)
+    fit = basis.fit
+    if "seasonal" in basis.notes:  # show the check that found the season
+        fit = trend_fit(fit.data, choice.observation, fit.model.terms._replace(season=0))
     table = checks.check(fit, level=common.level)
     common.show(records.check_record(table, fit), finding_summaries.check_blocks(table, fit))
 
@@ -128,8 +122,7 @@ def forecast(
     common: Common,
 ) -> None:
     """Forecast the abundance. Without a model, it averages over several."""
-    given = _fit_or_data(source, choice, method, seed := repeatable(common.seed), sites)
-    basis = Basis.of(given, choice.observation)
+    basis = _basis(source, choice, method, seed := repeatable(common.seed), sites)
     fit, table = basis.fit, forecasting.forecast_from(basis, until, steps, common.level, seed)
     write_picture(plot, "forecast", fit, table)
     common.show(records.forecast_record(fit, table), outlook_summaries.forecast_blocks(fit, table))
@@ -149,15 +142,9 @@ def risk(
     common: Common,
 ) -> None:
     """Give the chance of falling to a threshold. Without a model, it averages over several."""
-    result = extinction.risk(
-        _fit_or_data(source, choice, method, seed := repeatable(common.seed), sites),
-        threshold,
-        horizon,
-        generation_length=generation_length,
-        site_threshold=site_threshold,
-        observation=choice.observation,
-        level=common.level,
-        seed=seed,
+    basis = _basis(source, choice, method, seed := repeatable(common.seed), sites)
+    result = extinction.risk_from(
+        basis, threshold, horizon, generation_length, site_threshold, common.level, seed
     )
     write_picture(plot, "risk", result)
     common.show(records.risk_record(result), outlook_summaries.risk_blocks(result))
@@ -184,7 +171,7 @@ def report(
     is_named = bool(saved) or not replace(choice, observation=None).is_default
     request = Request(threshold, horizon, generation_length, common.level, common.resamples, seed)
     findings = write_report(
-        saved or source.data(sites, engine_class(model).needs_sites),
+        saved or source.data(sites, engine_class(model).needs_sites, model.terms.columns),
         output,
         model if is_named else None,
         choice.observation,
@@ -197,10 +184,12 @@ def report(
     )
 
 
-def _fit_or_data(
+def _basis(
     source: Input, choice: ModelChoice, method: str | None, seed: int, sites: SiteColumns
-) -> Fit | Observations:
-    """Return the data if the options leave the model to the analysis, and else their fit."""
-    if method is None and replace(choice, observation=None).is_default and not source.saved():
-        return source.data(sites)
-    return fitted(source, choice, method, seed, "egss", sites)
+) -> Basis:
+    """Fit the model that the options name. Terms and an observation alone name none."""
+    process = replace(choice, observation=None, **dict.fromkeys(choice.terms))
+    if method is not None or not process.is_default or source.saved():
+        return Basis.of(fitted(source, choice, method, seed, "egss", sites), None)
+    terms = choice.chosen("egss").terms
+    return Basis.of(source.data(sites, covariates=terms.columns), choice.observation, terms)

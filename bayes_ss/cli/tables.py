@@ -1,5 +1,6 @@
 """The commands for many series."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -37,9 +38,10 @@ def batch(
     common: Common,
 ) -> None:
     """Analyse every series of a table. A stopped run resumes when it is repeated."""
+    is_modelless = replace(choice, observation=None).is_default
     table = running.batch(
         source.file,
-        None if choice.is_default else choice.chosen(),
+        None if is_modelless else choice.chosen(),
         method,
         by=by or None,
         trend=trend,
@@ -53,6 +55,7 @@ def batch(
         resamples=common.resamples,
         seed=common.seed,
         draws=draws,
+        observation=choice.observation if is_modelless else None,
         **source.reading(sites),
     )
     common.show(records.batch_record(table, output), finding_summaries.batch_blocks(table, output))

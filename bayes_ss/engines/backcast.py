@@ -18,7 +18,9 @@ def total_before(engine: Engine, paths: Paths, length: float, rng: np.random.Gen
     Anything else goes back as Brownian motion with drift.
     """
     first = replace(paths, times=paths.times[:1], states=paths.states[:, :1])
-    if engine.model._has_stationary_law and engine.model.stationary and not engine.units:
+    model, terms = engine.model, engine.model.terms
+    is_steady = is_unaltered(model) and not terms.growth and terms.change_point is None
+    if is_steady and model.stationary:
         (states,) = engine.walk(first, np.array([length]), rng)
         return states[:, 0]
     mu, sigma2 = drift_and_noise(engine, paths, rng)

@@ -6,6 +6,7 @@ import pandas as pd
 from bayes_ss.data.observations import Observations
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.surface import RIVAL_MODE, Mode
+from bayes_ss.engines.vector.flags import VECTOR_FLAGS
 
 FLAGS = {
     "no_observation_error": (
@@ -82,6 +83,7 @@ FLAGS = {
         "A profile found a higher maximum than the first search had, so the search was restarted "
         "from there, and the fit now holds the new estimates. Discard any that you copied before."
     ),
+    **VECTOR_FLAGS,
     "outlier": "One count is far from what the others suggest. Check it.",
     "changing_trend": "The trend has changed, so one rate does not describe the whole series.",
     "autocorrelated_residuals": (

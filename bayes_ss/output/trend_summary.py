@@ -67,13 +67,18 @@ def data_cautions(fit: Fit) -> list[str]:
         zeros = int((data.abundance == 0).sum())
         cause = f", since there {'is a zero' if zeros == 1 else f'are {zeros} zeros'}" * bool(zeros)
         sentences.append(f"This rests on a {law} count model{cause}.")
+    if engine_of(fit).observation == "tweedie":
+        sentences.append("This rests on a Tweedie model, for amounts that can be zero.")
+    if data.se_log is not None:
+        sentences.append("Each count is weighed by its known error.")
     return sentences + data.warnings
 
 
 def tendency(result: Trend) -> str:
     """Give the drift, and say why it is less certain than what happened."""
     rate = proportional(Estimate(result.estimate, result.lower, result.upper))
-    if _fall_leads(result) or "changing_trend" in result.flags:
+    has_change = result.fit.model.terms.change_point is not None
+    if _fall_leads(result) or "changing_trend" in result.flags or has_change:
         meaning = "but that averages over unlike periods, and is a poor guide to what comes next"
     elif rate.upper < 0 or rate.lower > 0:
         way = "fall" if rate.upper < 0 else "rise"

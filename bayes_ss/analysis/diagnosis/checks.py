@@ -10,10 +10,9 @@ import scipy
 
 from bayes_ss._errors import DataError, EstimationError, check_level
 from bayes_ss.analysis.diagnosis import patterns
-from bayes_ss.analysis.diagnosis.outliers import worst_row
+from bayes_ss.analysis.diagnosis.outliers import with_row, worst_row
 from bayes_ss.analysis.trend.realised import period_of, proportional
 from bayes_ss.data.durations import year_length
-from bayes_ss.data.subsets import without_row
 from bayes_ss.data.time_labels import label_at
 from bayes_ss.engines.base import Engine, Residual
 from bayes_ss.engines.choice import bind
@@ -143,7 +142,7 @@ def _outlier(engine: Engine, level: float) -> Check:
         f"others suggest about {float(f'{suspect.expected:.2g}'):,.6g}. Check it"
     )
     try:
-        rest, paths, _ = weighed_ensemble(bind(engine.model, without_row(data, row)))
+        rest, paths, _ = weighed_ensemble(bind(engine.model, with_row(data, row, math.nan)))
     except (DataError, EstimationError):
         return _judged("outlier", suspect.p_value, time, f"{words}.")
     without = period_of(paths, rest.schedule, rest.data.times[0], rest.data.times[-1], level)
@@ -151,6 +150,9 @@ def _outlier(engine: Engine, level: float) -> Check:
     words += (
         f": without it the trend is {rate:+.1%} per {data.unit or 'unit of time'} ({lower:+.1%} to "
         f"{upper:+.1%}), and the change is {without.change.estimate:+,.0%}."
+    )
+    words += " To discount such counts, use --observation student." * (
+        engine.observation == "lognormal" and engine.is_quick
     )
     return _judged("outlier", suspect.p_value, time, words)
 

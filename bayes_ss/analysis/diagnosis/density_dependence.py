@@ -9,6 +9,7 @@ from bayes_ss._errors import EstimationError, check_choice, check_count
 from bayes_ss.analysis.trend.defaults import answering_fit, estimated_observation, regulated_like
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.analysis.uncertainty.resampling import over_resamples
+from bayes_ss.data.observations import Observations
 from bayes_ss.data.reading import Source, read
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import plausible
@@ -17,6 +18,7 @@ from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Fit, engine_of, values_of
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.simulation import Seed, repeatable
+from bayes_ss.spec.terms import Terms
 
 _ROUND, _ENOUGH_EXCEEDING = 40, 20
 
@@ -83,9 +85,21 @@ def density_test(
     """
     check_choice("likelihood for this test", likelihood or "ml", ("differences", "ml"))
     check_count("resamples", resamples)
-    data, seed = read(data), repeatable(seed)
-    observation = observation or estimated_observation(data)
-    source, cautions = answering_fit(data, observation)
+    return density_test_of(
+        read(data), resamples, repeatable(seed), likelihood, observation, Terms()
+    )
+
+
+def density_test_of(
+    data: Observations,
+    resamples: int,
+    seed: int,
+    likelihood: str | None,
+    observation: str | None,
+    terms: Terms,
+) -> DensityTest:
+    """Do the work of `density_test`, with any terms in both models."""
+    source, cautions = answering_fit(data, observation or estimated_observation(data), terms)
     engine = engine_of(source)
     likelihood = likelihood or ("differences" if "differences" in engine.methods else "ml")
     null, alternative = (

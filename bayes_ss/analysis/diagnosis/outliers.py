@@ -8,8 +8,7 @@ import pandas as pd
 import scipy
 
 from bayes_ss._errors import DataError, EstimationError
-from bayes_ss.data.observations import Observations
-from bayes_ss.data.subsets import with_abundance
+from bayes_ss.data.observations import Observations, is_fractional, with_abundances
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
 from bayes_ss.kernels.jit import Floats
@@ -44,6 +43,11 @@ def worst_row(engine: Engine) -> Suspect | None:
     return min(filter(None, suspects), key=lambda each: each.p_value, default=None)
 
 
+def with_row(data: Observations, row: int, abundance: float) -> Observations:
+    """Put another abundance in one row. NaN leaves it empty."""
+    return with_abundances(data, np.where(np.arange(len(data)) == row, abundance, data.abundance))
+
+
 def _neighbour_errors(data: Observations) -> Floats:
     """Return each row's distance from the line between the surveys either side, less the trend."""
     logs, times = rough_log_abundance(data), data.times
@@ -61,9 +65,11 @@ def _refitted(engine: Engine, row: int, error: float, scale: float) -> Suspect |
     data, kind = engine.data, engine.methods[0]
     guess = rough_log_abundance(data)[row] - error + math.log(data.effort[row])
     values = np.exp(guess + scale * np.array([0.0, -0.8, 0.8] if engine.is_quick else [0.0]))
-    values = np.round(values) if engine.has_counts else values
+    values = (
+        values if is_fractional(data.abundance).any() or not engine.has_counts else values.round()
+    )
     try:
-        others = [bind(engine.model, with_abundance(data, row, each)) for each in values]
+        others = [bind(engine.model, with_row(data, row, each)) for each in values]
         own, *freed = (each.surface(kind).finite_modes()[0].loglik for each in (engine, *others))
     except (DataError, EstimationError):  # such as when all the other rows are equal
         return None

@@ -12,6 +12,7 @@ from bayes_ss.data.reading import Source
 from bayes_ss.inference.ensemble import Ensemble, ensemble_of
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Fit, kept
+from bayes_ss.spec.terms import Terms
 
 Outlook = Ensemble | Average
 
@@ -24,9 +25,11 @@ class Basis(NamedTuple):
     notes: dict[str, str]
 
     @classmethod
-    def of(cls, source: Source | Fit, observation: str | None) -> "Basis":
+    def of(
+        cls, source: Source | Fit, observation: str | None, terms: Terms | None = None
+    ) -> "Basis":
         """Take a fit as it is, and data as a call for the average."""
-        fit, notes = answering_fit(source, observation)
+        fit, notes = answering_fit(source, observation, terms or Terms())
         return cls(fit, not isinstance(source, Fit), notes)
 
     def outlook(self, times: ArrayLike = ()) -> Outlook:
@@ -40,7 +43,7 @@ class Basis(NamedTuple):
 
     def cautions(self, outlook: Outlook, level: float) -> dict[str, str]:
         """Return the sentence of each flag that bears on an outlook."""
-        return self.notes | {x: FLAGS[x] for x in outlook.flags} | cautions_of(self.fit, level)
+        return {x: FLAGS[x] for x in outlook.flags} | cautions_of(self.fit, level) | self.notes
 
 
 def weights_of(outlook: Outlook) -> dict[str, float] | None:

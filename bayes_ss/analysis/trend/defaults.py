@@ -1,8 +1,11 @@
 """The model of a question that names none."""
 
+import contextlib
+
 import numpy as np
 
 from bayes_ss._errors import DataError
+from bayes_ss.analysis.diagnosis.checks import is_flagged
 from bayes_ss.data.observations import Observations, is_fractional
 from bayes_ss.data.reading import Source, read
 from bayes_ss.engines.choice import bind
@@ -11,8 +14,14 @@ from bayes_ss.inference.maximum import fit_maximum
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.registry import as_model
+from bayes_ss.spec.terms import Terms
 
 _FEWEST_TIMES = 3
+_NO_TERMS = Terms()
+_SEASONAL = (
+    "The counts rise and fall with the time of year. That is allowed for, so these figures concern "
+    "the level without its season."
+)
 
 
 def needs_counts(data: Observations) -> bool:
@@ -26,7 +35,9 @@ def default_observation(data: Observations) -> str:
 
     Negative binomial counts include Poisson ones, so averaging over the dispersion allows for both.
     """
-    return "negbin" if needs_counts(data) else "lognormal"
+    if not needs_counts(data):
+        return "lognormal"
+    return "tweedie" if is_fractional(data.abundance).any() else "negbin"
 
 
 def estimated_observation(data: Observations) -> str:
@@ -41,16 +52,25 @@ def estimated_observation(data: Observations) -> str:
     return "negbin" if wider.loglik - poisson.loglik > 2 else "poisson"
 
 
-def answering_fit(source: Source | Fit, observation: str | None) -> tuple[Fit, dict[str, str]]:
+def answering_fit(
+    source: Source | Fit, observation: str | None, terms: Terms = _NO_TERMS
+) -> tuple[Fit, dict[str, str]]:
     """Return the fit that was given, or else that of egss, with a sentence on any seasons."""
     if isinstance(source, Fit):
         if observation not in (None, engine_of(source).observation):
             raise DataError("A fit has its own observation model. Give its data instead.")
         return source, {}
-    return trend_fit(read(source), observation), {}
+    data = read(source)
+    plain = trend_fit(data, observation, terms)
+    if not terms.season and is_flagged(plain, "seasonal"):
+        for harmonics in (2, 1):
+            with contextlib.suppress(DataError):  # too few times of the year for that many
+                seasonal = trend_fit(data, observation, terms._replace(season=harmonics))
+                return seasonal, {"seasonal": _SEASONAL}
+    return plain, {}
 
 
-def trend_fit(data: Observations, observation: str | None = None) -> Fit:
+def trend_fit(data: Observations, observation: str | None = None, terms: Terms = _NO_TERMS) -> Fit:
     """Fit egss, even to so few counts that only an average over its variances means anything."""
     if data.times.size < _FEWEST_TIMES:
         raise DataError(
@@ -59,13 +79,15 @@ def trend_fit(data: Observations, observation: str | None = None) -> Fit:
         )
     if not data.abundance.any():
         raise DataError("Every count is zero, so there is no abundance whose change could be told.")
-    engine = bind(as_model("egss", observation=observation or default_observation(data)), data)
+    observation = observation or default_observation(data)
+    engine = bind(as_model("egss", observation=observation, **terms.given), data)
     is_constant = np.ptp(data.abundance / data.effort) == 0 and not engine.has_counts
-    if (len(data) > len(engine.model.free) and data.times.size > _FEWEST_TIMES) or is_constant:
+    is_few = len(data) <= len(engine.model.free) or data.times.size == _FEWEST_TIMES
+    if is_constant or terms.given or not is_few:
         engine.prepare(engine.methods[0])
     return fit_maximum(engine, engine.methods[0])
 
 
 def regulated_like(model: Model) -> Model:
-    """Return ouss, observed as another model is."""
-    return as_model("ouss", observation=model.observation)
+    """Return ouss, with the observation and the terms of another model."""
+    return as_model("ouss", observation=model.observation, **model.terms.given)

@@ -32,6 +32,7 @@ from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Fit, engine_of
+from bayes_ss.spec.registry import as_model
 
 
 class Equivalence(NamedTuple):
@@ -125,12 +126,12 @@ def trend(
     Parameters
     ----------
     data : Observations, pandas.DataFrame, path or Fit
-        Data are fitted by egss. A fit of any model gives the change under that model; with sites,
-        that of their total.
+        Data are fitted by egss, with any season that they show. A fit of any model gives the
+        change under that model; with sites, that of their total.
     start, end : float, str or date, optional
         The period. The default is the whole series. The drift always rests on all of it.
     observation : str, optional
-        The default is "lognormal", or "negbin" where there are zeros.
+        The default is "lognormal", or where there are zeros "negbin" or "tweedie".
     level : float
     negligible : float, optional
         The largest drift that would not matter, such as 0.02. It asks for an equivalence test,
@@ -141,19 +142,30 @@ def trend(
     Trend
     """
     check_level(level)
+    return trend_from(*answering_fit(data, observation), start, end, level, negligible)
+
+
+def trend_from(
+    fitted: Fit,
+    cautions: dict[str, str],
+    start: Time | None,
+    end: Time | None,
+    level: float,
+    negligible: float | None,
+) -> Trend:
+    """Do the work of `trend`, given a fit and any sentences on how it was chosen."""
     if negligible is not None and not (0 < negligible < math.inf and level > 0.5):
         raise DataError(
             f"The equivalence test needs a positive rate, such as 0.02, and a level above 0.5, "
             f"not {negligible} and {level}."
         )
-    fitted, cautions = answering_fit(data, observation)
     engine, (first, last) = engine_of(fitted), fitted.data.times[[0, -1]]
     period, decade = _period(engine, start, end), 10 * year_length(fitted.data)
     since = max(first, last - (round(decade) if engine.whole_steps else decade))
     ensemble = ensemble_of(fitted, [*period, since])
     whole = period_of(ensemble.paths, engine.schedule, *period, level)
-    cautions |= {name: FLAGS[name] for name in ensemble.flags} | cautions_of(fitted, level)
-    interval, rows = _drift(fitted, isinstance(data, Fit), level)
+    cautions = {x: FLAGS[x] for x in ensemble.flags} | cautions_of(fitted, level) | cautions
+    interval, rows = _drift(fitted, level)
     return Trend(
         *rows["egss"],
         level=level,
@@ -187,13 +199,14 @@ def _period(engine: Engine, start: Time | None, end: Time | None) -> tuple[float
     return max(begins, first), min(ends, last)
 
 
-def _drift(
-    fitted: Fit, was_given: bool, level: float
-) -> tuple[DriftInterval | AveragedDrift, dict[str, Estimate]]:
+def _drift(fitted: Fit, level: float) -> tuple[DriftInterval | AveragedDrift, dict[str, Estimate]]:
     """Return the interval of the drift, and its limits by each way of finding them."""
     engine, data = engine_of(fitted), fitted.data
-    if was_given and not engine.units:
-        fitted = trend_fit(data, engine.observation)
+    terms = fitted.model.terms._replace(change_point=None)
+    if not engine.units:
+        egss = as_model("egss", observation=engine.observation, **terms.given)
+        if fitted.model != egss or fitted.method != engine.methods[0]:
+            fitted = trend_fit(data, engine.observation, terms)
     interval = engine_of(fitted).drift_interval()
     if interval is None:
         averaged = averaged_drift(fitted)
@@ -202,7 +215,7 @@ def _drift(
     rows = {"egss": Estimate(estimate, *interval.at(level))}
     for name in ("egoe", "egpn"):
         with contextlib.suppress(DataError):  # egpn cannot take replicates, or three counts
-            simpler = fit(data, name)
+            simpler = fit(data, name, **terms.given)
             if exact := engine_of(simpler).drift_interval():
                 rows[name] = Estimate(simpler.params["mu"], *exact.at(level))
     return interval, rows | {"humbert": Estimate(estimate, estimate - reach, estimate + reach)}

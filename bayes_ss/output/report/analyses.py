@@ -1,5 +1,6 @@
 """Everything that a report shows, computed once."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,18 +11,22 @@ import pandas as pd
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._progress import progress
 from bayes_ss.analysis.diagnosis.comparison import compare
-from bayes_ss.analysis.diagnosis.density_dependence import DensityTest, density_test
+from bayes_ss.analysis.diagnosis.density_dependence import (
+    DensityTest,
+    density_test_of,
+)
 from bayes_ss.analysis.diagnosis.identifiability import Diagnosis, diagnosis_of
 from bayes_ss.analysis.outlook.basis import Basis
 from bayes_ss.analysis.outlook.extinction import Risk, default_threshold, risk_from
 from bayes_ss.analysis.outlook.forecasting import forecast_from
-from bayes_ss.analysis.trend.trends import Trend, trend
+from bayes_ss.analysis.trend.defaults import answering_fit
+from bayes_ss.analysis.trend.trends import Trend, trend, trend_from
 from bayes_ss.analysis.uncertainty.estimators import estimates_of
 from bayes_ss.data.observations import Observations
-from bayes_ss.engines.choice import engine_class
+from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.inference.fitting import fit, refit
 from bayes_ss.inference.result import Fit, draws_of, engine_of, priors_of
-from bayes_ss.spec.model import Model, observer
+from bayes_ss.spec.model import Model
 from bayes_ss.spec.registry import as_model
 
 _Result = TypeVar("_Result")
@@ -84,9 +89,13 @@ def analyse(
     """Run each analysis. Only data that give no trend at all are an error."""
     with progress("Making the report", _STAGES) as advance:
         if engine_class(model).knows_parameters:
+            egss, notes = answering_fit(data, observation, model.terms)
             found = Analyses(
-                data, request, trend(data, observation=observation, level=request.level)
+                data, request, trend_from(egss, notes, None, None, request.level, None)
             )
+            if notes and given is None:
+                with contextlib.suppress(DataError):  # only a linear model takes a season
+                    model = as_model(model, season=egss.model.terms.season)
             _look_for_regulation(found, model)
             advance(1)
             _fit_each_way(found, model, given)
@@ -105,17 +114,24 @@ def analyse(
 def _look_for_regulation(found: Analyses, model: Model) -> None:
     data, request, observation = found.data, found.request, model.observation
     found.test = found.attempt(
-        "test", lambda: density_test(data, request.resamples, request.seed, observation=observation)
+        "test",
+        lambda: density_test_of(
+            data, request.resamples, request.seed, None, observation, model.terms
+        ),
     )
     rivals = None
-    if observer(model).counts:  # each of their fits is slow
-        rivals = [as_model(name, observation=observation) for name in ("egss", "ouss")]
+    if observation != "lognormal" or model.terms.given:  # each of their fits is slow
+        rivals = [
+            as_model(x, observation=observation, **model.terms.given) for x in ("egss", "ouss")
+        ]
     found.ranking = found.attempt("comparison", lambda: compare(data, rivals))
 
 
 def _fit_each_way(found: Analyses, model: Model, given: Fit | None) -> None:
     # Cloning a latent form compiles it again for each number of clones, which takes minutes.
-    methods = ("reml", "ml", "clone", "bayes") if engine_class(model).is_quick else ("ml", "bayes")
+    if (engine := found.attempt("fit", partial(bind, model, found.data))) is None:
+        return
+    methods = [x for x in ("reml", "ml") if x in engine.methods] + ["clone"] * engine.is_quick
     seed = found.request.seed
 
     def fitted(method: str) -> Fit:
@@ -123,7 +139,7 @@ def _fit_each_way(found: Analyses, model: Model, given: Fit | None) -> None:
             return fit(found.data, model, method, seed=seed)
         return given if given.method == method else refit(given, method, seed=seed)
 
-    for method in methods:
+    for method in (*methods, "bayes"):
         if each := found.attempt(f"{method} fit", partial(fitted, method)):
             found.fits[method] = each
     if found.fits:

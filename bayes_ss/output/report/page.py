@@ -1,6 +1,7 @@
 """One self-contained HTML page from one series."""
 
 import base64
+import contextlib
 import io
 import os
 import shlex
@@ -9,11 +10,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bayes_ss._errors import check_count, check_level, check_positive
+from bayes_ss._errors import DataError, check_count, check_level, check_positive
 from bayes_ss._files import check_writable, replacing
 from bayes_ss._progress import progress
 from bayes_ss.analysis.trend.defaults import estimated_observation
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
+from bayes_ss.data.known_errors import with_likely_errors
 from bayes_ss.data.reading import Source, read
 from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.inference.result import Fit
@@ -90,10 +92,13 @@ def write_report(
     data = (
         source.data
         if isinstance(source, Fit)
-        else read(source)
+        else read(source, covariates=chosen.terms.columns or None)
         if is_plain
         else bind(chosen, source).data
     )
+    if is_plain and given is None:
+        with contextlib.suppress(DataError):  # such a model then leaves the column as a warning
+            data = bind(chosen, with_likely_errors(data)).data
     if is_plain and observation is None and chosen.observation != "lognormal":
         observation = chosen.observation
     if is_plain and observation is None:

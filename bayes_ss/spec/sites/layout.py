@@ -62,8 +62,9 @@ def check_sites(model: Spatial, data: Sites) -> None:
     least = len(free) + 1 + sum(model.quantities[name].in_mean for name in free)
     if len(data) < least or data.times.size < (needed if has_memory else 2):
         raise DataError(
-            f"Too few points: spatial has {len(free)} free parameters and needs {least} observations "
-            f"at {needed} or more times, but there are {len(data)} at {data.times.size}."
+            f"Too few points: spatial has {len(free)} free parameters and needs {least} "
+            f"observations at {needed} or more times, but there are {len(data)} at "
+            f"{data.times.size}."
         )
     own = zip(*(stratum_names(model, name) for name in ("r", "gamma", "sigma2_trend")), strict=True)
     for g, (stratum, names) in enumerate(zip(data._strata, own, strict=False)):
