@@ -47,7 +47,7 @@ def test_an_outlier_is_named_with_the_answer_without_it():
 def test_seasons_are_allowed_for(command):
     found = answer(command, "monthly_seasonal.csv", "trend")
     assert "seasonal" in found["flags"]
-    assert list(found["percent_per_time"].values()) == pytest.approx([-5, -5, -5], abs=2)
+    assert list(found["percent_per_time"].values()) == pytest.approx([-5, -8, -2], abs=1)
     test = answer(command, "monthly_seasonal.csv", "density-test", "--resamples", 39, "--seed", 1)
     assert "seasonal" in test["flags"]
     assert test["p_value"] > 0.05

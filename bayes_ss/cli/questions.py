@@ -188,8 +188,8 @@ def _basis(
     source: Input, choice: ModelChoice, method: str | None, seed: int, sites: SiteColumns
 ) -> Basis:
     """Fit the model that the options name. Terms and an observation alone name none."""
-    process = replace(choice, observation=None, **dict.fromkeys(choice.terms))
-    if method is not None or not process.is_default or source.saved():
+    named = {name for name, value in vars(choice).items() if value} - {"observation", *choice.terms}
+    if named or method is not None or source.saved():
         return Basis.of(fitted(source, choice, method, seed, "egss", sites), None)
     terms = choice.chosen("egss").terms
     return Basis.of(source.data(sites, covariates=terms.columns), choice.observation, terms)
