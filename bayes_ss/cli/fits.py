@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 from bayes_ss.analysis.diagnosis import identifiability
+from bayes_ss.analysis.diagnosis.checks import cautions_of
 from bayes_ss.analysis.trend.site_trends import site_trends as estimate_site_trends
 from bayes_ss.analysis.trend.states import states as estimate_states
 from bayes_ss.analysis.uncertainty import estimators
@@ -16,8 +17,9 @@ from bayes_ss.cli.pictures import picture, write_picture
 from bayes_ss.data.spreadsheets import write_csv
 from bayes_ss.engines.choice import engine_class
 from bayes_ss.inference import fitting
+from bayes_ss.inference.result import engine_of
 from bayes_ss.output import diagnosis_summary, records
-from bayes_ss.output.fit_summary import fit_blocks
+from bayes_ss.output.fit_summary import caution_notes, fit_blocks
 from bayes_ss.output.saving import files
 
 Method = Annotated[
@@ -62,7 +64,12 @@ def fit(
         write_csv(estimate_states(result, level=level), states)
     if site_trends is not None:
         write_csv(estimate_site_trends(result, level=level).reset_index(), site_trends)
-    common.show(records.fit_record(result, table), fit_blocks(result, table))
+    # Without a likelihood the checks would compile the model again, so those are left to `check`.
+    cautions = cautions_of(result, level) if engine_of(result).has_likelihood else {}
+    common.show(
+        records.fit_record(result, table) | {"cautions": cautions},
+        [*fit_blocks(result, table), *caution_notes(cautions)],
+    )
 
 
 def diagnose(
