@@ -154,10 +154,15 @@ class KalmanEngine(ScalarEngine):
 
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the marginal, unless the latent form is asked for."""
-        from bayes_ss.graph.targets import MarginalTarget
-
         if form == "latent":
             return super().target(form, priors)
+        if self._is_traceable(priors):
+            from bayes_ss.graph.traced import traced_marginal
+
+            traced = traced_marginal(self.model, self.series, self.scales, self.priors)
+            return self._traced_target(traced)
+        from bayes_ss.graph.targets import MarginalTarget
+
         self._check_compounds()
         return MarginalTarget(self.model, self.data, self.scales, priors)
 

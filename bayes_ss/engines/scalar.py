@@ -15,8 +15,9 @@ from bayes_ss.engines.paths import Draws, Paths
 from bayes_ss.engines.prior_space import from_scores
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import steps_at, with_derived
-from bayes_ss.spec.model import Model, observer
+from bayes_ss.spec.model import Model, is_gaussian, observer
 from bayes_ss.spec.priors import Priors, Values
+from bayes_ss.spec.registry import MODELS
 from bayes_ss.spec.series import Series, check_estimable, prepare, survey_schedule
 from bayes_ss.spec.simulation import advance, draw_paths
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
     from bayes_ss.graph.sampler import Run
     from bayes_ss.graph.targets import Target
+    from bayes_ss.graph.traced import Traced
 
 
 class ScalarEngine(Engine):
@@ -81,9 +83,26 @@ class ScalarEngine(Engine):
 
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the latent form."""
+        if self._is_traceable(priors) and self.constants.get("tau2") != 0:
+            from bayes_ss.graph.traced import traced_latent
+
+            # With no smoother to fill the gaps afterwards, X has to hold them.
+            series = self.series if is_gaussian(self.model) else self.series.at(self.schedule)
+            return self._traced_target(traced_latent(self.model, self.data, series, self.priors))
         from bayes_ss.graph.targets import LatentTarget
 
         return LatentTarget(lambda k: self.pymc_model("latent", priors, k), self.variables(), ["X"])
+
+    def _is_traceable(self, priors: Priors = None) -> bool:
+        """Tell whether the model and its priors are built in, so that a tape can record them."""
+        is_plain = self.observation in ("lognormal", "poisson", "negbin")
+        return not priors and is_plain and type(self.model) in MODELS.values()
+
+    def _traced_target(self, traced: "Traced") -> "Target":
+        from bayes_ss.graph.traced_target import TracedTarget
+
+        quantities = self.model.quantities.items()
+        return TracedTarget(traced, [name for name, x in quantities if x.domain.low == 0])
 
     def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
         """Add the constants, without which PyMC takes them for new data, and draws X afresh."""

@@ -1,7 +1,7 @@
 """What NUTS is run on: the exact marginal, or a latent model with a path for each clone."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
@@ -12,7 +12,7 @@ from bayes_ss.graph.compat import compiler_lock, interpreted
 from bayes_ss.graph.inputs import Inputs, input_values, packed
 from bayes_ss.graph.models import sampling_model
 from bayes_ss.graph.priors import check_priors
-from bayes_ss.graph.sampler import Run, Sampler, Settings
+from bayes_ss.graph.sampler import LATENT, MARGINAL, SITES, Run, Sampler, Settings, Stopping
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.priors import Priors, Scales
@@ -22,15 +22,6 @@ _compiled: dict[Any, tuple[Sampler, Any]] = {}
 
 
 Start = Floats | dict[str, Floats]
-
-
-class Stopping(NamedTuple):
-    """How far cloning goes. It goes less far where a step costs more."""
-
-    cap: int
-    decisive: int  # from here on, an edge or a ridge is taken to be real
-    tolerance: float  # the change in an estimate, in standard errors, that counts as settled
-    maxdepth: int
 
 
 class Target(Protocol):
@@ -55,7 +46,7 @@ class MarginalTarget:
     """K clones are K times the log-likelihood, so one compiled model serves all K and all data."""
 
     form = "marginal"
-    stopping = Stopping(16384, 1024, 0.01, 8)
+    stopping = MARGINAL
 
     def __init__(self, model: Model, data: Observations, scales: Scales, priors: Priors) -> None:
         self.inputs = input_values(model, data, scales)
@@ -102,7 +93,7 @@ class MarginalTarget:
 class SitesTarget(MarginalTarget):
     """The marginal of the spatial model, which is compiled for its own sites."""
 
-    stopping = Stopping(1024, 256, 0.05, 6)
+    stopping = SITES
 
     def __init__(self, built: pm.Model, parameters: list[str]) -> None:
         names = dict.fromkeys([*parameters, *(variable.name for variable in built.free_RVs)])
@@ -122,7 +113,7 @@ class LatentTarget:
         self, build: Callable[[int], pm.Model], parameters: list[str], latent: list[str] | None
     ) -> None:
         self._build, self._parameters, self._latent, self._clones = build, parameters, latent, 0
-        self.stopping = Stopping(256, 64, 0.1, 7)
+        self.stopping = LATENT
 
     def run(
         self, settings: Settings, rng: np.random.Generator, clones: int = 1, starts: Any = None

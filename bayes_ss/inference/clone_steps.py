@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,12 @@ from bayes_ss._errors import DataError, check_count
 from bayes_ss._progress import progress
 from bayes_ss.engines.base import Engine
 from bayes_ss.graph.sampler import Run, Settings
-from bayes_ss.graph.targets import Start, Target
 from bayes_ss.inference.convergence import has_converged, measure
 from bayes_ss.inference.shrinkage import behaviour, normality
 from bayes_ss.kernels.jit import Floats
+
+if TYPE_CHECKING:
+    from bayes_ss.graph.targets import Start, Target
 
 # Chains whose means differ by more than this many of their own deviations are in different places.
 _APART = 3.0
@@ -59,7 +61,7 @@ class CloneSteps:
     def __init__(
         self,
         engine: Engine,
-        target: Target,
+        target: "Target",
         rng: np.random.Generator,
         finite_peak: dict[str, float] | None,
     ) -> None:
@@ -197,7 +199,7 @@ class CloneSteps:
             return neighbours(max(intact, key=lambda chain: heights[chain]))
         return max(map(neighbours, intact), key=len)
 
-    def _high_starts(self, run: Run, count: int) -> list[Start]:
+    def _high_starts(self, run: Run, count: int) -> "list[Start]":
         """Start from the draws of highest likelihood, which is where more clones move the mass."""
         heights = self._engine.logliks(self._engine.draws_of(run.posterior))
         best = self._rng.choice(np.argsort(-heights)[: max(heights.size // 50, 1)], count)

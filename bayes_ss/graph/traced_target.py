@@ -1,0 +1,68 @@
+"""NUTS on a recorded posterior, which needs no compiling for any data or number of clones."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from bayes_ss.graph.sampler import LATENT, MARGINAL, KernelSampler, Run, Settings
+from bayes_ss.graph.traced import Traced
+from bayes_ss.kernels.callbacks import packed
+from bayes_ss.kernels.jit import Floats
+from bayes_ss.kernels.posterior import tape_arrays
+from bayes_ss.kernels.tape import outputs_each
+
+
+class TracedTarget:
+    """A position holds the parameters, and then any path of each clone. See `Target`."""
+
+    def __init__(self, traced: Traced, positive: list[str]) -> None:
+        self.traced, self._positive = traced, positive
+        self.form = "marginal" if traced.times is None else "latent"
+        self.stopping = MARGINAL if traced.times is None else LATENT
+
+    def sampler(self, clones: int) -> KernelSampler:
+        """Return the sampler for a number of clones."""
+        traced = self.traced
+        block = packed([*tape_arrays(traced.tape, clones), *traced.arrays])
+        centre = np.r_[traced.centre, np.zeros(clones * traced.tape.own)]
+        return KernelSampler(traced.density, block, centre, self._read)
+
+    def run(
+        self, settings: Settings, rng: np.random.Generator, clones: int = 1, starts: Any = None
+    ) -> Run:
+        """Sample. New clones start as copies of the old."""
+        shared, own = self.traced.tape.shared, self.traced.tape.own
+        if starts is not None:
+            starts = [np.r_[x[:shared], np.resize(x[shared:], clones * own)] for x in starts]
+        return self.sampler(clones).run(settings, rng, starts=starts)
+
+    def start_at(self, run: Run, chain: int, draw: int) -> Floats:
+        """Return a draw as a start."""
+        return run.positions[chain, draw]
+
+    def start_near(self, values: Mapping[str, float]) -> Floats:
+        """Solve for the coordinates of some values. Any path starts at the counts."""
+        traced, path = self.traced, np.zeros(self.traced.tape.own)
+        names = traced.names[: traced.centre.size]
+        wanted, positive = np.array([values[n] for n in names]), np.isin(names, self._positive)
+
+        def miss(place: Floats) -> Floats:
+            found = outputs_each(traced.reader, np.r_[place, path][None])[0, : len(names)]
+            with np.errstate(all="ignore"):
+                return np.where(positive, np.log(found / wanted), found - wanted)
+
+        return np.r_[scipy.optimize.least_squares(miss, traced.centre, x_scale="jac").x, path]
+
+    def _read(self, positions: Floats) -> xr.Dataset:
+        traced, shape = self.traced, positions.shape[:2]
+        first = positions[..., : traced.tape.shared + traced.tape.own]
+        found = outputs_each(traced.reader, np.ascontiguousarray(first.reshape(-1, first.shape[2])))
+        found, dims = found.reshape(*shape, -1), ("chain", "draw")
+        draws: dict[str, Any] = {n: (dims, found[..., i]) for i, n in enumerate(traced.names)}
+        if traced.times is None:
+            return xr.Dataset(draws)
+        draws["X"] = (*dims, "time"), found[..., len(traced.names) :]
+        return xr.Dataset(draws, {"time": traced.times})
