@@ -8,12 +8,13 @@ from typing import Any
 
 _display: ContextVar[Any] = ContextVar("display", default=None)
 _is_silent = ContextVar("is_silent", default=False)
+_said: set[str] = set()
 
 
 @contextmanager
 def progress(text: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
     """Show a line while a block runs. The block gets a function that advances it."""
-    if _is_silent.get() or not (sys.stderr and sys.stderr.isatty()):
+    if not _is_shown():
         yield lambda amount: None
         return
     with _shared_display() as display:
@@ -22,6 +23,17 @@ def progress(text: str, total: int | None = None) -> Iterator[Callable[[int], No
             yield lambda amount: display.advance(task, amount)
         finally:
             display.remove_task(task)
+
+
+def say_once(text: str) -> None:
+    """Print a notice that stays, unless this process already has."""
+    if _is_shown() and text not in _said:
+        _said.add(text)
+        print(text, file=sys.stderr, flush=True)
+
+
+def _is_shown() -> bool:
+    return not _is_silent.get() and bool(sys.stderr and sys.stderr.isatty())
 
 
 @contextmanager
@@ -41,9 +53,21 @@ def _shared_display() -> Iterator[Any]:
         yield _display.get()
         return
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+    from rich.progress import (
+        BarColumn,
+        Progress,
+        TextColumn,
+        TimeElapsedColumn,
+        TimeRemainingColumn,
+    )
+    from rich.text import Text
 
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    class TimeLeft(TimeRemainingColumn):
+        def render(self, task: Any) -> Text:
+            return Text() if task.time_remaining is None else super().render(task) + " left"
+
+    text = TextColumn("{task.description}", markup=False)
+    columns = text, BarColumn(), TimeElapsedColumn(), TimeLeft()
     console = Console(stderr=True)
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as display:
         token = _display.set(display)

@@ -5,7 +5,7 @@ import pytest
 
 import bayes_ss as ss
 from bayes_ss.analysis.diagnosis.verdicts import overlap
-from bayes_ss.graph.targets import MarginalTarget
+from bayes_ss.graph.traced_target import TracedTarget
 from bayes_ss.inference.shrinkage import normality
 
 pytestmark = pytest.mark.xdist_group("sampling")
@@ -32,7 +32,7 @@ def test_a_given_sequence_is_followed_and_too_few_clones_are_called_out(command)
 
 def test_chains_in_different_modes_are_not_averaged(redstart, monkeypatch):
     """One chain is put in the lower mode at many clones, where it cannot leave."""
-    exact, run = ss.fit(redstart, "gss", "ml"), MarginalTarget.run
+    exact, run = ss.fit(redstart, "gss", "ml"), TracedTarget.run
 
     def split(target, settings, rng, clones, starts):
         high, low = (
@@ -41,7 +41,7 @@ def test_chains_in_different_modes_are_not_averaged(redstart, monkeypatch):
         )
         return run(target, settings, rng, clones, [low, high, high, high])
 
-    monkeypatch.setattr(MarginalTarget, "run", split)
+    monkeypatch.setattr(TracedTarget, "run", split)
     fit = ss.fit(redstart, "gss", "clone", clones=[16384], seed=1)
     assert list(fit.cloning.steps.loc[16384, ["chains", "note"]]) == [3, "1 sat elsewhere"]
     assert fit.params == pytest.approx(exact.params, rel=0.01)

@@ -65,10 +65,10 @@ def test_ctrl_c_stops_every_chain_and_gives_no_draws(redstart, monkeypatch, meth
 
 
 def test_ctrl_c_stops_chains_that_have_their_own_starts(redstart, monkeypatch):
+    from bayes_ss.engines.choice import bind
     from bayes_ss.graph.sampler import Settings
-    from bayes_ss.graph.targets import MarginalTarget
 
-    target = MarginalTarget(ss.OUSS(), redstart, None)
+    target = bind("ouss", redstart).target("marginal", None)
     nuts = Interrupter(monkeypatch, at_run=1)
     with pytest.raises(KeyboardInterrupt):
         target.run(Settings(50, 100, 3, 0.9), np.random.default_rng(1), starts=np.zeros((3, 4)))

@@ -15,9 +15,9 @@ from bayes_ss.engines.prior_draws import draw_priors
 from bayes_ss.graph.compat import az, interpreted
 from bayes_ss.graph.inputs import Inputs, input_values
 from bayes_ss.graph.models import prior_draws, sampling_model
-from bayes_ss.graph.tracing import Recorder
 from bayes_ss.inference.mixing import rhat_and_ess
 from bayes_ss.kernels.tape import log_rising, outputs_each
+from bayes_ss.spec.tracing import Recorder
 
 TIMES, COUNTS = [0, 1, 1, 2, 5, 6, 8, 9], [18, 10, 14, 9, 25, 1, 12, 16]
 SURVEYS = ss.Observations(TIMES, COUNTS)

@@ -65,7 +65,7 @@ class ClimbedSurface:
         position, climber = self._search()[0].position, self._climber({})
         inside = np.flatnonzero((climber.box[0] < position) & (position < climber.box[1]))
         information = climber.information(position, inside) if inside.size else np.empty((0, 0))
-        centre, root = self._quantities(position), self._at(self._values(position, {})).root
+        centre, root = self._quantities(position), self._means(self._values(position, {})).root
         moved = [self._quantities(position + step) for step in 1e-6 * np.eye(position.size)[inside]]
         means = [name for name in self.engine.model.free if name not in self.axes]
         for column in root.T:
@@ -118,18 +118,32 @@ class ClimbedSurface:
         names, own = list(self.engine.model.quantities), self.finite_modes()[0].values
         rows = np.full((len(ys), 1 + len(names)), np.nan)
         for row, y in zip(rows, ys, strict=True):
-            other = replace(
-                self, engine=self.engine.observing(y), guesses=[own, *self.guesses[::2]]
-            )
-            other.random_starts, other.tries_edges = self.random_starts // 2, False
+            other = self._for_rows(y, own)
             for mode in map(other._mode, other._search()[:1]):
                 if mode.converged:
                     row[:] = [mode.loglik, *(mode.values[name] for name in names)]
         return rows[:, 0], dict(zip(names, rows[:, 1:].T, strict=True))
 
+    @one_blas_thread
+    def climb_again(self) -> None:
+        """Find the peaks anew from where they were, once the heights have become more exact."""
+        climber = self._climber({})
+        with progress("Searching for the maximum"):
+            self._peaks = climber.merged([], (climber.climb(x.position) for x in self._search()))
+
     def __post_init__(self) -> None:
         self._scales: dict[str, ProfileScale] = {}
         self._targets = [getattr(self.priors.get(name), "on", None) or name for name in self.axes]
+
+    def _for_rows(self, y: Floats, own: Values) -> "ClimbedSurface":
+        other = replace(self, engine=self.engine.observing(y), guesses=[own, *self.guesses[::2]])
+        other.random_starts, other.tries_edges = self.random_starts // 2, False
+        return other
+
+    def _means(self, values: Values) -> Evaluation:
+        """Return an evaluation for the sake of its means, which is needless if it has none."""
+        has_means = len(self.axes) < len(self.engine.model.free)
+        return self._at(values) if has_means else Evaluation(math.nan)
 
     def _search(self) -> list[Peak]:
         if self._peaks is None:
@@ -230,7 +244,7 @@ class ClimbedSurface:
     def _quantities(self, position: Floats, means: Values | None = None) -> dict[str, float]:
         """Return every quantity at a position, with exact limits on the edges."""
         near, exact = (self._values(position, {}, each) for each in (False, True))
-        means = {**self._at(near).means, **(means or {})}
+        means = {**self._means(near).means, **(means or {})}
         near, exact = (with_derived(self.engine.model, means | each) for each in (near, exact))
         # Where two edges meet, a ratio such as beta2 / theta takes the value that it was nearing.
         return {name: float(near[name] if np.isnan(x) else x) + 0.0 for name, x in exact.items()}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -36,10 +37,10 @@ class Climber:
     with_gradient: Callable[[Floats], Peak] | None = None  # without it, differences are taken
     in_spike: Callable[[Floats], bool] = lambda position: False
 
-    @property
+    @cached_property
     def box(self) -> Floats:
         """The lowest and the highest place of each axis, as two rows."""
-        return np.reshape([(axis.low, axis.high) for axis in self.axes], (-1, 2)).T
+        return np.array([[x.low for x in self.axes], [x.high for x in self.axes]], float)
 
     def search(self, guesses: Iterable[Floats], random_starts: int, edges: bool) -> list[Peak]:
         """Return the distinct peaks that are reached, highest first."""
@@ -155,7 +156,8 @@ class Climber:
         steps = np.where(places + 3e-5 * widths < self.box[1, moving], 3e-5, -3e-5) * widths
         moved = (_moved(point.position, *each) for each in zip(moving, places + steps, strict=True))
         rises = [self.height(each) - point.height for each in moved]
-        return np.nan_to_num(rises / steps, posinf=1e3, neginf=-1e3)
+        with np.errstate(over="ignore"):  # beside a cliff
+            return np.nan_to_num(rises / steps, posinf=1e3, neginf=-1e3)
 
     def information(self, position: Floats, moving: Integers) -> Floats:
         """Return minus the Hessian in the moving coordinates, from differences inside the box."""

@@ -9,6 +9,7 @@ from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.engines.base import Residual, joined, thinned
 from bayes_ss.engines.climbed import ClimbedSurface, with_prior
 from bayes_ss.engines.grid_filter import TOLERANCE, GridFilter, Law, checked_loglik
+from bayes_ss.engines.integrated import IntegratedSurface
 from bayes_ss.engines.paths import Draws, Mixture, Paths, normal_score, one_by_one
 from bayes_ss.engines.scalar import ScalarEngine
 from bayes_ss.engines.surface import Surface
@@ -162,13 +163,13 @@ class GridEngine(ScalarEngine):
         return self._settled(self._climbed())
 
     def _settled(self, surface: ClimbedSurface) -> ClimbedSurface:
-        """Search, and search again on a finer grid if that changes the maximum."""
+        """Search, and climb on from each peak on a finer grid if that changes the maximum."""
         while True:
             searched_at, best = self.resolution, surface.finite_modes()[0].values
             self._refine(best)
             if self.resolution == searched_at:
                 return surface
-            surface = replace(surface, guesses=[*surface.guesses, best])
+            surface.climb_again()
 
     def _refine(self, values: Values) -> float:
         loglik, error, needed = checked_loglik(self.model, self.series, values)
@@ -183,7 +184,9 @@ class GridEngine(ScalarEngine):
         if self.model._has_stationary_law and "c" in axes:
             axes["c"] = axes["c"]._replace(submodels=(0.0, -5.0, 5.0))
         way_out = "Fix x0 at the log of the first count, or use counts or a Bayesian fit."
-        return replace(surface, axes=axes, way_out=way_out)
+        kind = IntegratedSurface if self._is_traceable() else ClimbedSurface
+        given = surface.evaluate, axes, surface.priors
+        return kind(self, "ml", *given, spike=surface.spike, way_out=way_out)
 
     def evaluate(self, values: Values) -> Evaluation:
         """Run the filter."""

@@ -2,21 +2,26 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy
 
 from bayes_ss.kernels.grid import Growth, Measurements, Resolution, filter_step, grid_logliks, grow
+from bayes_ss.kernels.integrated import Likelihood
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.kalman import LOG_2PI
+from bayes_ss.kernels.tape import Tape
 from bayes_ss.spec.evaluation import steps_at
 from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.process import Process
-from bayes_ss.spec.series import Series, every_step
+from bayes_ss.spec.series import Series, every_step, gaps_between
 
 TOLERANCE = 1e-4
 FINEST = 8
+_NO_GROWTH = Growth(0.0, 1.0, np.empty(0), -math.inf)
 # A law of the state: nodes, and their log weights.
 Law = tuple[Floats, Floats]
 
@@ -45,6 +50,41 @@ class GridFilter:
         seen, constants = self._measurements(values)
         terms = grid_logliks(*self._process(values), seen, self._grid)
         return terms + constants
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """The distinct times between one state and the next."""
+        return np.unique(gaps_between(self.model, self.series.times))
+
+    def likelihood(self, tape: Tape) -> Likelihood:
+        """Lay the same out for the compiled search, whose tape has a step for each of `gaps`."""
+        return Likelihood(tape, *self._layout)
+
+    @cached_property
+    def _layout(self) -> tuple[Any, ...]:
+        series, y, is_seen = self.series, self.series.y, self.series.count > 0
+        kind = 1 + np.searchsorted(self.gaps, gaps_between(self.model, series.times))
+        kind[0], count = 0, series.count[is_seen]
+        firsts = np.cumsum(count) - count
+        means = np.add.reduceat(y, firsts) / count
+        if observer(self.model).counts:
+            logs = np.log((means + 0.5) * count / np.add.reduceat(series.effort, firsts))
+            constant = float(count_constants(series, 0.0).sum())
+            rows = y, self._firsts, True, series.effort, constant, 0.0, 0
+        else:
+            logs, within = means, float(np.sum((y - np.repeat(means, count)) ** 2))
+            rows = (
+                means,
+                np.r_[0, np.cumsum(is_seen)],
+                False,
+                1.0 * count,
+                0.0,
+                within,
+                y.size - count.size,
+            )
+        rough = np.interp(series.times, series.times[is_seen], logs)
+        floor = self._floor if isinstance(self.model, Process) else -math.inf
+        return kind, *rows, rough, self._states, floor, self._grid
 
     def laws(self, values: Values, smoothed: bool) -> list[Law]:
         """Return the law of the state at each time, given the rows so far or all of them."""
@@ -89,8 +129,14 @@ class GridFilter:
     def _process(self, values: Values) -> tuple[Floats, Growth]:
         steps = np.array(steps_at(self.model, values, self.series.times))
         if not isinstance(self.model, Process):
-            return steps, Growth(0.0, 1.0, np.empty(0), -math.inf)
+            return steps, _NO_GROWTH
         with np.errstate(all="ignore"):  # absurd values end as a likelihood of zero
+            if not steps[2].any():  # chaos would magnify the error of a table
+                for time in range(1, steps.shape[1]):
+                    before = steps[1, time - 1]
+                    steps[1, time] = before + self.model.growth(values, np.exp(before), np)
+                steps[0] = 0.0
+                return steps, _NO_GROWTH
             rates = self.model.growth(values, self._abundances, np)
         return steps, Growth(self._states[0], self._states[1] - self._states[0], rates, self._floor)
 

@@ -13,7 +13,14 @@ from bayes_ss._cores import one_blas_thread, usable_cores
 from bayes_ss._errors import EstimationError
 from bayes_ss._interrupts import interruptible
 from bayes_ss._progress import progress
-from bayes_ss.graph.compat import LOW_RANK, compiler_lock, group, nutpie, nutpie_model, quiet_compiler
+from bayes_ss.graph.compat import (
+    LOW_RANK,
+    compiler_lock,
+    group,
+    nutpie,
+    nutpie_model,
+    quiet_compiler,
+)
 from bayes_ss.kernels.callbacks import callbacks
 from bayes_ss.kernels.jit import Floats, Integers
 
@@ -79,7 +86,9 @@ class Sampler:
     pays to learn the correlations among its parameters.
     """
 
-    def __init__(self, pymc_model: "pm.Model", keep: Iterable[str], in_python: bool = False) -> None:
+    def __init__(
+        self, pymc_model: "pm.Model", keep: Iterable[str], in_python: bool = False
+    ) -> None:
         self._keep, self._cores = list(keep), 1 if in_python else usable_cores()
         self._options = {"save_warmup": False, "store_unconstrained": True}
         self._options |= LOW_RANK if in_python else {}
@@ -126,7 +135,9 @@ class Sampler:
     def _counted(self) -> int:
         return 0
 
-    def _traces(self, jobs: list[tuple[Any, int]], settings: Settings, advance: Callable[[int], None]) -> list[Any]:
+    def _traces(
+        self, jobs: list[tuple[Any, int]], settings: Settings, advance: Callable[[int], None]
+    ) -> list[Any]:
         # Left to block, nutpie answers Ctrl-C with the draws so far, padded with NaN.
         options = settings._asdict() | _QUIETLY_IN_THE_BACKGROUND | self._options
         waiting, running, traces = deque(enumerate(jobs)), dict[int, Any](), {}

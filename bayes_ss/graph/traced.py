@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_ss.data.observations import Observations, time_means
-from bayes_ss.graph.tracing import Recorder, log_rising, softplus
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.kalman import LOG_2PI
 from bayes_ss.kernels.posterior import latent_density, marginal_density
@@ -20,6 +19,7 @@ from bayes_ss.spec.model import Model, Steps, observer
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, with_converted
 from bayes_ss.spec.process import Process
 from bayes_ss.spec.series import Series, gaps_between, reference_step, rough_log_abundance
+from bayes_ss.spec.tracing import Recorder, log_rising, softplus
 
 
 class Traced(NamedTuple):
@@ -191,4 +191,4 @@ def _count(y: float, log_mean: Tensor, dispersion: Tensor) -> list[Tensor]:
 def _total(terms: list[list[Tensor]]) -> Tensor:
     """Add up, starting with what all clones share, which is then summed only once."""
     flat = (term for each in terms for term in each)
-    return sum(sorted(flat, key=lambda term: (getattr(term, "is_own", -1))))
+    return sum(sorted(flat, key=lambda term: getattr(term, "is_own", -1)))

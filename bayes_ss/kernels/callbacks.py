@@ -13,8 +13,7 @@ import numpy as np
 from numba import carray, types
 from numba.core.ccallback import CFunc
 
-from bayes_ss.kernels.disk_cache import cache_for
-from bayes_ss.kernels.jit import Integers, compiled
+from bayes_ss.kernels.jit import Integers, announced_cache, inner
 
 _VECTOR = types.CPointer(types.float64)
 _DENSITY = types.uint64, _VECTOR, _VECTOR, _VECTOR, types.voidptr
@@ -28,21 +27,21 @@ def packed(arrays: Sequence[Any]) -> Integers:
     return np.concatenate([[0], bounds, *words])
 
 
-@compiled
+@inner
 def integers(block: Any, number: int) -> Any:
     """Return one of a block's arrays."""
     bounds = carray(block, number + 3, np.int64)
     return carray(block, bounds[number + 2], np.int64)[bounds[number + 1] :]
 
 
-@compiled
+@inner
 def floats(block: Any, number: int) -> Any:
     """Return one of a block's arrays."""
     bounds = carray(block, number + 3, np.int64)
     return carray(block, bounds[number + 2], np.float64)[bounds[number + 1] :]
 
 
-@compiled
+@inner
 def status(density: float, gradient: Any) -> int:
     """Return nutpie's code for success, or for a point that it has to turn back from."""
     for slope in gradient:
@@ -66,6 +65,6 @@ def callbacks(density: Callable[..., int]) -> tuple[Any, Any]:
 
 def _c_function(function: Callable[..., int], arguments: tuple[Any, ...]) -> Any:
     callback = CFunc(function, (arguments, types.int64), {}, {"error_model": "numpy"})
-    callback._cache = cache_for(function)
+    callback._cache = announced_cache(function)
     callback.compile()
     return callback

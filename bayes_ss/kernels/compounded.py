@@ -6,11 +6,11 @@ vectors do.
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers, compiled
+from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled
 from bayes_ss.kernels.kalman import loglik_and_gradient
 
 
-@compiled
+@borrowing
 def _geometric(ratio: float, terms: float) -> tuple[float, float, float, float]:
     """Return ratio**terms and 1 + ratio + ratio**2 + ..., each followed by its derivative."""
     if terms == 1.0:

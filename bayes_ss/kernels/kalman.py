@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers, compiled
+from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled
 
 LOG_2PI = math.log(2 * math.pi)
 PREDICTED, FILTERED, SMOOTHED, LEFT_OUT = range(4)
@@ -94,7 +94,7 @@ def run_filter(
     )
 
 
-@compiled
+@borrowing
 def _step_back(
     score: float, information: float, innovation: float, precision: float, gain: float
 ) -> tuple[float, float]:

@@ -10,13 +10,13 @@ import math
 import numpy as np
 
 from bayes_ss.kernels.grid import Measurements, measured
-from bayes_ss.kernels.jit import Floats, Integers, compiled
+from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled
 
 # The rows of the work array: where each quadratic touches, its terms, and the filter's laws.
 _AT, _VALUE, _SLOPE, _SHARPNESS, _PREDICTED, _PREDICTED_VARIANCE, _MEAN, _VARIANCE = range(8)
 
 
-@compiled
+@borrowing
 def _filter(seen: Measurements, steps: Floats, work: Floats) -> float:
     """Expand at `_AT` and filter. Return the log-likelihood of the Gaussian model."""
     mean = variance = loglik = 0.0
@@ -35,7 +35,7 @@ def _filter(seen: Measurements, steps: Floats, work: Floats) -> float:
     return loglik
 
 
-@compiled
+@borrowing
 def _step_back(steps: Floats, work: Floats, i: int, later: float) -> tuple[float, float]:
     """Return the mean and variance of a state, given the next one and the rows so far."""
     if i + 1 == steps.shape[1] or work[_PREDICTED_VARIANCE, i + 1] == 0.0:
@@ -45,15 +45,24 @@ def _step_back(steps: Floats, work: Floats, i: int, later: float) -> tuple[float
     return mean, share * steps[2, i + 1]
 
 
-@compiled
+@borrowing
+def newton_step(
+    seen: Measurements, steps: Floats, work: Floats, share: float
+) -> tuple[float, float]:
+    """Move `work[0]` toward the mode. Return the log-likelihood before, and the longest step."""
+    loglik, state, largest = _filter(seen, steps, work), 0.0, 0.0
+    for i in range(steps.shape[1] - 1, -1, -1):
+        state = _step_back(steps, work, i, state)[0]
+        largest = max(largest, abs(state - work[_AT, i]))
+        work[_AT, i] += share * min(max(state - work[_AT, i], -3.0), 1.0)
+    return loglik, largest
+
+
+@borrowing
 def approximate(seen: Measurements, steps: Floats, work: Floats) -> float:
     """Find the mode from `work[0]` by Newton's method, and return the Laplace log-likelihood."""
     for _ in range(100):
-        loglik, state, largest = _filter(seen, steps, work), 0.0, 0.0
-        for i in range(steps.shape[1] - 1, -1, -1):
-            state = _step_back(steps, work, i, state)[0]
-            largest = max(largest, abs(state - work[_AT, i]))
-            work[_AT, i] += min(max(state - work[_AT, i], -3.0), 1.0)
+        loglik, largest = newton_step(seen, steps, work, 1.0)
         if not largest > 1e-5:
             return _filter(seen, steps, work) if math.isfinite(loglik) else -math.inf
     return -math.inf

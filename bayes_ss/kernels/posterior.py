@@ -11,7 +11,7 @@ from numba import carray
 
 from bayes_ss.kernels.callbacks import floats, integers, status
 from bayes_ss.kernels.compounded import compounded_loglik
-from bayes_ss.kernels.jit import Floats, compiled
+from bayes_ss.kernels.jit import Floats, borrowing, inner
 from bayes_ss.kernels.tape import Tape, backward, begin, repeat
 
 
@@ -20,20 +20,19 @@ def tape_arrays(tape: Tape, clones: int) -> list[Any]:
     return [*tape[:3], np.array([*tape[3:], clones], np.int64)]
 
 
-@compiled
+@inner
 def unpacked(block: Any) -> tuple[Tape, int]:
     """Return a block's tape and its number of clones."""
-    at = np.int64(0)  # a plain constant would compile the readers again for each array
-    code, sizes = integers(block, at), integers(block, at + 3)
-    arrays = code.reshape((code.size // 3, 3)), floats(block, at + 1), integers(block, at + 2)
+    code, sizes = integers(block, 0), integers(block, 3)
+    arrays = code.reshape((code.size // 3, 3)), floats(block, 1), integers(block, 2)
     return Tape(arrays[0], arrays[1], arrays[2], sizes[0], sizes[1], sizes[2]), sizes[3]
 
 
-@compiled
+@borrowing
 def add_prior(tape: Tape, work: Floats, gradient: Floats) -> float:
     """Finish the gradient in the parameters, and return the log prior."""
     work[tape.outputs[0], 1] += 1.0
-    backward(tape.code, work, np.int64(0), tape.head)
+    backward(tape.code, work, 0, tape.head)
     for i in range(tape.shared):
         gradient[i] = work[i, 1]
     return work[tape.outputs[0], 0]
@@ -58,13 +57,11 @@ def latent_density(size: int, position: Any, slopes: Any, value: Any, block: Any
 
 def marginal_density(size: int, position: Any, slopes: Any, value: Any, block: Any) -> int:
     """Be the callback for the parameters alone. The block ends with the rows, counts and steps."""
-    (tape, clones), at, gradient = unpacked(block), np.int64(4), carray(slopes, size)
+    (tape, clones), gradient = unpacked(block), carray(slopes, size)
     work, law = begin(tape, carray(position, size)), np.empty(7)
     for i in range(7):
         law[i] = work[tape.outputs[1 + i], 0]
-    found = compounded_loglik(
-        floats(block, at), integers(block, at + 1), floats(block, at + 2), law
-    )
+    found = compounded_loglik(floats(block, 4), integers(block, 5), floats(block, 6), law)
     for i in range(7):
         work[tape.outputs[1 + i], 1] += clones * found[i]
     value[0] = clones * found[7] + add_prior(tape, work, gradient)

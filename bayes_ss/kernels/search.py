@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_ss.kernels.climb import climb, in_spike
-from bayes_ss.kernels.jit import Floats, as_count, compiled
-from bayes_ss.kernels.problem import DRIFT, RATE, Axis, Box, Problem, Schedule, make_box
+from bayes_ss.kernels.jit import Floats, as_count, borrowing, compiled, inner
+from bayes_ss.kernels.problem import DRIFT, RATE, Axis, Box, Problem, Schedule, make_box, mean_of
 from bayes_ss.kernels.surface import (
     ESTIMATES,
     LANES,
@@ -34,14 +34,16 @@ class Effort(NamedTuple):
     all_modes: bool  # otherwise only the highest is wanted
 
 
-@compiled
+@inner
 def _nodes(axis: Axis, spacing: float) -> Floats:
-    nodes = np.linspace(axis.low, axis.high, 1 + math.ceil((axis.high - axis.low) / spacing))
+    nodes = np.empty(1 + math.ceil((axis.high - axis.low) / spacing))
+    for i in range(nodes.size - 1):
+        nodes[i] = axis.low + i * ((axis.high - axis.low) / (nodes.size - 1))
     nodes[-1] = axis.high
     return nodes
 
 
-@compiled
+@borrowing
 def _move_node_to_crest(problem: Problem, axis: Axis, average: float, xs: Floats) -> None:
     """With `a` held, a ridge narrower than any grid runs where a / (1 - c) is the data's mean."""
     pull = problem.level / average if average != 0.0 else 0.0
@@ -52,10 +54,22 @@ def _move_node_to_crest(problem: Problem, axis: Axis, average: float, xs: Floats
         rate = -problem.step * math.log1p(-pull)
         share = rate / (1.0 + rate) if problem.process_kind == RATE else -math.expm1(-rate)
     crest = math.log((share + axis.soft_low) / (1.0 + axis.soft_high - share))
-    xs[1 + np.argmin(np.abs(xs[1:-1] - crest))] = crest
+    nearest = 1
+    for i in range(2, xs.size - 1):
+        nearest = i if abs(xs[i] - crest) < abs(xs[nearest] - crest) else nearest
+    xs[nearest] = crest
 
 
-@compiled
+@borrowing
+def _extreme(peaks: Floats, found: int, sign: float) -> int:
+    """Return the row of the highest of the peaks found, or with a sign of -1 the lowest."""
+    best = 0
+    for row in range(1, found):
+        best = row if sign * peaks[row, LOGLIK] > sign * peaks[best, LOGLIK] else best
+    return best
+
+
+@inner
 def _grid(
     schedule: Schedule,
     problem: Problem,
@@ -76,20 +90,38 @@ def _grid(
         evaluate(schedule, problem, box, y, within, work, used)
         for lane in range(used):
             values[first + lane] = work[VALUE + lane]
-    return values.reshape(xs.size, zs.size)
+    return values
 
 
-@compiled
-def _is_flat(edge: Floats) -> bool:
-    return edge.size > 1 and edge.max() - edge.min() < _TIE * (1.0 + 1e-3 * abs(edge[0]))
+@borrowing
+def _range(values: Floats, first: int, stride: int, size: int) -> tuple[float, float]:
+    """Return the lowest and the highest along a line of a flat array."""
+    lowest, highest = math.inf, -math.inf
+    for i in range(size):
+        value = values[first + i * stride]
+        lowest, highest = min(lowest, value), max(highest, value)
+    return lowest, highest
 
 
-@compiled
-def _is_peak(values: Floats, i: int, j: int) -> bool:
+@borrowing
+def _erase_if_flat(values: Floats, original: Floats, first: int, stride: int, size: int) -> bool:
+    """Tell whether an edge of the grid is level, and if so take it out of the search."""
+    lowest, highest = _range(original, first, stride, size)
+    is_flat = size > 1 and highest - lowest < _TIE * (1.0 + 1e-3 * abs(original[first]))
+    for i in range(size * is_flat):
+        values[first + i * stride] = -math.inf
+    return is_flat
+
+
+@borrowing
+def _is_peak(values: Floats, width: int, i: int, j: int) -> bool:
     """Tell whether a node beats its neighbours, counting only those along an edge it lies on."""
-    value, last_i, last_j = values[i, j], values.shape[0] - 1, values.shape[1] - 1
-    along_x = (i == 0 or value > values[i - 1, j]) and (i == last_i or value >= values[i + 1, j])
-    along_z = (j == 0 or value > values[i, j - 1]) and (j == last_j or value >= values[i, j + 1])
+    at, last_i, last_j = i * width + j, values.size // width - 1, width - 1
+    value = values[at]
+    along_x = (i == 0 or value > values[at - width]) and (
+        i == last_i or value >= values[at + width]
+    )
+    along_z = (j == 0 or value > values[at - 1]) and (j == last_j or value >= values[at + 1])
     if last_i > 0 and last_j > 0:
         if along_x and (j == 0 or j == last_j):
             return True
@@ -98,7 +130,7 @@ def _is_peak(values: Floats, i: int, j: int) -> bool:
     return along_x and along_z
 
 
-@compiled
+@borrowing
 def _same_hill(
     schedule: Schedule,
     problem: Problem,
@@ -115,7 +147,7 @@ def _same_hill(
         work[MEMORY + lane] = lower[_X] + along * (higher[_X] - lower[_X])
         work[SHARE + lane] = lower[_Z] + along * (higher[_Z] - lower[_Z])
     evaluate(schedule, problem, box, y, within, work, as_count(LANES))
-    return bool(work[VALUE : VALUE + LANES].min() > lower[LOGLIK] - 1e-7)
+    return _range(work, VALUE, 1, LANES)[0] > lower[LOGLIK] - 1e-7
 
 
 @compiled
@@ -129,26 +161,22 @@ def search(
     box = make_box(problem, y, within)
     xs, zs = _nodes(box.memory, spacing), _nodes(box.share, spacing)
     if problem.level_kind == DRIFT and xs.size > 2:
-        _move_node_to_crest(problem, box.memory, y.mean(), xs)
+        _move_node_to_crest(problem, box.memory, mean_of(y), xs)
     values = _grid(schedule, problem, box, y, within, work, xs, zs)
-    for j in range(zs.size):
-        if in_spike(problem, box, zs[j] - 1e-9):
-            values[:, j] = math.inf
-    peaks = np.zeros((_MOST_PEAKS, WIDTH))
-    peaks[:, LOGLIK] = -math.inf
+    original, peaks = np.empty(values.size), np.empty((_MOST_PEAKS, WIDTH))
+    for at in range(values.size):
+        is_spike = in_spike(problem, box, zs[at % zs.size] - 1e-9)
+        original[at] = values[at] = math.inf if is_spike else values[at]
     found = 0
 
     # White noise fills whole edges: without process noise the memory is idle, and without memory
     # so is the share. It is one model, so it is one candidate, and it must not hide low hills.
-    idle_memory = _is_flat(values[:, 0])
-    idle_share = _is_flat(values[-1]) and not (problem.whole_steps and xs.size > 1)
-    plateau = values[-1, 0] if idle_memory or idle_share else -math.inf
-    if idle_memory:
-        values[:, 0] = -math.inf
-    if idle_share:
-        values[-1] = -math.inf
+    corner, has_signs = values.size - zs.size, problem.whole_steps and xs.size > 1
+    idle_memory = _erase_if_flat(values, original, 0, zs.size, xs.size)
+    idle_share = not has_signs and _erase_if_flat(values, original, corner, 1, zs.size)
+    plateau = original[corner] if idle_memory or idle_share else -math.inf
     highest = plateau
-    for node in values.flat:
+    for node in values:
         if highest < node < math.inf:
             highest = node
     # A climb gains a bounded amount over its node, in proportion to the number of points.
@@ -156,28 +184,30 @@ def search(
 
     for i in range(xs.size):
         for j in range(zs.size):
-            if worth_climbing < values[i, j] < math.inf and _is_peak(values, i, j):
+            if worth_climbing < values[i * zs.size + j] < math.inf and _is_peak(
+                values, zs.size, i, j
+            ):
                 value, x, z, converged = climb(
                     schedule, problem, box, y, within, work, xs[i], zs[j], spacing, tolerance
                 )
                 if value == -math.inf or abs(value - plateau) <= _TIE:
                     continue
-                row = found if found < _MOST_PEAKS - 1 else int(np.argmin(peaks[:found, LOGLIK]))
+                row = found if found < _MOST_PEAKS - 1 else _extreme(peaks, found, -1.0)
                 # Of two equal peaks, which differ in the sign of c alone, prefer the positive.
                 peaks[row, LOGLIK] = value - (_TIE if problem.whole_steps and x > 0.0 else 0.0)
                 peaks[row, _X], peaks[row, _Z], peaks[row, CONVERGED] = x, z, converged
-                found = max(found, row + 1)
+                peaks[row, PLATEAU], found = 0.0, max(found, row + 1)
 
     if plateau > -math.inf:
-        rises = False
-        if climb_all:
-            if idle_memory and zs.size > 1:
-                beside = _grid(schedule, problem, box, y, within, work, xs, zs[:1] + 1e-3)
-                rises = beside.max() > plateau + _TIE
-            if idle_share and xs.size > 1 and not rises:
-                beside = _grid(schedule, problem, box, y, within, work, xs[-1:] - 1e-3, zs)
-                rises = beside.max() > plateau + _TIE
-        if not (rises and (problem.unbounded or peaks[:, LOGLIK].max() > plateau)):
+        rises, moved = False, np.empty(1)
+        for edge in range(2 if climb_all else 0):
+            if (idle_share and xs.size > 1) if edge else (idle_memory and zs.size > 1):
+                moved[0] = xs[-1] - 1e-3 if edge else zs[0] + 1e-3
+                along = (moved, zs) if edge else (xs, moved)
+                beside = _grid(schedule, problem, box, y, within, work, along[0], along[1])
+                rises |= _range(beside, 0, 1, beside.size)[1] > plateau + _TIE
+        is_beaten = found > 0 and peaks[_extreme(peaks, found, 1.0), LOGLIK] > plateau
+        if not (rises and (problem.unbounded or is_beaten)):
             peaks[found, LOGLIK], peaks[found, CONVERGED], peaks[found, PLATEAU] = plateau, 1, 1
             peaks[found, _X] = 0.0 if problem.whole_steps else box.memory.high
             peaks[found, _Z] = box.share.low
@@ -186,7 +216,7 @@ def search(
     modes = np.empty((found, WIDTH))
     kept = 0
     for _ in range(found if effort.all_modes else min(found, 1)):
-        peak = peaks[np.argmax(peaks[:found, LOGLIK])]
+        peak = peaks[_extreme(peaks, found, 1.0)]
         repeated = False
         for other in range(kept):
             repeated |= _same_hill(schedule, problem, box, y, within, work, peak, modes[other])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers, compiled
+from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled, inner
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, EXP, EXPM1, LOG, LOG1P, SQRT, TANH, SOFTPLUS, RISING = (
     range(13)
@@ -32,11 +32,11 @@ class Tape(NamedTuple):
 @compiled
 def log_rising(count: float, k: float) -> tuple[float, float]:
     """Return ``ln Gamma(count + k) - ln Gamma(k) - count ln k`` and its derivative in k."""
-    value = slope = 0.0
-    low, left = k, count
+    product, slope, low, left = 1.0, 0.0, k, count
     while left > 0.0 and low < 12.0:  # from there on, Stirling's series is exact enough
-        value, slope = value + math.log(low / k), slope + 1.0 / low
+        product, slope = product * low / k, slope + 1.0 / low
         low, left = low + 1.0, left - 1.0
+    value = math.log(product)
     if left > 0.0:
         high, ratio = low + left, math.log1p(left / low)
         value += (high - 0.5) * ratio - left + left * math.log(low / k)
@@ -48,7 +48,7 @@ def log_rising(count: float, k: float) -> tuple[float, float]:
     return value, slope - count / k
 
 
-@compiled
+@borrowing
 def forward(code: Integers, work: Floats, first: int, last: int) -> None:
     """Run some operations. `work` is (slot, value or adjoint or the two partial derivatives)."""
     offset = work.shape[0] - code.shape[0]
@@ -93,7 +93,7 @@ def forward(code: Integers, work: Floats, first: int, last: int) -> None:
         work[at, 0], work[at, 1], work[at, 2], work[at, 3] = value, 0.0, by_a, by_b
 
 
-@compiled
+@borrowing
 def backward(code: Integers, work: Floats, first: int, last: int) -> None:
     """Pass the adjoints of some operations on to their arguments."""
     offset = work.shape[0] - code.shape[0]
@@ -104,17 +104,17 @@ def backward(code: Integers, work: Floats, first: int, last: int) -> None:
         work[np.uint64(code[i, 2]), 1] += adjoint * work[at, 3]
 
 
-@compiled
+@inner
 def begin(tape: Tape, inputs: Floats) -> Floats:
     """Return a work array in which the operations on the shared inputs have been run."""
     work = np.empty((tape.slots.size + tape.code.shape[0], 4))
     for i in range(tape.slots.size):
         work[i, 0], work[i, 1] = inputs[i] if i < tape.shared else tape.slots[i], 0.0
-    forward(tape.code, work, np.int64(0), tape.head)
+    forward(tape.code, work, 0, tape.head)
     return work
 
 
-@compiled
+@borrowing
 def repeat(tape: Tape, work: Floats, inputs: Floats, first: int) -> None:
     """Run the other operations, on the inputs from `first` on."""
     for i in range(tape.own):
