@@ -66,13 +66,17 @@ def crested_tit(study):
             study.check("within a minute", elapsed < 60)
 
 
+def with_zeros(path):
+    table = pd.read_csv(path)
+    ranges = table.groupby("site")["count"].agg(["min", "max"])
+    rows = table[table["site"].isin(ranges.query("min == 0 and max > 0").index[:40])]
+    return ss.read(rows, **COLUMNS)
+
+
 @compiles
 def crested_tit_zeros(study):
     if path := field_file("crested_tit.csv"):
-        table = pd.read_csv(path)
-        ranges = table.groupby("site")["count"].agg(["min", "max"])
-        rows = table[table["site"].isin(ranges.query("min == 0 and max > 0").index[:40])]
-        sampled(study, ss.read(rows, **COLUMNS), ss.Spatial(observation="poisson"))
+        sampled(study, with_zeros(path), ss.Spatial(observation="poisson"))
 
 
 PARTS = (coverage, posterior, crested_tit, crested_tit_zeros)

@@ -70,7 +70,7 @@ class GridFilter:
         if observer(self.model).counts:
             logs = np.log((means + 0.5) * count / np.add.reduceat(series.effort, firsts))
             constant = float(count_constants(series, 0.0).sum())
-            rows = y, self._firsts, True, series.effort, constant, 0.0, 0
+            rows: tuple[Any, ...] = y, self._firsts, True, series.effort, constant, 0.0, 0
         else:
             logs, within = means, float(np.sum((y - np.repeat(means, count)) ** 2))
             rows = (

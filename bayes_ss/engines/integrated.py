@@ -62,6 +62,13 @@ class CompiledClimber(Climber):
             if peak.converged or not peak.height > before.height + 1e-6:
                 break
         peak = super().polish(peak)
+        # Far out along an exponent the likelihood is too flat to show the way back to a peak.
+        low, high = np.transpose([a.starts if a.submodels else (a.low, a.high) for a in self.axes])
+        nearer = np.clip(peak.position, low, high)
+        if self.exact and np.abs(nearer - peak.position).max() > 2:
+            other = self.climb(nearer, tolerance=1e-9)
+            if other.height > peak.height + 1e-4 and not self.in_spike(other.position):
+                peak = super().polish(other)
         for i, axis in enumerate(self.axes):
             for end in {axis.low, axis.high} - set(axis.edges):
                 if abs(peak.position[i] - end) < 0.05:

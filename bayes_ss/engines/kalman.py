@@ -25,7 +25,7 @@ from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.evaluation import Evaluation, finite_steps, steps_at, with_derived
 from bayes_ss.spec.observation import error_variances
 from bayes_ss.spec.priors import Priors, Values
-from bayes_ss.spec.series import Series
+from bayes_ss.spec.series import Series, gaps_between
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -260,7 +260,9 @@ class KalmanEngine(ScalarEngine):
 
     def _arguments(self, series: Series, values: Values) -> _Arguments:
         """Return what the kernels take for many draws. One set of values is one draw."""
-        slope, shift, noise = map(np.atleast_2d, steps_at(self.model, values, series.times))
+        gaps, kind = np.unique(gaps_between(self.model, series.times)[1:], return_inverse=True)
+        steps = steps_at(self.model, values, np.r_[0.0, gaps.cumsum()])  # each kind only once
+        slope, shift, noise = (np.atleast_2d(x).take(np.r_[0, 1 + kind], axis=1) for x in steps)
         errors = error_variances(values) + np.zeros((len(slope), 2))
         return series.y, series.count, slope, shift, noise, errors
 

@@ -101,8 +101,7 @@ class ScalarEngine(Engine):
     def _traced_target(self, traced: "Traced") -> "Target":
         from bayes_ss.graph.traced_target import TracedTarget
 
-        quantities = self.model.quantities.items()
-        return TracedTarget(traced, [name for name, x in quantities if x.domain.low == 0])
+        return TracedTarget(self.model, traced)
 
     def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
         """Add the constants, without which PyMC takes them for new data, and draws X afresh."""

@@ -24,7 +24,7 @@ def evaluate_sites(engine: "SitesEngine", values: Values, kind: str) -> Evaluati
     """Return a likelihood, at the best values of any free means that are not given."""
     means = engine.free_means
     estimated = means if kind == "reml" else [name for name in means if name not in values]
-    return engine.density.evaluate(engine.y, with_range(values), estimated, kind == "reml")
+    return engine.evaluate_density(with_range(values), estimated, kind == "reml")
 
 
 def profiled_surface(engine: "SitesEngine", kind: str) -> ClimbedSurface:

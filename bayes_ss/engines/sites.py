@@ -1,7 +1,7 @@
 """The engines of the spatial model: on its exact marginal, or sampled if it has counts."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
@@ -21,6 +21,7 @@ from bayes_ss.engines.sampled import ranked_residuals
 from bayes_ss.engines.site_search import evaluate_sites, full_surface, profiled_surface
 from bayes_ss.engines.surface import Surface
 from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss.spec.evaluation import Evaluation
 from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Priors, Scales, Values
@@ -29,6 +30,7 @@ from bayes_ss.spec.sites.density import SiteDensity
 from bayes_ss.spec.sites.layout import check_sites, layout_of, site_scales
 from bayes_ss.spec.sites.model import Spatial, by_stratum, has_site_trends, with_layout, with_range
 from bayes_ss.spec.sites.paths import SiteProcess, walk_sites
+from bayes_ss.spec.sites.separable import SeparableDensity, is_separable
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -86,16 +88,28 @@ class SiteCountsEngine(Engine):
 
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the guided form."""
-        from bayes_ss.graph.targets import LatentTarget, SitesTarget, Stopping
+        from bayes_ss.graph.sampler import LATENT_SITES
+
+        if not priors and (traced := self._traced_target(form)):
+            return traced
+        from bayes_ss.graph.targets import LatentTarget, SitesTarget
 
         def build(clones: int) -> "pm.Model":
             return self.pymc_model(form, priors, clones, guided=True)
 
         if form == "latent":
             target = LatentTarget(build, self.variables(), ["X", *_EFFECTS])
-            target.stopping = Stopping(16, 16, 0.2, 7)  # many sites need fewer clones
+            target.stopping = LATENT_SITES  # many sites need fewer clones
             return target
         return SitesTarget(build(1), self.variables())
+
+    def _traced_target(self, form: str) -> "Target | None":
+        """Return a target for the default priors that needs no compiling, if there is one."""
+        from bayes_ss.graph.traced_sites import CountedTarget
+
+        if self.observation in ("poisson", "negbin") and len(self.model.strata) < 2:
+            return CountedTarget(self.model, self.data, self.priors)
+        return None
 
     def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
         """Add the observed rows."""
@@ -180,11 +194,29 @@ class SitesEngine(SiteCountsEngine):
 
     methods = ("reml", "ml", "map", "clone", "bayes")
     forms = ("marginal", "latent")
+    _separable: SeparableDensity | None = None
 
     @cached_property
     def density(self) -> SiteDensity:
         """The density of its rows."""
         return SiteDensity(self.model, self.data)
+
+    @property
+    def separable(self) -> SeparableDensity | None:
+        """The same in compiled form, where the pattern of counts allows."""
+        if (self._separable is None or self._separable.y is not self.y) and is_separable(
+            self.density
+        ):
+            self._separable = SeparableDensity(self.density, self.y)
+        return self._separable
+
+    def evaluate_density(
+        self, values: Values, estimated: Sequence[str], restricted: bool
+    ) -> Evaluation:
+        """Evaluate the density of its rows by the quicker of the two."""
+        if separable := self.separable:
+            return separable.evaluate(values, estimated, restricted)
+        return self.density.evaluate(self.y, values, estimated, restricted)
 
     @property
     def free_means(self) -> list[str]:
@@ -206,7 +238,7 @@ class SitesEngine(SiteCountsEngine):
             raise DataError(self.why_not(kind))
         means = self.free_means * (kind == "reml")
         given = {name: value for name, value in values.items() if name not in means}
-        return self.density.evaluate(self.y, with_range(given), means, restricted=True).loglik
+        return self.evaluate_density(with_range(given), means, restricted=True).loglik
 
     @one_blas_thread
     def logliks(self, draws: Draws) -> Floats:
@@ -286,7 +318,12 @@ class SitesEngine(SiteCountsEngine):
     def paths(self, draws: Draws, times: Floats, rng: np.random.Generator) -> Paths:
         """Correct free draws by their distance from the data."""
         times = np.union1d(self.data.times, times)
-        drawn = [self._process(x, times).draw_given(self.y, rng) for x in one_by_one(draws)]
+        sets = list(one_by_one(draws))
+        if (separable := self.separable) and times.size == self.data.times.size:
+            normals = rng.standard_normal((len(sets), 3, *self.density.pattern.shape))
+            drawn = separable.draws_given([with_range(x) for x in sets], normals)
+        else:
+            drawn = [self._process(x, times).draw_given(self.y, rng) for x in sets]
         states, effects = map(np.array, zip(*drawn, strict=True))
         exists = self.constants.get("sigma2_level") != 0, has_site_trends(self.model)
         latent = {name: effects[..., i] for i, name in enumerate(_EFFECTS) if exists[i]}
@@ -312,6 +349,12 @@ class SitesEngine(SiteCountsEngine):
         if isinstance(estimates, Paths):
             return super().site_trends(estimates)
         return kriging.site_trends(self._process(estimates), self.y, self.free_means)
+
+    def _traced_target(self, form: str) -> "Target | None":
+        from bayes_ss.graph.traced_sites import SeparableTarget
+
+        separable = self.separable
+        return SeparableTarget(separable, self.priors) if separable and form != "latent" else None
 
     def _surface(self, kind: str) -> Surface:
         return profiled_surface(self, kind)

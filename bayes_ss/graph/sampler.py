@@ -52,7 +52,7 @@ class Stopping(NamedTuple):
 
 
 MARGINAL, LATENT = Stopping(16384, 1024, 0.01, 8), Stopping(256, 64, 0.1, 7)
-SITES = Stopping(1024, 256, 0.05, 6)
+SITES, LATENT_SITES = Stopping(1024, 256, 0.05, 6), Stopping(16, 16, 0.2, 7)
 
 
 class Run(NamedTuple):

@@ -21,6 +21,9 @@ from bayes_ss.spec.process import Process
 from bayes_ss.spec.series import Series, gaps_between, reference_step, rough_log_abundance
 from bayes_ss.spec.tracing import Recorder, log_rising, softplus
 
+# Roughly where the data put a mean, and how tightly, given the other parameters and earlier means.
+Anchor = Callable[[Values], tuple[Tensor, Tensor]]
+
 
 class Traced(NamedTuple):
     """A posterior, and how to read its draws."""
@@ -96,7 +99,7 @@ def traced_latent(
             terms.append(_count(y, seen[time] + math.log(effort), values.get("dispersion")))
         else:
             terms.append(_normal(y, seen[time], values["tau2"]))
-    names = list(dict.fromkeys([*model.free, *(each.on for each in priors.values() if each.on)]))
+    names = sampled_names(model, priors)
     return Traced(
         latent_density,
         recorder.tape([log_prior, _total(terms)]),
@@ -108,15 +111,27 @@ def traced_latent(
     )
 
 
+def sampled_names(model: Model, priors: Mapping[str, Prior]) -> list[str]:
+    """Return the free parameters, and whatever else their priors are on."""
+    return list(dict.fromkeys([*model.free, *(each.on for each in priors.values() if each.on)]))
+
+
 def traced_parameters(
-    recorder: Recorder, priors: Mapping[str, Prior], constants: Values
+    recorder: Recorder,
+    priors: Mapping[str, Prior],
+    constants: Values,
+    anchors: Mapping[str, Anchor] | None = None,
 ) -> tuple[dict[str, Tensor], Tensor]:
     """Return the values, with an input for each prior, and the log prior of those inputs."""
-    values, total = dict(constants), 0.0
-    for name, prior in priors.items():
-        value, log_jacobian = constrained(prior, recorder.input())
-        values[prior.on or name] = value
-        total += prior.log_density(value) + log_jacobian
+    values, total, anchors = dict(constants), 0.0, anchors or {}
+    places = {name: recorder.input() for name in priors}
+    for name in [*(name for name in priors if name not in anchors), *anchors]:
+        value, log_jacobian = constrained(priors[name], places[name])
+        if name in anchors:
+            centre, width = anchors[name](values)
+            value, log_jacobian = centre + width * value, np.log(width)
+        values[priors[name].on or name] = value
+        total += priors[name].log_density(value) + log_jacobian
     return with_converted(priors, values), total
 
 

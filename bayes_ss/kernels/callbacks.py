@@ -13,7 +13,7 @@ import numpy as np
 from numba import carray, types
 from numba.core.ccallback import CFunc
 
-from bayes_ss.kernels.jit import Integers, announced_cache, inner
+from bayes_ss.kernels.jit import Floats, Integers, announced_cache, inner
 
 _VECTOR = types.CPointer(types.float64)
 _DENSITY = types.uint64, _VECTOR, _VECTOR, _VECTOR, types.voidptr
@@ -28,17 +28,22 @@ def packed(arrays: Sequence[Any]) -> Integers:
 
 
 @inner
-def integers(block: Any, number: int) -> Any:
-    """Return one of a block's arrays."""
-    bounds = carray(block, number + 3, np.int64)
-    return carray(block, bounds[number + 2], np.int64)[bounds[number + 1] :]
+def words_at(block: Any) -> Integers:
+    """Return the block at an address."""
+    first = carray(block, 2, np.int64)[1]
+    return carray(block, carray(block, first, np.int64)[first - 1], np.int64)
 
 
 @inner
-def floats(block: Any, number: int) -> Any:
+def integers(words: Integers, number: int) -> Integers:
     """Return one of a block's arrays."""
-    bounds = carray(block, number + 3, np.int64)
-    return carray(block, bounds[number + 2], np.float64)[bounds[number + 1] :]
+    return words[words[number + 1] : words[number + 2]]
+
+
+@inner
+def floats(words: Integers, number: int) -> Floats:
+    """Return one of a block's arrays."""
+    return integers(words, number).view(np.float64)
 
 
 @inner

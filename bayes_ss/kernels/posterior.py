@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numba import carray
 
-from bayes_ss.kernels.callbacks import floats, integers, status
+from bayes_ss.kernels.callbacks import floats, integers, status, words_at
 from bayes_ss.kernels.compounded import compounded_loglik
-from bayes_ss.kernels.jit import Floats, borrowing, inner
+from bayes_ss.kernels.jit import Floats, Integers, borrowing, inner
 from bayes_ss.kernels.tape import Tape, backward, begin, repeat
 
 
@@ -21,10 +21,10 @@ def tape_arrays(tape: Tape, clones: int) -> list[Any]:
 
 
 @inner
-def unpacked(block: Any) -> tuple[Tape, int]:
+def unpacked(words: Integers) -> tuple[Tape, int]:
     """Return a block's tape and its number of clones."""
-    code, sizes = integers(block, 0), integers(block, 3)
-    arrays = code.reshape((code.size // 3, 3)), floats(block, 1), integers(block, 2)
+    code, sizes = integers(words, 0), integers(words, 3)
+    arrays = code.reshape((code.size // 3, 3)), floats(words, 1), integers(words, 2)
     return Tape(arrays[0], arrays[1], arrays[2], sizes[0], sizes[1], sizes[2]), sizes[3]
 
 
@@ -40,7 +40,7 @@ def add_prior(tape: Tape, work: Floats, gradient: Floats) -> float:
 
 def latent_density(size: int, position: Any, slopes: Any, value: Any, block: Any) -> int:
     """Be the callback for the parameters followed by each clone's path."""
-    (tape, clones), total = unpacked(block), 0.0
+    (tape, clones), total = unpacked(words_at(block)), 0.0
     at, gradient = carray(position, size), carray(slopes, size)
     work = begin(tape, at)
     for clone in range(clones):
@@ -57,11 +57,12 @@ def latent_density(size: int, position: Any, slopes: Any, value: Any, block: Any
 
 def marginal_density(size: int, position: Any, slopes: Any, value: Any, block: Any) -> int:
     """Be the callback for the parameters alone. The block ends with the rows, counts and steps."""
-    (tape, clones), gradient = unpacked(block), carray(slopes, size)
+    words = words_at(block)
+    (tape, clones), gradient = unpacked(words), carray(slopes, size)
     work, law = begin(tape, carray(position, size)), np.empty(7)
     for i in range(7):
         law[i] = work[tape.outputs[1 + i], 0]
-    found = compounded_loglik(floats(block, 4), integers(block, 5), floats(block, 6), law)
+    found = compounded_loglik(floats(words, 4), integers(words, 5), floats(words, 6), law)
     for i in range(7):
         work[tape.outputs[1 + i], 1] += clones * found[i]
     value[0] = clones * found[7] + add_prior(tape, work, gradient)

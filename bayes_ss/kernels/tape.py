@@ -82,7 +82,8 @@ def forward(code: Integers, work: Floats, first: int, last: int) -> None:
             by_a = (1.0 if a > 0.0 else small) / (1.0 + small)
         elif kind == POWER:
             value = a**b
-            by_a, by_b = b * value / a, value * math.log(abs(a))
+            by_a = b * (value / a if a != 0.0 else a ** (b - 1.0))
+            by_b = value * math.log(abs(a))
         elif kind == TANH:
             value = math.tanh(a)
             by_a = 1.0 - value * value

@@ -87,6 +87,8 @@ class Recorder:
             return a
         if kind == tape.MULTIPLY and b == 0:
             return 0.0
+        if kind == tape.POWER and b == 0:
+            return 1.0
         if kind == tape.POWER and isinstance(b, float) and b in (2, 0.5, -0.5):
             return a * a if b == 2 else np.sqrt(a) if b > 0 else 1 / np.sqrt(a)
         if kind == tape.POWER and isinstance(a, float):

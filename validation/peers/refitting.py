@@ -96,10 +96,19 @@ def statsmodels(t, ys):
         return _timed(fit_one, ys)
 
 
-def nlme(t, ys):
+def _fitted_in_r(script, t, ys):
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(Path(folder) / "series", np.vstack([t, ys]))
-        return r_output(run_r("nlme.R", Path(folder) / "series"))
+        return r_output(run_r(script, Path(folder) / "series"))
+
+
+def nlme(t, ys):
+    return _fitted_in_r("nlme.R", t, ys)
+
+
+def glmmtmb(t, ys):
+    """Fit Poisson counts by ML instead. Its rows hold mu, theta and the stationary variance."""
+    return _fitted_in_r("glmmtmb.R", t, ys)
 
 
 PEERS = {"celerite2": celerite, "nlme": nlme, "statsmodels": statsmodels, "papers": papers}

@@ -1,6 +1,7 @@
 """Three exact ways to solve with the covariance of many sites, and the choice among them.
 
-Their time goes on matrix products, so they call BLAS through NumPy and are not compiled.
+Their time goes on matrix products, so they call BLAS through NumPy and are not compiled. For the
+commonest patterns, where Python would take longer than those, `separable` and `counted` are.
 """
 
 from bayes_ss.kernels.sites.dense import DenseSolver

@@ -1,0 +1,35 @@
+"""What the benchmarks share: clocks, the command, and peers that may be absent."""
+
+import subprocess
+import sys
+import time
+
+import numpy as np
+
+COMMAND = sys.executable, "-m", "bayes_ss"
+
+
+def timed(job):
+    """Return the seconds that a job takes, and its result."""
+    started = time.perf_counter()
+    result = job()
+    return time.perf_counter() - started, result
+
+
+def seconds(job, repeats=5):
+    """Return the median time of a job that has already run once."""
+    job()
+    return float(np.median([timed(job)[0] for _ in range(repeats)]))
+
+
+def command(*words, env=None):
+    subprocess.run([*COMMAND, *map(str, words)], capture_output=True, check=True, env=env)
+
+
+def present(peers, *arguments):
+    """Run each peer that is installed, and name each that is not."""
+    for name, peer in peers.items():
+        try:
+            yield name, peer(*arguments)
+        except ImportError as error:
+            print(f"Skipped {name}: {error}")
