@@ -24,7 +24,7 @@ from bayes_ss.spec.tracing import Recorder
 if TYPE_CHECKING:
     from bayes_ss.engines.grid import GridEngine
 
-_RESTARTS = 20
+_RESTARTS, _HOPS = 20, 200
 _TRUSTED = 0.25  # the most that the approximation may be out, at a peak that matters
 
 
@@ -34,6 +34,7 @@ class CompiledClimber(Climber):
 
     problem: Likelihood
     exact: bool
+    scouts: bool = False  # each climb first goes as far as the rough one leads
 
     def search(self, guesses: Iterable[Floats], random_starts: int, edges: bool) -> list[Peak]:
         """Search the approximation, and check it."""
@@ -42,6 +43,8 @@ class CompiledClimber(Climber):
         found = Climber.search(rough, guesses, random_starts * (1 + self.problem.tape.own), edges)
         ends = [peak._replace(height=self.height(peak.position)) for peak in found]
         peaks = self.merged([], ends)
+        if peaks and not peaks[0].converged and self._inside(peaks[0]).size < len(self.axes):
+            peaks = self.merged(peaks, [self._hop(peaks[0])])
         errors = [
             abs(one.height - other.height)
             for one, other in zip(found, ends, strict=True)
@@ -53,22 +56,7 @@ class CompiledClimber(Climber):
 
     def polish(self, peak: Peak) -> Peak:
         """Also leave a coordinate at an end of the box just when the likelihood rises toward it."""
-        # Along an edge a climb is cheap, and without noise a ridge may need many fresh starts.
-        inside = np.flatnonzero(
-            [x not in a.edges for x, a in zip(peak.position, self.axes, strict=True)]
-        )
-        for _ in range(_RESTARTS if inside.size < len(self.axes) else 0):
-            before, peak = peak, self.climb(peak.position, inside, 1e-9)
-            if peak.converged or not peak.height > before.height + 1e-6:
-                break
-        peak = super().polish(peak)
-        # Far out along an exponent the likelihood is too flat to show the way back to a peak.
-        low, high = np.transpose([a.starts if a.submodels else (a.low, a.high) for a in self.axes])
-        nearer = np.clip(peak.position, low, high)
-        if self.exact and np.abs(nearer - peak.position).max() > 2:
-            other = self.climb(nearer, tolerance=1e-9)
-            if other.height > peak.height + 1e-4 and not self.in_spike(other.position):
-                peak = super().polish(other)
+        peak = self._polish_ridges(peak) if self.problem.tape.own else super().polish(peak)
         for i, axis in enumerate(self.axes):
             for end in {axis.low, axis.high} - set(axis.edges):
                 if abs(peak.position[i] - end) < 0.05:
@@ -77,6 +65,37 @@ class CompiledClimber(Climber):
                         if (height := self.height(moved)) > peak.height - 1e-6:
                             peak = Peak(height, moved, peak.converged)
                             break
+        return peak
+
+    def _inside(self, peak: Peak) -> Integers:
+        places = zip(peak.position, self.axes, strict=True)
+        return np.flatnonzero([place not in axis.edges for place, axis in places])
+
+    def _hop(self, peak: Peak) -> Peak:
+        """Look for a higher peak on the same edge. Chaos without noise has very many."""
+        rng, inside = np.random.default_rng(0), self._inside(peak)
+        for _ in range(_HOPS if self.problem.tape.own else 0):
+            start = peak.position.copy()
+            start[inside] += rng.normal(0, 0.2, inside.size)
+            peak = max(peak, self.climb(start, inside), key=lambda each: each.height)
+        return peak
+
+    def _polish_ridges(self, peak: Peak) -> Peak:
+        """Polish with the care that nonlinear growth needs."""
+        # Along an edge a climb is cheap, and without noise a ridge may need many fresh starts.
+        inside = self._inside(peak)
+        for _ in range(_RESTARTS if inside.size < len(self.axes) else 0):
+            before, peak = peak, self.climb(peak.position, inside, 1e-9)
+            if peak.converged or not peak.height > before.height + 1e-6:
+                break
+        peak = super().polish(peak)
+        # Far out along an exponent the likelihood is too flat to show the way back to a peak.
+        low, high = np.transpose([a.starts if a.submodels else (a.low, a.high) for a in self.axes])
+        nearer = np.clip(peak.position, low, high)
+        if self.exact and peak.converged and np.abs(nearer - peak.position).max() > 2:
+            other = self.climb(nearer, tolerance=1e-9)
+            if other.height > peak.height + 1e-4 and not self.in_spike(other.position):
+                return super().polish(other)
         return peak
 
     def climb(
@@ -93,6 +112,11 @@ class CompiledClimber(Climber):
         position, path = np.clip(start, *box), _new_path(self.problem)
         given = position, moving, box, path
         matrix = information_at(self.problem, False, *given)
+        if self.scouts:
+            ahead, learnt = position.copy(), matrix.copy()
+            ascend(self.problem, False, ahead, *given[1:], learnt, tolerance)
+            if self.height(ahead) > self.height(position) and not self.in_spike(ahead):
+                position[:], matrix = ahead, learnt
         height, converged = ascend(self.problem, self.exact, *given, matrix, tolerance)
         return Peak(height, position, converged)
 
@@ -127,7 +151,7 @@ class IntegratedSurface(ClimbedSurface):
         problem = self.engine.filter.likelihood(self._tape(held))
         height = _height(problem, True)
         return CompiledClimber(
-            plain.axes, height, None, plain.in_spike, problem=problem, exact=True
+            plain.axes, height, None, plain.in_spike, problem=problem, exact=True, scouts=bool(held)
         )
 
     def _tape(self, held: Values) -> Tape:
