@@ -310,6 +310,11 @@ def with_prior(likelihood: ClimbedSurface, priors: Priors) -> ClimbedSurface:
     typical = {name: density.typical for name, density in own.items()}
     guesses = [*likelihood.guesses, *({**each, **typical} for each in likelihood.guesses if own)]
     # A prior of the user's may put a real peak close to the spike.
-    width = 1e-6 if set(own) & set(likelihood.spike) else likelihood.spike_width
+    shaped = (
+        {n for n, x in priors.items() if not isinstance(x, str)}
+        if isinstance(priors, Mapping)
+        else set()
+    )
+    width = 1e-6 if shaped & set(likelihood.spike) else likelihood.spike_width
     options = {"axes": axes, "priors": converts, "guesses": guesses, "spike_width": width}
     return replace(likelihood, kind="map", evaluate=evaluate, **options)  # type: ignore[arg-type]
