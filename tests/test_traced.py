@@ -120,7 +120,8 @@ def test_draws_from_the_default_priors_follow_pymcs(model):
 
 def test_built_in_models_are_sampled_without_pymc():
     script = """
-import sys, bayes_ss as ss
+import sys, bayes_ss as ss, bayes_ss.inference.cloning
+assert "arviz" not in sys.modules
 for observation in "lognormal", "poisson":
     ss.fit("example:redstart", "gss", "clone", observation=observation, clones=2, draws=20, seed=1)
 print(sorted({"pymc", "pytensor"} & set(sys.modules)))

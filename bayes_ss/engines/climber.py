@@ -88,9 +88,20 @@ class Climber:
                     ) * 1e-6:
                         peak = Peak(height, moved, peak.converged)
                         break
+            peak = self._off_plateau(peak)
             if peak.height - before < _SETTLED or self.in_spike(peak.position):
                 return peak
         return peak._replace(converged=False)
+
+    def _off_plateau(self, peak: Peak) -> Peak:
+        """Climb from the middle of an axis that is idle at its end, where a way up may begin."""
+        for i, axis in enumerate(self.axes):
+            if peak.position[i] in (axis.low, axis.high):
+                moved = _moved(peak.position, i, sum(axis.starts) / 2)
+                is_idle = abs(self.height(moved) - peak.height) < 1e-9
+                if is_idle and (other := self.climb(moved)).height > peak.height + SAME_HEIGHT:
+                    return peak if self.in_spike(other.position) else other
+        return peak
 
     def climb(
         self,

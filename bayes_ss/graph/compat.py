@@ -38,11 +38,13 @@ class _Deferred(ModuleType):
 # ArviZ takes longer to import than most fits take. nutpie imports it, and needs it only to convert
 # a trace.
 az: Any = _Deferred("arviz")
+az.InferenceData = object  # which nutpie names in its annotations
 sys.modules.setdefault("arviz", az)
 try:
     import nutpie
     from nutpie.compile_pymc import CompiledPyMCModel
 finally:
+    del az.InferenceData
     if sys.modules.get("arviz") is az:
         del sys.modules["arviz"]
 
