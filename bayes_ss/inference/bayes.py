@@ -7,7 +7,6 @@ import numpy as np
 
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import Draws
-from bayes_ss.graph.compat import inference_data
 from bayes_ss.inference.convergence import attempts, has_converged, run_until_converged
 from bayes_ss.inference.flags import data_flags, mode_table
 from bayes_ss.inference.maximum import loglik_at
@@ -34,7 +33,7 @@ def fit_bayes(engine: Engine, form: str, seed: Seed, priors: Priors = None, **se
         loglik=loglik,
         flags=data_flags(engine.data) + ["not_converged"] * (not has_converged(diagnostics)),
         modes=mode_table(engine, []),
-        idata=inference_data(engine.groups(run, rng)),
+        idata=engine.groups(run, rng),
         diagnostics=engine.diagnostics | diagnostics,
         seed=seed,
         _priors=priors,

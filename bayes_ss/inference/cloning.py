@@ -10,7 +10,6 @@ import pandas as pd
 from bayes_ss._errors import EstimationError
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.surface import Mode
-from bayes_ss.graph.compat import inference_data
 from bayes_ss.inference.bayes import deviations
 from bayes_ss.inference.clone_steps import CloneSteps, Step, sequence_of
 from bayes_ss.inference.convergence import attempts, has_converged
@@ -82,7 +81,7 @@ def fit_clone(
         loglik=loglik,
         flags=flags + [name for name, is_raised in raised.items() if is_raised],
         modes=mode_table(engine, []) if exact is None else exact.modes,
-        idata=inference_data(engine.groups(last.run, rng)),
+        idata=engine.groups(last.run, rng),
         diagnostics=engine.diagnostics | last.diagnostics | {"clones": last.clones},
         cloning=Cloning(
             form,

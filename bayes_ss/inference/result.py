@@ -53,6 +53,20 @@ class Cloning:
     _draws: dict[int, dict[str, Floats]] = field(repr=False)  # by the number of clones
 
 
+class _Container:
+    """Turns a dict of groups into ArviZ's container on first use, since that imports ArviZ."""
+
+    def __get__(self, fit: "Fit | None", owner: type) -> Any:
+        if fit is not None and isinstance(vars(fit)["idata"], dict):
+            from bayes_ss.graph.compat import inference_data
+
+            vars(fit)["idata"] = inference_data(vars(fit)["idata"])
+        return None if fit is None else vars(fit)["idata"]
+
+    def __set__(self, fit: "Fit", groups: Any) -> None:
+        vars(fit)["idata"] = groups
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Fit(Readable):
     """A model fitted to data. Print it for a summary.
@@ -100,7 +114,7 @@ class Fit(Readable):
     loglik: float
     flags: list[str]
     modes: pd.DataFrame
-    idata: Any = None
+    idata: Any = _Container()
     diagnostics: dict[str, Any] = field(default_factory=dict)
     cloning: Cloning | None = None
     seed: int | None = None
@@ -156,12 +170,13 @@ def values_of(fit: Fit) -> dict[str, float]:
 
 def posterior_of(fit: Fit) -> "xr.Dataset | None":
     """Return the draws of a sampled fit, as ArviZ holds them."""
-    return None if fit.idata is None else fit.idata["posterior"]
+    groups = vars(fit)["idata"]
+    return None if groups is None else groups["posterior"]
 
 
 def draws_of(fit: Fit) -> Draws:
     """Return the draws of every quantity of a sampled fit."""
-    return engine_of(fit).draws_of(fit.idata["posterior"])
+    return engine_of(fit).draws_of(vars(fit)["idata"]["posterior"])
 
 
 def priors_of(fit: Fit) -> Priors:

@@ -14,6 +14,7 @@ from bayes_ss.analysis.uncertainty.profiles import Profiler, has_profile
 from bayes_ss.data.reading import Source
 from bayes_ss.engines.choice import engine_class
 from bayes_ss.engines.paths import Draws
+from bayes_ss.engines.prior_draws import draw_priors
 from bayes_ss.engines.surface import LIKELIHOODS, RIVAL_MODE
 from bayes_ss.inference import fitting
 from bayes_ss.inference.display import Readable
@@ -103,10 +104,8 @@ def diagnosis_of(
     judged: Fit, clone: Fit | None, posterior: dict[str, Floats], seed: int, priors: Priors = None
 ) -> Diagnosis:
     """Judge a fit, given any fit by cloning and draws from the plain posterior."""
-    from bayes_ss.graph.models import prior_draws
-
     engine = engine_of(judged)
-    prior = prior_draws(engine.pymc_model(engine.forms[0], priors, 1), engine.variables(), seed)
+    prior = draw_priors(engine, priors, seed)
     draws = draws_by_clones(clone) or {1: posterior}
     # The correlations of a mean depend on the units of abundance, so they say nothing.
     shape = [name for name in judged.model.free if not judged.model.quantities[name].in_mean]

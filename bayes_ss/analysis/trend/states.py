@@ -11,7 +11,7 @@ from bayes_ss.data.observations import to_numbers, with_labels
 from bayes_ss.engines.base import Engine, thinned
 from bayes_ss.engines.paths import Mixture, Paths, median_and_limits
 from bayes_ss.inference.ensemble import ensemble_of, plausible
-from bayes_ss.inference.result import Fit, engine_of, values_of
+from bayes_ss.inference.result import Fit, engine_of, posterior_of, values_of
 from bayes_ss.kernels.jit import Floats
 
 _MOST_DRAWS = 2000
@@ -87,8 +87,9 @@ def is_averaged(fit: Fit, variances: str) -> bool:
 
 def own_paths(fit: Fit) -> Paths:
     """Return the paths that a sampled fit holds."""
-    rng = np.random.default_rng(0)
-    return engine_of(fit).posterior_paths(fit.idata["posterior"], fit.data.times, rng)
+    posterior, rng = posterior_of(fit), np.random.default_rng(0)
+    assert posterior is not None
+    return engine_of(fit).posterior_paths(posterior, fit.data.times, rng)
 
 
 def state_table(engine: Engine, times: Floats, logs: Mapping[str, Floats]) -> pd.DataFrame:
