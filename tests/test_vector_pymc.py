@@ -66,7 +66,7 @@ def test_each_model_file_equals_the_dense_twin(name, shocks):
     engine, rng = bind(name, data), np.random.default_rng(1)
     draws = {key: np.full(20_000, x) for key, x in (truth | {"tau2": 0.1}).items()}
     paths = engine.paths(draws, data.times, rng)
-    known = draws | {"X": paths.states[..., 0], "rate": paths.latent["state"]}
+    known = draws | {"X": paths.states[..., 0], "rate": paths.latent["others"]}
     own, ours = (
         list(code["forward"](data, known, ahead, rng))[-1],
         list(engine.walk(paths, ahead - 3.5, rng))[-1],

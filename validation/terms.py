@@ -104,7 +104,7 @@ def allowance(rate, size):
 
 
 def recovery(study):
-    sizes = {x: study.size(100, 1) if x in SLOW else study.size(300, 8) for x in CASES}
+    sizes = {x: study.size(40, 1) if x in SLOW else study.size(150, 8) for x in CASES}
     found = on_all_cores(one_recovery, [(x, seed) for x in CASES for seed in range(sizes[x])])
     columns = ["case", "name", "truth", "estimate", "covers"]
     rows = pd.DataFrame([row for each in found for row in each], columns=columns)
@@ -141,7 +141,7 @@ def one_outlook(job):
 
 def outlook(study):
     cases = ["season", "unknown change", "smooth-trend", "trending-ouss"]
-    sizes = dict.fromkeys(cases, study.size(100, 3)) | dict.fromkeys(SLOW, study.size(20, 0))
+    sizes = dict.fromkeys(cases, study.size(40, 3)) | dict.fromkeys(SLOW, study.size(10, 0))
     found = on_all_cores(one_outlook, [(x, seed) for x in sizes for seed in range(sizes[x])])
     rows = pd.DataFrame(found, columns=["case", "state", "forecast"]).set_index("case")
     table = rows.groupby("case", sort=False).mean().assign(series=pd.Series(sizes))

@@ -125,9 +125,9 @@ def _spread(values: Floats, name: str) -> float:
 
 def _growth(data: Observations, column: str, knots: Floats) -> Iterator[tuple[Parameter, Floats]]:
     """Centre each on its mean over time, so that the other parameters are for usual conditions."""
-    rows, times = np.r_[data._order, data._gaps], np.r_[data.time, data.missing_times]
+    rows, times = np.r_[data._order, data._gaps], np.append(data.time, data.missing_times)
     rows, times = rows[times >= knots[0]], times[times >= knots[0]]
-    index, past = np.searchsorted(knots, times), np.searchsorted(knots, data.times[-1])
+    index, past = np.searchsorted(knots, times), int(np.searchsorted(knots, data.times[-1]))
     for name, cells in _coded(data, column, rows[index < past]).items():
         given, values = ~np.isnan(cells[rows]), np.full(knots.size, np.nan)
         values[index[given]] = cells[rows][given]

@@ -111,8 +111,13 @@ class OUSS(Model):
 
     name = "ouss"
     title = "Ornstein-Uhlenbeck state-space model"
-    _process = (_MU, _THETA, _BETA2)
-    _derived = (_A, replace(_C, domain=Domain(0.0, 1.0)), STEP_VARIANCE, *_LONG_RUN)
+    _process: tuple[Parameter, ...] = (_MU, _THETA, _BETA2)
+    _derived: tuple[Parameter, ...] = (
+        _A,
+        replace(_C, domain=Domain(0.0, 1.0)),
+        STEP_VARIANCE,
+        *_LONG_RUN,
+    )
     _process_variance = "beta2"
     _has_stationary_law = True
 

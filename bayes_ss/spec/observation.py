@@ -82,7 +82,9 @@ class _Lognormal:
 class _Student(_Lognormal):
     """The log abundance is the state plus a multiple of Student's t, which has heavy tails."""
 
-    parameters = (replace(_Lognormal.parameters[0], meaning="squared scale of observation error"),)
+    parameters: tuple[Parameter, ...] = (
+        replace(_Lognormal.parameters[0], meaning="squared scale of observation error"),
+    )
 
     def law(
         self, values: Values, state: Tensor, effort: Tensor, xp: ModuleType

@@ -61,7 +61,8 @@ def simulate(
     if sites is not None or isinstance(time, Sites):
         raise DataError(f"Only the spatial model has sites, and this is {model.name}.")
     if isinstance(time, Observations) and not needs_system(model, time):
-        time, effort = time.time, time.effort if time._has_effort else None
+        effort = time.effort if time._has_effort else None
+        time = time.time
     if isinstance(time, Observations):
         return _simulate_like(model, params, time, generator(seed))
     if needs_system(model):

@@ -14,7 +14,7 @@ def check_separable(names: list[str], regressors: Floats) -> None:
     if not names:
         return
     sizes = np.sqrt(np.sum(regressors**2, axis=0))
-    own = abs(np.linalg.qr(regressors, "r").diagonal())
+    own = abs(np.linalg.qr(regressors).R.diagonal())
     for at in np.flatnonzero(own <= 1e-9 * sizes)[:1]:
         weights = np.linalg.lstsq(regressors[:, :at], regressors[:, at], rcond=None)[0]
         others = [

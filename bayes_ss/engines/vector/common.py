@@ -25,7 +25,7 @@ from bayes_ss.kernels.vector.filtering import System, smooth_each
 from bayes_ss.spec.covariates import without_warnings_on
 from bayes_ss.spec.evaluation import Evaluation, with_derived
 from bayes_ss.spec.model import Model, observer
-from bayes_ss.spec.priors import Prior, Priors, Values, with_converted
+from bayes_ss.spec.priors import Prior, Priors, Tensor, Values, with_converted
 from bayes_ss.spec.series import check_estimable, survey_schedule
 from bayes_ss.spec.system import Design, design_of, lower_root, shaken
 
@@ -188,22 +188,25 @@ class VectorEngine(Engine):
         raise NotImplementedError
 
     def paths(self, draws: Draws, times: Floats, rng: np.random.Generator) -> Paths:
-        """Draw whole states. All of the one at the last survey is kept for `walk`."""
+        """Draw whole states. The other entries of the one at the last survey are kept for `walk`."""
         design = self._through(times)
         last = design.place(self.data.times[-1:])[0]
 
         def drawn(some: Draws) -> tuple[Floats, ...]:
             states = self._draw_states(design, some, rng)
-            return states[..., :1], states[:, last]
+            return states[..., :1], states[:, last, 1:]
 
-        levels, state = self._in_chunks(drawn, draws, design.times.size * self._numbers_a_time)
-        return Paths(draws, design.times, levels, {"state": state})
+        levels, others = self._in_chunks(drawn, draws, design.times.size * self._numbers_a_time)
+        return Paths(draws, design.times, levels, {"others": others})
 
     def walk(self, paths: Paths, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
         """Apply the transition, stopping wherever a covariate changes."""
         last, values = self.data.times[-1:], with_derived(self.model, paths.values)
         ahead = replace(self.design, times=last, reach=self.step).through(last + elapsed)
-        wanted, state = set(ahead.place(last + elapsed) - 1), list(paths.latent["state"].T)
+        wanted, state = (
+            set(ahead.place(last + elapsed) - 1),
+            [paths.states[:, -1, 0], *paths.latent["others"].T],
+        )
         for step in range(ahead.times.size - 1):
             slope, shift, noise = ahead.transition(values, np, slice(step, step + 1))
             normals = rng.standard_normal((len(state), len(paths)))
@@ -250,7 +253,7 @@ class VectorEngine(Engine):
         """Return the full likelihood, with an axis for each free parameter."""
         axes = prior_axes(self) | self.axes
         width = 0.02 if self.spike == ("phi",) else 2.0
-        surface = ClimbedSurface(self, "ml", type(self).evaluate, axes, self.priors)
+        surface = ClimbedSurface(self, "ml", _evaluated, axes, self.priors)
         return replace(surface, spike=self.spike, spike_width=width)
 
     def _shapes_from(self, scores: Floats) -> tuple[Draws, Floats]:
@@ -293,8 +296,12 @@ def draw_given(system: System, rng: np.random.Generator) -> Floats:
     return perturbed_states(system, *normals)[..., 0]
 
 
-def _dot(row: object, entries: object) -> Floats:
-    return sum(map(np.multiply, row, entries))  # type: ignore[call-overload]
+def _evaluated(engine: Engine, values: Values) -> Evaluation:
+    return engine.evaluate(values)
+
+
+def _dot(row: Tensor, entries: Tensor) -> Tensor:
+    return sum(map(np.multiply, row, entries))
 
 
 def _range(low: float, high: float) -> Axis:

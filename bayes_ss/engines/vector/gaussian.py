@@ -142,7 +142,7 @@ class GaussianEngine(VectorEngine):
         return draws, logs - 0.5 * np.sum(scores[:, len(self.shapes) :] ** 2, axis=1)
 
     def draw_means(
-        self, draws: Draws, names: list[str], rng: np.random.Generator, clones: int = 1
+        self, draws: Values, names: list[str], rng: np.random.Generator, clones: int = 1
     ) -> tuple[Draws, Floats]:
         """Draw some means given all else, and return the likelihood with them integrated out."""
         means = Means.under({name: self.priors[name] for name in names})
@@ -223,7 +223,7 @@ class GaussianEngine(VectorEngine):
         priors = {name: self.priors[name] for name in self.shapes}
         spike = self.spike if kind == "ml" else ()
         evaluate = partial(_at_best_means, kind)
-        return VarianceSurface(self, kind, evaluate, self.axes, priors, spike=spike)  # type: ignore[arg-type]
+        return VarianceSurface(self, kind, evaluate, self.axes, priors, spike=spike)
 
     def _draw_states(self, design: Design, draws: Draws, rng: np.random.Generator) -> Floats:
         return draw_given(design.batch(draws, self.y), rng)

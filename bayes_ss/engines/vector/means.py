@@ -72,7 +72,7 @@ def regressors(system: System) -> Floats:
 def log_volume(columns: Floats) -> Floats:
     """Return half the log-determinant of the cross-products."""
     with np.errstate(divide="ignore"):
-        return np.log(abs(np.linalg.qr(columns, "r").diagonal(0, -2, -1))).sum(axis=-1)
+        return np.log(abs(np.linalg.qr(columns).R.diagonal(0, -2, -1))).sum(axis=-1)
 
 
 def drawn(solved: Floats, normals: Floats) -> Floats:

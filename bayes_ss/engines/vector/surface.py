@@ -16,6 +16,7 @@ from bayes_ss.engines.surface import Mode
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.search import search
 from bayes_ss.spec.evaluation import with_derived
+from bayes_ss.spec.priors import Tensor
 
 if TYPE_CHECKING:
     from bayes_ss.engines.vector.gaussian import GaussianEngine
@@ -96,16 +97,16 @@ class VarianceSurface(ClimbedSurface):
         return standard_errors(information[np.ix_(acts, acts)], gradients)
 
     def refit(self, ys: Floats) -> tuple[Floats, dict[str, Floats]]:
-        """Search afresh for each row of `ys`."""
+        """Search afresh for each row of `ys`, on a coarser grid."""
         names = list(self.engine.model.quantities)
         rows = np.full((len(ys), 1 + len(names)), np.nan)
         for row, y in zip(rows, ys, strict=True):
-            other = replace(self, engine=self.engine.observing(y))
+            other = replace(self, engine=self.engine.observing(y), tries_edges=False)
             for mode in (other._mode(peak) for peak in other._search()[:1] if peak.converged):
                 row[:] = [mode.loglik, *(mode.values[name] for name in names)]
         return rows[:, 0], dict(zip(names, rows[:, 1:].T, strict=True))
 
-    def _draws(self, positions: Floats) -> dict[str, Floats | float]:
+    def _draws(self, positions: Floats) -> dict[str, Tensor]:
         pairs = zip(self.axes.items(), positions.T, strict=True)
         return {**self.engine.constants, **{name: axis.value(x) for (name, axis), x in pairs}}
 
@@ -125,7 +126,8 @@ class VarianceSurface(ClimbedSurface):
         positions[:, self._outer], positions[range(size), self._inner] = outer, math.log(2)
         regression, high = engine.regression(self.kind), axes[self._inner[0]].high if size else 0.0
         batch = regression.means.system(engine.design, self._draws(positions), engine.y)
-        nodes = np.linspace(0, high - 8, _INNER_NODES[min(size, 5)])
+        is_coarse = self._outer and not self.tries_edges
+        nodes = np.linspace(0, high - 8, _INNER_NODES[min(size + 2 * bool(is_coarse), 5)])
         nodes[0] = 1.0 * bool(self.spike and size == 1)
         constant, peaks = np.ravel(regression.constant(batch))[0], []
         spike = [list(self.axes).index(name) for name in self.spike]
@@ -138,9 +140,8 @@ class VarianceSurface(ClimbedSurface):
 
     def _scan(self) -> list[Peak]:
         """Search a grid of the parameters that are no variances, and polish its highest peaks."""
-        names, axes = (
-            [each[i] for i in self._outer] for each in (list(self.axes), list(self.axes.values()))
-        )
+        names = [list(self.axes)[i] for i in self._outer]
+        axes = [self.axes[name] for name in names]
         lines = [np.linspace(x.low, x.high, _OUTER_NODES[min(len(axes), 5)]) for x in axes]
         if "change_time" in names:
             at, times = names.index("change_time"), self.engine.data.times
@@ -155,7 +156,8 @@ class VarianceSurface(ClimbedSurface):
         heights = np.reshape([top(x).height for x in grid.reshape(-1, len(axes))], grid.shape[:-1])
         is_peak = heights >= scipy.ndimage.maximum_filter(heights, 3, mode="nearest") - 1e-9
         cells = sorted(np.argwhere(is_peak & (heights > -1e100)), key=lambda x: -heights[*x])
-        found, last = [], math.inf
+        found: list[Peak] = []
+        last = math.inf
         for cell in cells:
             if last - heights[*cell] < 1e-6 or len(found) == _MOST_POLISHED:
                 continue  # a flat stretch is one peak
@@ -165,7 +167,9 @@ class VarianceSurface(ClimbedSurface):
             if len(axes) == 1:
                 bounds = max(start[0] - widths[0], low[0]), min(start[0] + widths[0], high[0])
                 result = scipy.optimize.minimize_scalar(
-                    lambda x: -top(np.array([x])).height, bounds=bounds, options={"xatol": 1e-5}
+                    lambda x: -top(np.array([x])).height,
+                    bounds=bounds,
+                    options={"xatol": 1e-5 if self.tries_edges else 1e-2},
                 )
             else:
                 inward = np.where(start + widths < high, widths, -widths) / 2

@@ -169,7 +169,7 @@ def smooth_each(batch: System) -> tuple[Floats, Floats, Floats, Floats, Floats, 
         _copy(score[draw], smoothed.row_score)
         _copy(spread[draw], filtered.variance)
         _copy(information[draw], smoothed.row_information)
-        for t in range(variance.shape[1]):
+        for t in range(len(variance[draw])):
             variance[draw, t] = smoothed.covariance[t, 0, 0]
     return mean, variance, innovation, spread, score, information
 
@@ -184,7 +184,7 @@ def filter_each(batch: System) -> tuple[Floats, Floats, Floats, Floats]:
         _copy(mean[draw], filtered.mean)
         _copy(innovation[draw], filtered.innovation)
         _copy(spread[draw], filtered.variance)
-        for t in range(variance.shape[1]):
+        for t in range(len(variance[draw])):
             variance[draw, t] = filtered.covariance[t, 0, 0]
     return mean, variance, innovation, spread
 

@@ -42,7 +42,9 @@ def mixture_each(
     """
     (draws, times, size, _), count = batch.shift.shape, sizes.size
     logs, drawn = np.zeros(batch.error.shape), np.ones(batch.error.shape)
-    joint = np.empty((logs.shape[1], count, count))  # (row, its own size, that of the last row)
+    joint = np.empty(
+        (len(batch.loading), count, count)
+    )  # (row, its own size, that of the last row)
     for d in range(draws):
         weight, last = np.zeros(count), -1
         mean, spread = np.zeros((count, size)), np.zeros((count, size, size))

@@ -116,7 +116,7 @@ def search(batch: System, integrated: int, nodes: Floats, high: float) -> Floats
                 peaks[cell] = -math.inf
     found = np.full((_MOST_CLIMBS, size + 2), -math.inf)
     for row in found:
-        cell = np.argmax(peaks)
+        cell = int(np.argmax(peaks))
         if peaks[cell] == -math.inf:
             break
         peaks[cell] = -math.inf
