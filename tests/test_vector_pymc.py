@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.replace import clone_replace
 
 import bayes_ss as ss
 from bayes_ss.engines.choice import bind
@@ -28,7 +29,7 @@ UNCOMPILED = pytensor.compile.mode.Mode("py", None)
 def function_of(built, output, names):
     """Return a variable as a function of others, without compiling."""
     inputs = {built[name]: built[name].type() for name in names}
-    output = pytensor.clone_replace(output, inputs)
+    output = clone_replace(output, inputs)
     return pytensor.function(list(inputs.values()), output, UNCOMPILED, on_unused_input="ignore")
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayes_ss.engines.base import ChangeProfile
 from bayes_ss.engines.vector.means import log_volume
+from bayes_ss.engines.vector.regression import regression_for
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import System, filter_each
 
@@ -25,7 +26,7 @@ _RATIO_NODES, _VARIANCE_NODES, _OTHER_NODES = (1, 2, 16, 7, 4), (1, 60, 18, 8, 5
 
 def change_profile(engine: "GaussianEngine", ys: Floats) -> ChangeProfile:
     """Maximise over all else, for each row of `ys` in place of the data."""
-    quantities, regression = engine.model.quantities, engine.regression("reml")
+    quantities, regression = engine.model.quantities, regression_for(engine, "test")
     count, low_high = regression.means.integrated, quantities["change_time"].domain
     times = np.linspace(*low_high, min(2 * (engine.data.times.size - 5) + 1, _MOST_TIMES))
     variances = [name for name in engine.shapes if quantities[name].is_variance]

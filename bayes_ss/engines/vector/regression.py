@@ -47,12 +47,12 @@ class Regression(NamedTuple):
 
 
 def regression_for(engine: VectorEngine, kind: str) -> Regression:
-    """Lay out the means for "ml", "reml" or "differences"."""
+    """Lay out the means for "ml", "reml", "differences", or the "test" for a change."""
     priors = {name: engine.priors[name] for name in engine.means}
-    if kind == "reml":
-        # The size of a change at an unknown time is maximised over, so that the contrasts are
-        # those of the model without it, and the same at every time.
-        count = len(priors) - ("change_time" in engine.shapes and "change" in priors)
+    if kind in ("reml", "test"):
+        # The test for a change maximises over its size, so that the contrasts are those of the
+        # model without it, and the same at every time.
+        count = len(priors) - (kind == "test")
         priors = dict(sorted(priors.items(), key=lambda item: item[0] == "change"))
         one, other = engine.regressors[..., [engine.means.index(name) for name in priors][:count]]
         moves = bool(count) and abs(one - other).max() > 1e-9 * abs(one).max()
