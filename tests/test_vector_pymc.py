@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.replace import clone_replace
 
 import bayes_ss as ss
 from bayes_ss.engines.choice import bind
@@ -28,7 +29,7 @@ UNCOMPILED = pytensor.compile.mode.Mode("py", None)
 def function_of(built, output, names):
     """Return a variable as a function of others, without compiling."""
     inputs = {built[name]: built[name].type() for name in names}
-    output = pytensor.clone_replace(output, inputs)
+    output = clone_replace(output, inputs)
     return pytensor.function(list(inputs.values()), output, UNCOMPILED, on_unused_input="ignore")
 
 
@@ -66,7 +67,7 @@ def test_each_model_file_equals_the_dense_twin(name, shocks):
     engine, rng = bind(name, data), np.random.default_rng(1)
     draws = {key: np.full(20_000, x) for key, x in (truth | {"tau2": 0.1}).items()}
     paths = engine.paths(draws, data.times, rng)
-    known = draws | {"X": paths.states[..., 0], "rate": paths.latent["state"]}
+    known = draws | {"X": paths.states[..., 0], "rate": paths.latent["others"]}
     own, ours = (
         list(code["forward"](data, known, ahead, rng))[-1],
         list(engine.walk(paths, ahead - 3.5, rng))[-1],
