@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 import bayes_ss as ss
-from validation.study import on_all_cores
+from validation.populations import population
+from validation.study import compiles, on_all_cores
 from validation.trend_coverage import RATIOS, egss_truth
 
 RESAMPLES = 99  # (1 + 99) * 0.05 is whole, so a test with a known null would be exact
@@ -47,4 +48,21 @@ def power(study):
     study.check("regulation is detected more often than chance", rates.mean(axis=None) > 0.1)
 
 
-PARTS = (false_alarms, power)
+def counts_rejected(job):
+    seed, (observation, share) = job
+    data, _ = population("egss", observation, 30, share, rng := np.random.default_rng(seed))
+    p_value = ss.density_test(data, 19, rng, observation=observation).p_value
+    return {"observation": observation, "share": share, "rejected": p_value <= 0.05}
+
+
+@compiles
+def false_alarms_of_counts(study):
+    size = 100
+    settings = [("poisson", 0.1), ("poisson", 1), ("negbin", 0.5)]
+    rows = pd.DataFrame(on_all_cores(counts_rejected, list(enumerate(settings * size))))
+    rates = rows.groupby(["observation", "share"]).mean()
+    study.show(f"True nulls rejected, 30 counts, of {size} series each", rates)
+    study.check("at most 7% are rejected", rows["rejected"].mean() <= 0.07)
+
+
+PARTS = (false_alarms, power, false_alarms_of_counts)
