@@ -127,7 +127,7 @@ def recovery(study):
 def one_outlook(job):
     """Cover the true state at the last survey, and five steps on."""
     case, seed = job
-    rng = np.random.default_rng([2, seed])
+    rng = np.random.default_rng([2, seed, list(CASES).index(case)])
     model, truth, data = simulated(case, rng)
     engine, times = engine_of(ss.fit(data, model)), data.times[-1] + np.array([0, 5])
     states, rows = engine.simulate(truth, times, 1, rng)

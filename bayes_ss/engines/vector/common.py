@@ -188,7 +188,7 @@ class VectorEngine(Engine):
         raise NotImplementedError
 
     def paths(self, draws: Draws, times: Floats, rng: np.random.Generator) -> Paths:
-        """Draw whole states. The other entries of the one at the last survey are kept for `walk`."""
+        """Draw whole states. The other entries of the last survey's are kept for `walk`."""
         design = self._through(times)
         last = design.place(self.data.times[-1:])[0]
 
