@@ -13,7 +13,7 @@ import bayes_ss as ss
 from bayes_ss.engines import grid_filter
 from bayes_ss.engines.grid import GridEngine
 from bayes_ss.engines.grid_filter import GridFilter
-from bayes_ss.spec.registry import MODELS, as_model
+from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.series import prepare
 from tests import dense
 from tests.cases import cases
@@ -105,7 +105,7 @@ def test_grid_equals_a_plain_fixed_grid(name, observation):
 
 
 @pytest.mark.parametrize("observation", ERRORS)
-@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("egpn", "spatial")])
+@pytest.mark.parametrize("name", TRUTH)
 def test_simulate_then_fit_every_pair(name, observation):
     model, truth = as_model(name, observation=observation), TRUTH[name] | ERRORS[observation]
     data = ss.simulate(model, truth, np.repeat(np.delete(np.arange(50), [9, 20, 21]), 2), seed=2)

@@ -23,7 +23,8 @@ def total_before(engine: Engine, paths: Paths, length: float, rng: np.random.Gen
     if is_steady and model.stationary:
         (states,) = engine.walk(first, np.array([length]), rng)
         return states[:, 0]
-    mu, sigma2 = drift_and_noise(engine, paths, rng)
+    # Unseen years have unknown covariates, whose effect is then part of the noise.
+    mu, sigma2 = _of_total(paths, rng) if terms.growth else drift_and_noise(engine, paths, rng)
     noise = np.sqrt(sigma2 * length) * rng.standard_normal(len(paths))
     return with_total(first.states)[:, 0, -1] - mu * length + noise
 
@@ -34,6 +35,10 @@ def drift_and_noise(
     """Return mu and sigma2 for each path: a trend's own, or else drawn given the path's total."""
     if is_trend(engine.model) and is_unaltered(engine.model):
         return paths.values["mu"], paths.values["sigma2"]
+    return _of_total(paths, rng)
+
+
+def _of_total(paths: Paths, rng: np.random.Generator) -> tuple[Floats, Floats]:
     gaps, changes = np.diff(paths.times), np.diff(with_total(paths.states)[..., -1], axis=1)
     mean = changes.sum(axis=1) / gaps.sum()
     squares = np.sum((changes - mean[:, None] * gaps) ** 2 / gaps, axis=1)

@@ -85,6 +85,7 @@ class Engine:
     needs_sites: ClassVar[bool] = False
     is_quick: ClassVar[bool] = False  # a whole search takes well under a millisecond
     knows_parameters: ClassVar[bool] = True  # their names do not depend on the data
+    widens_profiles: ClassVar[bool] = False  # without REML, they are too narrow by themselves
     most_draws: ClassVar[int] = 1000  # that a summary can afford to condition on
 
     model: Model

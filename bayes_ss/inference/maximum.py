@@ -7,15 +7,12 @@ from bayes_ss.data.reading import Source
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.surface import LIKELIHOODS, Surface
-from bayes_ss.engines.vector.flags import VECTOR_FLAGS
-from bayes_ss.inference.flags import FLAGS, data_flags, mode_flags, mode_table
+from bayes_ss.inference.flags import data_flags, mode_flags, mode_table
 from bayes_ss.inference.result import Fit, engine_of, new_fit
 from bayes_ss.spec.evaluation import checked_values
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.priors import Priors, Values
 from bayes_ss.spec.registry import built_in
-
-FLAGS.update(VECTOR_FLAGS)
 
 
 def fit_maximum(engine: Engine, method: str, priors: Priors = None) -> Fit:

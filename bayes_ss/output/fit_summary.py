@@ -28,6 +28,7 @@ _INTERVALS = {
     "posterior": "equal-tailed posterior",
     "calibrated": "calibrated trend",
     "averaged": "averaged over the variances",
+    "widened": "profile-likelihood, widened over the plausible values",
     "t": "exact t",
     "slope": "the likelihood's slope at the edge",
 }

@@ -7,9 +7,11 @@ import pandas as pd
 
 from bayes_ss._errors import DataError, check_choice, check_level
 from bayes_ss.analysis.trend.drift import averaged_drift
+from bayes_ss.analysis.trend.realised import estimate_of
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES, bootstrap
 from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
 from bayes_ss.engines.surface import LIKELIHOODS
+from bayes_ss.inference.ensemble import plausible
 from bayes_ss.inference.maximum import fit_maximum
 from bayes_ss.inference.result import Cloning, Fit, draws_of, engine_of
 from bayes_ss.spec.parameters import REAL
@@ -69,6 +71,8 @@ def intervals(
                 limits[name] = calibrated[name]
             elif profiler.can_profile(name) and name not in monotone:
                 limits[name] = (*profiler.interval(name, level), "profile")
+        if method is None and engine_of(fit).widens_profiles:
+            limits |= _widened(fit, limits, level)
         if fit.loglik != loglik:  # a profile has moved the fit
             return intervals(fit, method, level=level)
     for name, (source, function) in monotone.items():
@@ -167,6 +171,16 @@ def _calibrated(fit: Fit, level: float) -> _Limits:
     if engine.monotone.get("lambda", ("",))[0] == "mu" and "mu" in fit.model.free:
         return {"mu": (*averaged_drift(fit).at(level), "averaged")}
     return {}
+
+
+def _widened(fit: Fit, limits: _Limits, level: float) -> _Limits:
+    """Stretch each profile interval over that of the plausible values, which alone omits edges."""
+    draws, widened = plausible(fit).draws, {}
+    for name, (lower, upper, method) in limits.items():
+        if method == "profile" and name in draws:
+            _, low, high = estimate_of(draws[name], level)
+            widened[name] = min(lower, low), max(upper, high), "widened"
+    return widened
 
 
 def _open_side(fit: Fit, name: str, limits: _Limits) -> str:

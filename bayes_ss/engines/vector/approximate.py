@@ -29,6 +29,7 @@ class ApproximateEngine(VectorEngine):
     """A Gaussian model that stands in for the rows says where to look for the means."""
 
     methods: ClassVar[tuple[str, ...]] = ("ml", "map", "clone", "bayes")
+    widens_profiles = True
 
     def why_not(self, method: str) -> str:
         """Explain what needs a Gaussian model."""
