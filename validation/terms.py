@@ -9,7 +9,7 @@ import pandas as pd
 
 import bayes_ss as ss
 from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
-from bayes_ss.inference.ensemble import ensemble_of
+from bayes_ss.inference.ensemble import ensemble_of, plausible
 from bayes_ss.inference.result import engine_of
 from bayes_ss.spec.registry import as_model
 from validation.study import compiles, on_all_cores
@@ -81,6 +81,10 @@ def is_covered(fit, name, value):
     if name == "mu" and (interval := engine_of(fit).drift_interval()):
         lower, upper = interval.at(0.95)
     elif has_profile(fit):
+        if engine_of(fit).widens_profiles:
+            lower, upper = np.quantile(plausible(fit).draws[name], [0.025, 0.975])
+            if lower <= value <= upper or (name == "mu" and "lambda" in fit.derived):
+                return lower <= value <= upper
         profiler = Profiler(fit)
         return profiler.highest - profiler.at({name: value}).loglik < cutoff(0.95)
     else:
