@@ -130,8 +130,7 @@ def batch(
     tasks = [Task(number, *group) for number, group in enumerate(groups(records, keys))]
 
     job = Job(reading, chosen, method, fitting, interval, trend, density_test, level, resamples, 0)
-    observation = choices[2] if chosen is None else chosen.observation
-    job = replace(job, observation=None if observation == "lognormal" and chosen else observation)
+    job = replace(job, observation=choices[2] if chosen is None else chosen.observation)
     drawn = repeatable(seed)
     identity = _identity(job, records, keys, model, None if seed is None else drawn)
     journal = Journal(path, identity, drawn, restart)

@@ -101,6 +101,8 @@ def _regulation(found: Analyses) -> str:
         return finding_summaries.density_finding(found.test, plain=True)
     if "test" in found.missing:
         return "The data cannot tell: the series is too short or too even to test for regulation."
+    if "test here" in found.missing:
+        return "It was not tested; the reason is under Left out."
     return "It was not tested, since the test is for one population under a built-in model."
 
 
