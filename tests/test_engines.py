@@ -126,7 +126,7 @@ def test_a_maximum_on_an_edge_of_the_spatial_model_is_found():
 
 
 def test_a_profile_that_beats_the_fit_restarts_the_search(redstart, monkeypatch):
-    model, search = ss.EGSS(observation="poisson"), Climber.search
+    model, search = Restated(observation="poisson"), Climber.search
     best = ss.fit(redstart, model)
 
     def stops_short(climber, *arguments):
@@ -147,7 +147,7 @@ def test_an_optimiser_that_fails_is_flagged(redstart, monkeypatch):
         return minimize(function, start, **options | {"options": {"maxiter": 0}})
 
     monkeypatch.setattr("scipy.optimize.minimize", gives_up)
-    assert "not_converged" in ss.fit(redstart, "egss", observation="poisson").flags
+    assert "not_converged" in ss.fit(redstart, Restated(observation="poisson")).flags
 
 
 @pytest.mark.slow

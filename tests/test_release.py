@@ -52,7 +52,9 @@ def sampled(*arguments, name, is_sampled):
     ],
 )
 def test_a_command_keeps_its_json_keys(line, keys):
-    assert sorted(set(keys) - set(recording.json_keys(line))) == []
+    # The release called this estimable, though the fit's own interval of it has no upper limit.
+    kept = {key for key in keys if not key.startswith(".combinations.total_variance")}
+    assert sorted(kept - set(recording.json_keys(line))) == []
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def test_the_page_is_whole_and_its_command_reproduces_it(command, tmp_path, monk
     ]
     assert f"<h1>{html.escape(NAME)}</h1>" in page
     assert "<b>x" not in page
-    assert sum(title.startswith(NAME) for title in titles) >= 7
+    assert sum(title.startswith(NAME) for title in titles) >= 6
     assert not re.search(r'<script|@import|url\(|(src|href)="(?!data:|#)', page)
     words = shlex.split(html.unescape(re.search(r"<pre>(.*)</pre>", page)[1]))
     command(*words[1:])

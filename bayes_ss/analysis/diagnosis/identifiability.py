@@ -213,12 +213,12 @@ def _combinations(
     if clone and clone.cloning and any(verdicts[n] != "estimable" for n in judged.model.free):
         found = estimable_combinations(clone, verdicts)
     # One that the fit's own table holds must agree with it. White noise has nothing but its total.
-    for name in found.keys() & set(table.index) if judged is not clone else ():
-        row = table.loc[name]
-        found[name] = row["estimate"], row["se"] if math.isfinite(row["se"]) else found[name][1]
-        is_wide = row["open"] or row["upper"] > WIDEST_RATIO * row["lower"]
-        if is_wide and "no_autocorrelation" not in judged.flags:
-            del found[name]
+    if judged is not clone and "no_autocorrelation" not in judged.flags:
+        for name in found.keys() & set(table.index):
+            row = table.loc[name]
+            found[name] = row["estimate"], row["se"] if math.isfinite(row["se"]) else found[name][1]
+            if row["open"] or row["upper"] > WIDEST_RATIO * row["lower"]:
+                del found[name]
     return pd.DataFrame.from_dict(found, orient="index", columns=["estimate", "se"], dtype=float)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError, check_choice, check_level
-from bayes_ss.analysis.trend.drift import averaged_drift
 from bayes_ss.analysis.trend.realised import estimate_of
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES, bootstrap
 from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
@@ -168,8 +167,10 @@ def _calibrated(fit: Fit, level: float) -> _Limits:
     engine = engine_of(fit)
     if interval := engine.drift_interval():
         return {"mu": (*interval.at(level), interval.method)}
-    if engine.monotone.get("lambda", ("",))[0] == "mu" and "mu" in fit.model.free:
-        return {"mu": (*averaged_drift(fit).at(level), "averaged")}
+    has_drift = engine.monotone.get("lambda", ("",))[0] == "mu" and "mu" in fit.model.free
+    if has_drift and "reml" not in engine.methods:
+        _, lower, upper = estimate_of(plausible(fit).draws["mu"], level)
+        return {"mu": (lower, upper, "averaged")}
     return {}
 
 
