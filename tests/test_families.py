@@ -72,8 +72,9 @@ def predictive(data, model, sampled, folder):
 
 def filtered(data, model, sampled, folder):
     smoothed = ss.states(sampled)["log_sd"].mean()
-    for kind in ("filtered", "leave_one_out"):
-        assert ss.states(sampled, kind)["log_sd"].mean() > smoothed
+    # Later counts may add almost nothing, and the smoothed states have Monte Carlo error.
+    assert ss.states(sampled, "filtered")["log_sd"].mean() > 0.98 * smoothed
+    assert ss.states(sampled, "leave_one_out")["log_sd"].mean() > 1.1 * smoothed
 
 
 def sampling(data, model, sampled, folder):

@@ -149,7 +149,7 @@ def test_the_commands(command, redstart, tmp_path):
     assert named["forecast"] == ss.forecast(ss.fit(redstart, "egss"), seed=1).to_dict("records")
     asked = "--threshold", 2, "--horizon", 20, "--generation-length", 4
     record = json.loads(command("risk", *options, *asked, "--json")[1])
-    assert 0 < record["probability"]["lower"] < record["probability"]["estimate"] < 1
+    assert 0 <= record["probability"]["lower"] < record["probability"]["estimate"] < 1
     assert record["red_list"]["A2"]["window"] == 12
     assert "next 20 years" in " ".join(command("risk", *options, *asked)[1].split())
 

@@ -150,7 +150,7 @@ def test_each_site_is_reduced_by_itself():
     ],
 )
 def test_any_time_is_written_and_read_in_the_style_of_saved_data(written, label, time):
-    data = decode_data(encode_data(at(written)))
+    data = decode_data(encode_data(at(written)), [])
     assert (time_of(data, label), label_at(data, time)) == (pytest.approx(time), label)
     assert [time_of(data, each) for each in written] == list(data.time)
 

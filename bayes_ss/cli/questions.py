@@ -73,7 +73,7 @@ def check(
 
 def density_test(
     source: Input,
-    likelihood: Annotated[str | None, option("differences, or ml as for counts.", "KIND")] = None,
+    likelihood: Annotated[str, option("differences, or ml as counts have.")] = "differences",
     observation: Observation = None,
     plot: Annotated[Path | None, picture("the null distribution")] = None,
     *,

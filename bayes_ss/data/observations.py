@@ -158,7 +158,7 @@ class Observations:
             others = f" (and in {zeros.size - 1} more)" if zeros.size > 1 else ""
             way = (
                 "biomass or area: --observation tweedie"
-                if is_fractional(self.abundance).any()
+                if type(self) is Observations and is_fractional(self.abundance).any()
                 else "counts: --observation poisson or negbin"
             )
             raise DataError(

@@ -59,7 +59,7 @@ def density_test(
     resamples: int = RESAMPLES,
     seed: Seed = None,
     *,
-    likelihood: str | None = None,
+    likelihood: str = "differences",
     observation: str | None = None,
 ) -> DensityTest:
     """Test for density dependence, allowing for observation error and for a trend.
@@ -73,9 +73,9 @@ def density_test(
     data : Observations, pandas.DataFrame or path
     resamples : int
     seed : int or numpy.random.Generator, optional
-    likelihood : {"differences", "ml"}, optional
-        The default is the first that exists. "ml" is the statistic of Dennis and Ponciano (2014),
-        with the highest finite maximum standing for the unbounded one of egss.
+    likelihood : {"differences", "ml"}
+        "ml" is the statistic of Dennis and Ponciano (2014), with the highest finite maximum
+        standing for the unbounded one of egss. Counts have no other, and always get it.
     observation : str, optional
         The default is "lognormal", or a count model where there are zeros.
 
@@ -83,7 +83,7 @@ def density_test(
     -------
     DensityTest
     """
-    check_choice("likelihood for this test", likelihood or "ml", ("differences", "ml"))
+    check_choice("likelihood for this test", likelihood, ("differences", "ml"))
     check_count("resamples", resamples)
     return density_test_of(
         read(data), resamples, repeatable(seed), likelihood, observation, Terms()
@@ -94,14 +94,14 @@ def density_test_of(
     data: Observations,
     resamples: int,
     seed: int,
-    likelihood: str | None,
+    likelihood: str,
     observation: str | None,
     terms: Terms,
 ) -> DensityTest:
     """Do the work of `density_test`, with any terms in both models."""
     source, cautions = answering_fit(data, observation or estimated_observation(data), terms)
     engine = engine_of(source)
-    likelihood = likelihood or ("differences" if "differences" in engine.methods else "ml")
+    likelihood = likelihood if likelihood in engine.methods else "ml"
     null, alternative = (
         fit(data, model, likelihood) for model in (source.model, regulated_like(source.model))
     )

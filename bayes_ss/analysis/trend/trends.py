@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,9 @@ from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.spec.registry import as_model
+
+_UNKNOWN = Estimate(math.nan, math.nan, math.nan)
+_NO_PERIOD = Period(math.nan, math.nan, _UNKNOWN, _UNKNOWN)
 
 
 class Equivalence(NamedTuple):
@@ -88,14 +91,15 @@ class Trend(Readable):
     comparison: pd.DataFrame
     equivalence: Equivalence | None
     fit: Fit
-    start: float
-    end: float
-    realised: Estimate
-    change: Estimate
-    recent: Period
-    since_peak: Period | None
-    flags: list[str]
-    cautions: dict[str, str]
+    # These have defaults only so that the first release's constructor still works.
+    start: float = math.nan
+    end: float = math.nan
+    realised: Estimate = _UNKNOWN
+    change: Estimate = _UNKNOWN
+    recent: Period = _NO_PERIOD
+    since_peak: Period | None = None
+    flags: list[str] = field(default_factory=list)
+    cautions: dict[str, str] = field(default_factory=dict)
 
     @property
     def percent_per_time(self) -> Estimate:

@@ -116,7 +116,7 @@ def _look_for_regulation(found: Analyses, model: Model) -> None:
     if engine_of(found.trend.fit).widens_profiles:  # its likelihood is itself simulated
         found.missing["test here"] = "It would take hours. Run density-test with few --resamples."
     else:
-        settings = request.resamples, request.seed, None, observation, model.terms
+        settings = request.resamples, request.seed, "differences", observation, model.terms
         found.test = found.attempt("test", lambda: density_test_of(data, *settings))
     rivals = None
     if observation != "lognormal" or model.terms.given:  # each of their fits is slow
