@@ -57,8 +57,8 @@ def check_sites(model: Spatial, data: Sites) -> None:
         return
     needed = 3 if model.stationary else 4
     has_memory = bool(free & set(stratum_names(model, "gamma")))
-    # The level and the trend take their observations first. With no more left than parameters, some mix of the
-    # variances passes exactly through the rest.
+    # The level and the trend take two observations. With no more left than parameters, some mix
+    # of the variances passes exactly through the rest.
     least = len(free) + 1 + min(sum(model.quantities[name].in_mean for name in free), 2)
     if len(data) < least or data.times.size < (needed if has_memory else 2):
         raise DataError(
