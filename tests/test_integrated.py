@@ -84,3 +84,14 @@ def test_compiling_is_announced_once_and_only_on_a_terminal(monkeypatch, is_term
     for _ in range(2):
         cache.load_overload((), cpu_target.target_context)
     assert errors.getvalue().count("Compiling") == is_terminal
+
+
+def test_a_nearly_constant_state_gives_no_false_peak():
+    times = [year for year in range(1980, 2020) if year != 1987]
+    data = ss.simulate(
+        ss.GSS(observation="poisson"), {"a": 0.1, "c": 0.7, "sigma2": 0.05}, times, 1
+    )
+    fit = ss.fit(data, "ouss", observation="poisson")
+    highest = fit.loglik
+    ss.intervals(fit)
+    assert (fit.loglik, fit.flags) == (highest, [])

@@ -115,9 +115,12 @@ def loglik_at(problem: Likelihood, exact: bool, place: Floats, path: Floats) -> 
             if not math.isfinite(steps[term, i]):
                 return -math.inf
     seen, constant = _measurements(problem, work)
+    # No grid spans the starting law and also resolves so small a step: it would alias, and give
+    # false peaks. The state is then nearly one number, which Laplace's method integrates well.
+    is_still = not tape.own and 0.0 < 5000.0 * steps[2, times - 1] < min(steps[2, 0], 1.0)
     if steps[2, times - 1] == 0.0 and steps[2, 0] == 0.0:
         loglik = _without_noise(tape, work, seen, steps)
-    elif exact or seen.weight[0] == 0.0:
+    elif (exact and not is_still) or seen.weight[0] == 0.0:
         loglik = _on_grid(problem, work, seen, steps)
     elif tape.own:
         loglik = _straightened(tape, work, seen, steps, path)

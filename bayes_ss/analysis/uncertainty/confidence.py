@@ -12,7 +12,7 @@ from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.ensemble import plausible
 from bayes_ss.inference.maximum import fit_maximum
-from bayes_ss.inference.result import Cloning, Fit, draws_of, engine_of
+from bayes_ss.inference.result import Cloning, Fit, draws_of, engine_of, kept
 from bayes_ss.spec.parameters import REAL
 from bayes_ss.spec.simulation import Seed
 
@@ -49,6 +49,15 @@ def intervals(
     """
     check_level(level)
     check_interval(fit.method, method)
+    if method == "bootstrap":
+        return _table(fit, method, level, resamples, seed)
+    # A report asks for them several times, and a profile on a grid is slow.
+    return kept(fit, f"{method} intervals at {level}", lambda: _table(fit, method, level)).copy()
+
+
+def _table(
+    fit: Fit, method: str | None, level: float, resamples: int = RESAMPLES, seed: Seed = None
+) -> pd.DataFrame:
     quantities, errors, monotone = fit.model.quantities, dict(fit.se), engine_of(fit).monotone
     notes: dict[str, object] = {}
     limits = {name: _wald(fit, name, level) for name in quantities}
@@ -73,7 +82,7 @@ def intervals(
         if method is None and engine_of(fit).widens_profiles:
             limits |= _widened(fit, limits, level)
         if fit.loglik != loglik:  # a profile has moved the fit
-            return intervals(fit, method, level=level)
+            return _table(fit, method, level)
     for name, (source, function) in monotone.items():
         with np.errstate(all="ignore"):
             lower, upper = function(np.array(limits[source][:2]))
