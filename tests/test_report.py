@@ -49,7 +49,7 @@ def test_zeros_get_a_count_model_and_the_page_says_so(tmp_path):
     page = (tmp_path / "a.html").read_text()
     assert f"{(data.abundance == 0).sum()} zeros" in findings["Counts"]
     assert "The estimates below use a Poisson count model" in page
-    assert ("Left out" in page, page.count("<img")) == (False, 8)
+    assert ("Left out" in page, page.count("<img")) == (False, 7)
 
 
 def test_a_short_series_gets_what_can_be_had(tmp_path):
