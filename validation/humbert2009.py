@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_ss as ss
+from bayes_ss.analysis.trend.trends import drifts_of
 from bayes_ss.output.plot._style import BLUE, GREEN, GREY, ORANGE, RED, panels
 from validation.study import on_all_cores
 
@@ -25,7 +26,9 @@ def setting(job):
     seed, (years, mu, sigma2, tau2), size = job
     truth, rng = {"x0": 5, "mu": mu, "sigma2": sigma2, "tau2": tau2}, np.random.default_rng(seed)
     series = (ss.simulate("egss", truth, range(years), rng) for _ in range(size))
-    errors = pd.concat(ss.trend(data, level=0.5).comparison for data in series) - mu
+    drifts = (drifts_of(ss.fit(data, "egss"), 0.5)[1] for data in series)  # as `trend` compares
+    columns = ["estimate", "lower", "upper"]
+    errors = pd.concat(pd.DataFrame.from_dict(x, "index", columns=columns) for x in drifts) - mu
     by_method = errors.assign(covers=errors["lower"] * errors["upper"] < 0).groupby(level=0)
     bias, noise = by_method["estimate"].mean(), by_method["estimate"].sem()
     return pd.DataFrame({"bias": bias, "noise": noise, "covers": by_method["covers"].mean()})

@@ -169,7 +169,7 @@ def trend_from(
     ensemble = ensemble_of(fitted, [*period, since])
     whole = period_of(ensemble.paths, engine.schedule, *period, level)
     cautions = {x: FLAGS[x] for x in ensemble.flags} | cautions_of(fitted, level) | cautions
-    interval, rows = _drift(fitted, level)
+    interval, rows = drifts_of(fitted, level)
     return Trend(
         *rows["egss"],
         level=level,
@@ -203,7 +203,9 @@ def _period(engine: Engine, start: Time | None, end: Time | None) -> tuple[float
     return max(begins, first), min(ends, last)
 
 
-def _drift(fitted: Fit, level: float) -> tuple[DriftInterval | AveragedDrift, dict[str, Estimate]]:
+def drifts_of(
+    fitted: Fit, level: float
+) -> tuple[DriftInterval | AveragedDrift, dict[str, Estimate]]:
     """Return the interval of the drift, and its limits by each way of finding them."""
     engine, data = engine_of(fitted), fitted.data
     terms = fitted.model.terms._replace(change_point=None)
