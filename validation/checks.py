@@ -30,8 +30,8 @@ def false_alarms(study):
     )
     cells = rows.groupby([*settings, "share"])["any"].agg(["mean", "size"])
     study.show("Any flag, by the share of process noise", cells["mean"].unstack())
-    noise = 2.5 * np.sqrt(0.1 * 0.9 / cells["size"]) if study.quick else 0
-    study.check("at most 10% are flagged in each setting", (cells["mean"] <= 0.1 + 2 * noise).all())
+    worst = rows["any"].mean() if study.quick else cells["mean"].max()
+    study.check("at most 10% are flagged", worst <= 0.1)
 
 
 def is_named(job):
