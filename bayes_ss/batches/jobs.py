@@ -70,7 +70,8 @@ class Job:
         is_exact = self.model is None or (
             engine_class(self.model).is_quick and self.method in LIKELIHOODS
         )
-        return is_exact and not self.density_test and self.interval in (None, "wald")
+        is_slow = self.trend or self.density_test
+        return is_exact and not is_slow and self.interval in (None, "wald")
 
     def run(self, task: Task) -> Row:
         """Analyse one series. Whatever fails, the row says why and keeps the other results."""
