@@ -6,7 +6,6 @@ import pandas as pd
 from bayes_ss.data.observations import Observations
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.surface import RIVAL_MODE, Mode
-from bayes_ss.engines.vector.flags import VECTOR_FLAGS
 
 FLAGS = {
     "no_observation_error": (
@@ -83,7 +82,18 @@ FLAGS = {
         "A profile found a higher maximum than the first search had, so the search was restarted "
         "from there, and the fit now holds the new estimates. Discard any that you copied before."
     ),
-    **VECTOR_FLAGS,
+    "steady_trend": (
+        "The best fit has a growth rate that never changes (sigma2_rate = 0), which is egss. Read "
+        "the interval of sigma2_rate before concluding that the trend is steady."
+    ),
+    "known_errors_suffice": (
+        "The best fit has no observation error beyond the known errors (tau2 = 0). That is what "
+        "sound standard errors should give."
+    ),
+    "approximate_likelihood": (
+        "The likelihood is estimated by simulation, and here its error is over 0.1, so it and the "
+        "estimates may be off. That happens with very sparse counts. Check them by data cloning."
+    ),
     "outlier": "One count is far from what the others suggest. Check it.",
     "changing_trend": "The trend has changed, so one rate does not describe the whole series.",
     "autocorrelated_residuals": (

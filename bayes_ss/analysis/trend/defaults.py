@@ -42,8 +42,8 @@ def default_observation(data: Observations) -> str:
 
 def estimated_observation(data: Observations) -> str:
     """Choose the same for point estimates: Poisson counts, unless AIC clearly prefers otherwise."""
-    if default_observation(data) != "negbin":
-        return default_observation(data)
+    if (default := default_observation(data)) != "negbin":
+        return default
     poisson = fit(data, "egss", observation="poisson")
     try:
         wider = fit(data, "egss", observation="negbin")
