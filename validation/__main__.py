@@ -51,7 +51,7 @@ def main():
         if given.names and not {name, name.partition(".")[0]} & set(given.names):
             continue
         if study.quick and hasattr(part, "compiles"):
-            print(f"\n== {name} is slow at any size, so a quick run skips it")
+            print(f"\n== {name} is not part of a quick run")
             continue
         print(f"\n== {name}", flush=True)
         started = time.perf_counter()

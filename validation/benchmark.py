@@ -21,6 +21,7 @@ from validation.houessou2021 import GAMMAS, RHOS, SURVEY, VARIANCES
 from validation.peers.refitting import PEERS
 from validation.study import compiles, field_file, on_all_cores
 from validation.timing import COMMAND, present, seconds
+from validation.vector_speed import covariates, length
 from validation.waiting import commands, counts, hard_fits, unit
 
 # A process counts its parent's memory as its own, so a small one has to start it.
@@ -225,3 +226,4 @@ def batch(study):
 
 
 PARTS = (refitting, sampling, cloning, scaling, design, batch, commands, counts, hard_fits)
+PARTS += (covariates, length)

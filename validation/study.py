@@ -35,7 +35,7 @@ class Study:
 
 
 def compiles(part):
-    """Mark a part that is slow at any size, so that a quick run skips it."""
+    """Mark a part that is slow at any size, or needs an idle machine, so that a quick run skips it."""
     part.compiles = True
     return part
 

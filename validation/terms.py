@@ -1,8 +1,4 @@
-"""Terms, known errors, moving trends and the newer observations: coverage, cloning and speed."""
-
-import math
-import time
-import warnings
+"""Terms, known errors, moving trends and the newer observations: coverage and cloning."""
 
 import numpy as np
 import pandas as pd
@@ -221,68 +217,4 @@ def cloning(study):
     )
 
 
-def best_time(call, repeats):
-    call()
-    times = []
-    for _ in range(repeats):
-        started = time.process_time()
-        call()
-        times.append(time.process_time() - started)
-    return min(times)
-
-
-def statsmodels_fit(data):
-    """Fit the same model by ML, from one start, with its usual standard errors."""
-    from statsmodels.tsa.statespace.mlemodel import MLEModel
-
-    y, known = data.log_abundance, data.se_log**2
-    rain, wind = ((x - x.mean()).to_numpy() for _, x in data.columns[["rain", "wind"]].items())
-
-    class Peer(MLEModel):
-        start_params = np.array([y[0], np.diff(y).mean(), 0, 0, 0.1, 0.1])
-
-        def update(self, params, **options):
-            x0, mu, growth, detection, sigma, tau = super().update(params, **options)
-            self.ssm.initialize_known(np.array([x0]), np.zeros((1, 1), type(x0)))
-            self["state_intercept"] = (mu + growth * rain / 100)[None]
-            self["obs_intercept"] = detection * wind[None]
-            self["state_cov", 0, 0], self["obs_cov"] = sigma**2, (tau**2 + known)[None, None]
-
-    model = Peer(y, k_states=1)
-    model["design", 0, 0] = model["transition", 0, 0] = model["selection", 0, 0] = 1
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return model.fit(disp=False)
-
-
-def speed(study):
-    rows = []
-    for seed in range(study.size(10, 2)):
-        model, _, data = simulated("covariates", np.random.default_rng([6, seed]))
-        ours = best_time(lambda: ss.fit(data, model, "ml"), 20)  # noqa: B023
-        theirs = best_time(lambda: statsmodels_fit(data), 3)  # noqa: B023
-        gain = ss.fit(data, model, "ml").loglik - statsmodels_fit(data).llf
-        rows.append((1e3 * ours, 1e3 * theirs, theirs / ours, gain))
-    table = pd.DataFrame(rows, columns=["ours, ms", "statsmodels, ms", "ratio", "higher by"])
-    study.show("40 counts, two covariates and known errors", table.agg(["min", "median", "max"]))
-    study.check("at least 10 times as fast as statsmodels", table["ratio"].median() >= 10)
-    study.check("and never lower", table["higher by"].min() > -1e-5)
-
-
-def length(study):
-    seconds, rng = {}, np.random.default_rng(7)
-    truth = {"x0": 5.0, "mu0": 0.0, "sigma2": 1e-3, "sigma2_rate": 1e-12, "tau2": 0.02}
-    for size in study.size((1000, 10_000, 100_000), (1000, 10_000)):
-        data = ss.simulate("smooth-trend", truth, range(size), rng)
-        known = ss.Observations(data.time, data.abundance, se_log=np.full(size, 0.05))
-        seconds[size] = {
-            "smooth-trend likelihood": best_time(lambda: ss.loglik("smooth-trend", data, truth), 3),  # noqa: B023
-            "whole fit with known errors": best_time(lambda: ss.fit(known, "egss"), 1),  # noqa: B023
-        }
-    table = pd.DataFrame(seconds).T
-    study.show("Seconds, by the number of counts", table, 4)
-    power = math.log10((table.iloc[-1] / table.iloc[-2]).max())
-    study.check(f"the cost is linear in the length (its power is {power:.2f})", power < 1.3)
-
-
-PARTS = (recovery, outlook, change_test, cloning, speed, length)
+PARTS = (recovery, outlook, change_test, cloning)

@@ -22,6 +22,17 @@ def seconds(job, repeats=5):
     return float(np.median([timed(job)[0] for _ in range(repeats)]))
 
 
+def best_time(call, repeats):
+    """Return the least processor time of a job that has already run once."""
+    call()
+    times = []
+    for _ in range(repeats):
+        started = time.process_time()
+        call()
+        times.append(time.process_time() - started)
+    return min(times)
+
+
 def command(*words, env=None):
     subprocess.run([*COMMAND, *map(str, words)], capture_output=True, check=True, env=env)
 
