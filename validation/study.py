@@ -35,7 +35,7 @@ class Study:
 
 
 def compiles(part):
-    """Mark a part that is slow at any size, or needs an idle machine, so that a quick run skips it."""
+    """Keep a part out of a quick run: it is slow at any size, or needs an idle machine."""
     part.compiles = True
     return part
 
