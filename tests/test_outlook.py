@@ -88,7 +88,8 @@ def test_an_egss_forecast_matches_quadrature_over_its_priors(redstart):
         for tau2 in grid:
             seen = states[:30, :30] + tau2 * np.eye(30)
             gain = np.linalg.solve(seen, states[:30, 30])
-            weight = dense.normal(y - y.mean(), seen) - (sigma2 + tau2) / (2 * scales.change)
+            weight = dense.normal(y - y.mean(), seen) - (sigma2 + tau2) / scales.change
+            weight += np.log(sigma2 * tau2) / 2  # the grid is even in their roots
             variance = states[30, 30] - gain @ states[:30, 30]
             rows.append([weight, y.mean() + gain @ (y - y.mean()), variance, variance + tau2])
     weight, mean, of_state, of_count = np.transpose(rows)
@@ -106,10 +107,9 @@ def test_an_egss_forecast_matches_quadrature_over_its_priors(redstart):
 def test_weighing_the_likelihood_agrees_with_nuts(replicated, model):
     fits = [ss.fit(replicated, model), ss.fit(replicated, model, "bayes", draws=5000, seed=1)]
     draws = fits[1].idata["posterior"]
-    variances = [draws[name].to_numpy().ravel() for name in list(fits[1].params)[2:]]
-    means = np.array([2 if model == "ouss" else 1, 1]) * scales_of(replicated).change
-    to_half_normal = softmax((variances / means[:, None] - np.log(variances)).sum(axis=0) / 2)
-    kept = np.random.default_rng(1).choice(to_half_normal.size, 4000, p=to_half_normal)
+    slow = draws["theta" if model == "ouss" else "c"].to_numpy().ravel()
+    beyond = -np.expm1(-slow) if model == "ouss" else (1 - slow) / 2
+    kept = np.random.default_rng(1).choice(slow.size, 4000, p=softmax(-2 / 3 * np.log(beyond)))
     moved = {n: (("chain", "draw"), [draws[n].to_numpy().ravel()[kept]]) for n in fits[1].params}
     fits[1] = replace(fits[1], idata={"posterior": xr.Dataset(moved)})
     weighed, sampled = (ss.forecast(fit, steps=5, seed=1).to_numpy() for fit in fits)

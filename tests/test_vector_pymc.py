@@ -92,6 +92,21 @@ def test_each_observation_has_its_density_in_the_latent_form(observation):
     np.testing.assert_allclose(logp(*truth.values(), path), expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("observation", ["student", "tweedie"])
+def test_each_observation_has_its_density_in_its_model_file(observation):
+    code, truth = runpy.run_path(MODELS / f"egss_{observation}.py"), ERRORS[observation]
+    amounts = np.array([3.0, 0.2 * (observation == "student"), 7.5])
+    built, path = code["build"](ss.Observations([0, 1, 2], amounts)), np.array([[1.0, 1.2, 1.6]])
+    rows = np.log(amounts) if observation == "student" else amounts
+    logp = function_of(built, pm.logp(built["y"], rows[None]), [*truth, "X"])
+    pairs = zip(amounts, path.T, strict=True)
+    expected = [np.log(density(observation, y, x, truth))[0] for y, x in pairs]
+    np.testing.assert_allclose(logp(*truth.values(), path)[0], expected, atol=1e-6)
+    counts = code["observe"](truth, np.ones(40_000), np.random.default_rng(1))
+    centre = np.median(counts) if observation == "student" else counts.mean()
+    assert centre == pytest.approx(np.e, rel=0.02)
+
+
 def test_the_recurrence_has_the_right_gradient():
     rng = np.random.default_rng(1)
     point, inputs = (
@@ -123,3 +138,15 @@ def test_nuts_on_the_marginal_agrees_with_weighing_and_has_every_analysis(tmp_pa
     assert ss.states(assert_survives(sampled, tmp_path)).equals(ss.states(sampled))
     for name in ("Filtered and left-out states", "REML", "MAP"):
         ANALYSES[name](data, model, sampled, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("observation", ["lognormal", "tweedie"])
+def test_diagnosis_and_risk_of_a_model_with_terms(observation, tmp_path):
+    model, truth = ss.EGSS(observation=observation, detection="wind"), {"x0": 2, "mu": -0.05}
+    truth |= {"sigma2": 0.05, "detection[wind]": -0.1} | ERRORS.get(observation, {"tau2": 0.05})
+    like = dense.observations(dense.table(np.random.default_rng(1), np.arange(24) // 2), False)
+    data = ss.simulate(model, truth, like, 1)
+    cloned = ss.fit(data, model, "clone", clones=[1], **QUICK)
+    assert set(ss.diagnose(cloned, seed=1).verdicts) == set(truth)
+    ANALYSES["Trend, checks, forecast, risk"](data, model, cloned, tmp_path)

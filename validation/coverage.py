@@ -1,9 +1,6 @@
-"""One table of how often each kind of 95% interval holds the truth.
+"""How often each kind of 95% interval holds the truth."""
 
-It draws the paths as every answer does, but without first finding the maximum of a likelihood,
-which for counts would take most of the time and changes none of these intervals.
-"""
-
+import contextlib
 import itertools
 import math
 
@@ -16,21 +13,15 @@ from bayes_ss.analysis.outlook.basis import Basis
 from bayes_ss.analysis.outlook.red_list import Windows, red_list
 from bayes_ss.analysis.trend.realised import period_of, since_peak
 from bayes_ss.engines.choice import bind
-from bayes_ss.inference.ensemble import weighed_ensemble
+from bayes_ss.inference.ensemble import ensemble_of, weighed_ensemble
+from bayes_ss.output.fit_summary import runs_narrow
 from bayes_ss.spec.registry import as_model
-from validation.populations import DRIFT, LEVEL, SHARES, THETA, VARIANCE, count, population
+from validation.limits import holds, is_covered, within
+from validation.populations import DRIFT, SHARES, VARIANCE, count, parameters_of, population
 from validation.study import on_all_cores
 
 SIZES, AHEAD, GENERATION, TARGET = (10, 20, 40), 5, 10, 0.92
-
-
-def holds(draws, truth):
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-    return np.mean((lower <= truth) & (truth <= upper))
-
-
-def within(limits, truth):
-    return limits[-2] - 1e-9 <= truth <= limits[-1] + 1e-9
+AVERAGED, PLAIN = ("egss", "ouss"), ("lognormal", "poisson", "negbin")
 
 
 def past(ensemble, truth):
@@ -75,43 +66,41 @@ def risk_of_trend(ensemble, truth, sigma2, rng):
     return within([lower - 0.001, upper + 0.001], chance)
 
 
-def parameters(data, model, share):
-    """Judge the intervals that a REML fit prints."""
-    noise, error = VARIANCE * share, VARIANCE * (1 - share)
-    truths = {"mu": DRIFT, "sigma2": noise, "tau2": error}
-    if model == "ouss":
-        spread = noise / -math.expm1(-2 * THETA)
-        truths = {"mu": LEVEL, "beta2": 2 * THETA * spread, "tau2": error}
-        truths |= {"theta": THETA} if share else {}
-        truths |= {"total_variance": spread + error, "kappa": math.exp(LEVEL + spread)}
-    table = ss.intervals(ss.fit(data, model))[["lower", "upper"]]
-    return {name: within(table.loc[name].to_numpy(), x) for name, x in truths.items()}
+def parameters(data, model, observation, share):
+    """Judge the intervals of the default fit. One with no finite maximum prints none."""
+    try:
+        fit = ss.fit(data, model, observation=observation)
+    except ss.EstimationError:
+        return weighed_ensemble(bind(as_model(model, observation=observation), data)), {}
+    truths = parameters_of(model, observation, share)
+    return ensemble_of(fit), {name: is_covered(fit, name, x) for name, x in truths.items()}
 
 
 def covered(job):
     seed, (model, observation, n, share) = job
     rng, error = np.random.default_rng(seed), VARIANCE * (1 - share)
     data, truth = population(model, observation, n, share, rng)
-    ensemble = weighed_ensemble(bind(as_model(model, observation=observation), data))
-    found = past(ensemble, truth) | future(ensemble, truth, observation, error, rng)
+    ensemble, found = parameters(data, model, observation, share)
+    found |= past(ensemble, truth) | future(ensemble, truth, observation, error, rng)
     if model == "egss":
         found["risk"] = risk_of_trend(ensemble, truth, VARIANCE * share, rng)
-    if observation == "lognormal":
-        found |= parameters(data, model, share)
-    elif model == "egss":
-        found["mu"] = holds(ensemble.paths.values["mu"], DRIFT)
     rows = [(model, name, holding) for name, holding in found.items()]
-    if seed % 3 == 0:  # the average takes three times as long
+    if seed % 3 == 0 and model in AVERAGED and observation in PLAIN:  # it takes thrice as long
         averaged = future(Basis.of(data, observation).outlook(), truth, observation, error, rng)
         rows += [("average", name, holding) for name, holding in averaged.items()]
     return [(*row, observation, n, share) for row in rows]
 
 
 def intervals(study):
-    models, size = ("egss", "ouss"), study.size(200, 1)
-    jobs = [*itertools.product(models, ["lognormal"], SIZES, SHARES)] * size
-    counted = itertools.product(models, ("poisson", "negbin"), SIZES, (0, 0.5, 1))
-    jobs += [*counted] * study.size(60, 1)
+    jobs = []
+    for models, observations, shares, size in (
+        (AVERAGED, ["lognormal"], SHARES, study.size(200, 1)),
+        (AVERAGED, ["poisson", "negbin"], (0, 0.5, 1), study.size(50, 1)),
+        (AVERAGED, ["student", "tweedie"], (0, 0.5, 0.9), study.size(10, 0)),
+        (["gss"], ["lognormal"], SHARES, study.size(50, 0)),
+        (["ricker"], ["lognormal", "poisson"], (0.1, 0.5, 1), study.size(7, 0)),
+    ):
+        jobs += [*itertools.product(models, observations, SIZES, shares)] * size
     order = np.random.default_rng(0).permutation(len(jobs))
     found = on_all_cores(covered, [(seed, jobs[place]) for seed, place in enumerate(order)])
     rows = pd.DataFrame(
@@ -132,4 +121,43 @@ def intervals(study):
         )
 
 
-PARTS = (intervals,)
+def by_other_methods(job):
+    seed, (model, n, share) = job
+    data, truth = population(model, "lognormal", n, share, np.random.default_rng([1, seed]))
+    truths, fit, rows = parameters_of(model, "lognormal", share), ss.fit(data, model), []
+    makers = {
+        "Wald, REML": lambda: ss.intervals(fit, "wald"),
+        "bootstrap, REML": lambda: ss.intervals(fit, "bootstrap", resamples=400, seed=seed),
+        "profile, ML": lambda: ss.intervals(ss.fit(data, model, "ml")),
+    }
+    if seed % 4 == 0:
+        makers["Wald, MAP"] = lambda: ss.intervals(ss.fit(data, model, "map"))
+        makers["posterior"] = lambda: ss.intervals(ss.fit(data, model, "bayes", seed=seed))
+    for kind, make in makers.items():
+        with contextlib.suppress(ss.EstimationError):
+            table = make().dropna(subset=["lower", "upper"])
+            for name in table.index.intersection(fit.model.free).intersection(truths):
+                limits = table.loc[name, ["lower", "upper"]].to_numpy()
+                rows.append((kind, model, name, within(limits, truths[name]), runs_narrow(table)))
+    known, resampled = ss.states(fit, variances="known"), ss.bootstrap(fit, 200, seed).states
+    for kind, table in (("known variances", known), ("bootstrap, REML", resampled)):
+        inside = np.exp(table["time"].map(truth)).between(table["lower"], table["upper"])
+        rows.append((kind, model, "states", inside.mean(), True))
+    return rows
+
+
+def other_methods(study):
+    """Measure the textbook intervals, which a user has to ask for, off the edges."""
+    jobs = [*itertools.product(AVERAGED, SIZES, SHARES[1:-1])] * study.size(31, 0)
+    if not jobs:
+        return
+    found = itertools.chain(*on_all_cores(by_other_methods, list(enumerate(jobs))))
+    rows = pd.DataFrame(found, columns=["kind", "model", "of", "holds", "warns"])
+    rows = rows.astype({"holds": float})
+    study.show("Coverage", rows.pivot_table("holds", ["model", "of"], "kind"), 2)
+    cells = rows[~rows["warns"]].groupby(["kind", "model", "of"])["holds"].agg(["mean", "size"])
+    least = TARGET - 3 * np.sqrt(TARGET * (1 - TARGET) / cells["size"])
+    study.check("each that is printed without a warning covers 92%", (cells["mean"] > least).all())
+
+
+PARTS = (intervals, other_methods)

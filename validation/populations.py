@@ -22,6 +22,11 @@ def population(model, observation, n, share, rng, variance=VARIANCE):
     if model == "egss":
         states = np.cumsum(DRIFT + noise)
         states += LEVEL - states[MARGIN + n // 2]
+    elif model == "ricker":
+        states = noise + LEVEL
+        for year in range(1, years.size):
+            before = states[year - 1]
+            states[year] = before + THETA * -math.expm1(before - LEVEL) + noise[year]
     else:
         states, kept = noise.copy(), math.exp(-THETA)
         for year in range(1, years.size):
@@ -36,6 +41,33 @@ def population(model, observation, n, share, rng, variance=VARIANCE):
 def count(means, observation, error, rng):
     if observation == "lognormal":
         return means * rng.lognormal(0, math.sqrt(error), np.shape(means))
+    if observation == "student":
+        return means * np.exp(math.sqrt(error) * rng.standard_t(4, np.shape(means)))
+    if observation == "tweedie":  # with the power 1.5, each piece is exponential
+        piece = _phi(error) * np.sqrt(means) / 2
+        return rng.gamma(rng.poisson(means / piece), piece)
     if observation == "negbin" and error:
         means = means * rng.gamma(1 / error, error, np.shape(means))
     return rng.poisson(means)
+
+
+def parameters_of(model, observation, share):
+    """Return the true value of what a fit prints."""
+    noise, error, kept = VARIANCE * share, VARIANCE * (1 - share), math.exp(-THETA)
+    spread = noise / (1 - kept**2)
+    truths = {
+        "egss": {"mu": DRIFT, "sigma2": noise},
+        "ouss": {"mu": LEVEL, "beta2": 2 * THETA * spread} | ({"theta": THETA} if share else {}),
+        "gss": {"sigma2": noise} | ({"a": LEVEL * (1 - kept), "c": kept} if share else {}),
+        "ricker": {"a": THETA, "b": -THETA / math.exp(LEVEL), "sigma2": noise},
+    }[model]
+    if (model, observation) == ("ouss", "lognormal"):
+        truths |= {"total_variance": spread + error, "kappa": math.exp(LEVEL + spread)}
+    errors = {"poisson": {}, "negbin": {"dispersion": error}}
+    errors["tweedie"] = {"phi": _phi(error), "power": 1.5}
+    return truths | errors.get(observation, {"tau2": error})
+
+
+def _phi(error):
+    """Return the Tweedie dispersion that gives a squared CV at the usual abundance."""
+    return error * math.exp(LEVEL / 2)

@@ -2,11 +2,13 @@
 
 import time
 
+import numpy as np
 import pandas as pd
 
 import bayes_ss as ss
 from bayes_ss.analysis.uncertainty.profiles import cutoff
 from tests.dense_sites import random_sites
+from validation.limits import within
 from validation.study import compiles, field_file, on_all_cores
 
 MODEL = ss.Spatial(stationary=False)
@@ -48,6 +50,34 @@ def sampled(study, data, model):
     )
 
 
+def answers_hold(seed):
+    """Judge the total of eight sites, whose last five years and true states are withheld."""
+    rng, places = np.random.default_rng([1, seed]), random_sites(8, seed)
+    params = {name: TRUTH[name] for name in ss.Spatial().free if name in TRUTH}
+    params |= {"tau2": 0}
+    rows = ss.simulate("spatial", params, range(20), rng, sites=places).to_frame()
+    truth = np.log(rows.groupby("time")["abundance"].sum())
+    seen = rows[rows["time"] < 15]
+    counts = seen["abundance"] * rng.lognormal(-0.05, 0.1**0.5, len(seen))
+    fit = ss.fit(ss.read(seen.assign(abundance=counts), site="site"), "spatial")
+    trend, ahead = ss.trend(fit), ss.forecast(fit, 19, seed=seed).iloc[-1]
+    states = ss.states(fit).merge(seen, on=["site", "time"])
+    return {
+        "states": states.eval("lower <= abundance <= upper").mean(),
+        "change of the total": within(trend.change, np.expm1(truth[14] - truth[0])),
+        "its realised trend": within(trend.realised, np.polyfit(range(15), truth[:15], 1)[0]),
+        "its forecast": ahead["lower"] <= np.exp(truth[19]) <= ahead["upper"],
+    }
+
+
+@compiles
+def answers(study):
+    shares = pd.DataFrame(on_all_cores(answers_hold, range(size := 40))).mean()
+    study.show(f"Coverage of the 95% intervals, in {size} surveys", shares)
+    least = 0.92 - 2 * np.sqrt(0.92 * 0.08 / size)
+    study.check("each covers 92%, within Monte Carlo error", shares.min() >= least)
+
+
 @compiles
 def posterior(study):
     sampled(study, survey(1), MODEL)
@@ -79,4 +109,4 @@ def crested_tit_zeros(study):
         sampled(study, with_zeros(path), ss.Spatial(observation="poisson"))
 
 
-PARTS = (coverage, posterior, crested_tit, crested_tit_zeros)
+PARTS = (coverage, answers, posterior, crested_tit, crested_tit_zeros)

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 import bayes_ss as ss
-from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
-from bayes_ss.inference.ensemble import ensemble_of, plausible
+from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import engine_of
 from bayes_ss.spec.registry import as_model
+from validation.limits import is_covered
 from validation.study import compiles, on_all_cores
 
 TREND = {"x0": 5.0, "mu": -0.03, "sigma2": 0.01}
@@ -70,22 +70,6 @@ def simulated(case, rng, times=None):
     like = ss.Observations(times, np.ones(times.size), se_log=se_log, columns=columns)
     model = as_model(name, **options)
     return model, truth, ss.simulate(model, truth, like, rng)
-
-
-def is_covered(fit, name, value):
-    """Tell whether the default 95% interval holds a value, without searching for its ends."""
-    if name == "mu" and (interval := engine_of(fit).drift_interval()):
-        lower, upper = interval.at(0.95)
-    elif has_profile(fit):
-        if engine_of(fit).widens_profiles:
-            lower, upper = np.quantile(plausible(fit).draws[name], [0.025, 0.975])
-            if lower <= value <= upper or (name == "mu" and "lambda" in fit.derived):
-                return lower <= value <= upper
-        profiler = Profiler(fit)
-        return profiler.highest - profiler.at({name: value}).loglik < cutoff(0.95)
-    else:
-        lower, upper = ss.intervals(fit).loc[name, ["lower", "upper"]]
-    return lower <= value <= upper
 
 
 def one_recovery(job):

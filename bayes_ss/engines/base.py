@@ -85,7 +85,8 @@ class Engine:
     needs_sites: ClassVar[bool] = False
     is_quick: ClassVar[bool] = False  # a whole search takes well under a millisecond
     knows_parameters: ClassVar[bool] = True  # their names do not depend on the data
-    widens_profiles: ClassVar[bool] = False  # without REML, they are too narrow by themselves
+    widens_profiles: ClassVar[bool] = False  # they were measured to be too narrow by themselves
+    is_simulated: ClassVar[bool] = False  # its likelihood is, so that a search takes a second
     most_draws: ClassVar[int] = 1000  # that a summary can afford to condition on
 
     model: Model

@@ -29,6 +29,7 @@ class GridEngine(ScalarEngine):
     """Its grid is refined wherever it is asked for a likelihood, and stays that fine."""
 
     methods = ("ml", "map", "clone", "bayes")
+    widens_profiles = True
     _filter: GridFilter | None = None
 
     @property

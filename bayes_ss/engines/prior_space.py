@@ -1,21 +1,22 @@
 """Parameters from standard normal scores, under weak priors, for importance sampling.
 
-The priors are the defaults, but flat near 0 in each standard deviation and not in its square. That
-brings the coverage of intervals nearer to their level when one variance is small.
+The priors are the defaults, but with more weight on a slow return to equilibrium. Without it, a
+stationary model takes a slow swing for error, and the realised trend's interval is too narrow.
 """
 
 from collections.abc import Mapping
 
 import numpy as np
+import scipy
 
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import Draws
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import observer
-from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Prior, with_converted
 
-_VARIANCES = ("sigma2", "beta2", "tau2", "omega2", "dispersion", "sigma2_trend", "sigma2_level")
+# The end of its prior, low or high, at which each measure of regulation is slow.
+_SLOW_END = {"theta": 1, "c": -1}
 
 
 def from_scores(
@@ -36,10 +37,9 @@ def from_scores(
             score = (centre + width * score - prior.arguments["mu"]) / prior.arguments["sigma"]
             logs += np.log(width)
         logs -= np.where((prior.family == "Normal") | (np.abs(score) < 7), score**2 / 2, np.inf)
-        if variable_name(name) in _VARIANCES:  # the same mean, with a half-normal root
-            root = Prior("HalfNormal", {"sigma": prior.arguments["lam"] ** -0.5})
-            values[name] = root.from_normal(score) ** 2
-        else:
-            values[prior.on or name] = prior.from_normal(score)
+        if name in _SLOW_END and model._has_stationary_law:  # cube the share beyond that end
+            logs_beyond = scipy.special.log_ndtr(_SLOW_END[name] * score)
+            score = _SLOW_END[name] * scipy.special.ndtri_exp(3 * logs_beyond)
+        values[prior.on or name] = prior.from_normal(score)
     values = with_converted(priors, values)
     return values, np.where(np.isfinite([logs, *values.values()]).all(axis=0), logs, -np.inf)

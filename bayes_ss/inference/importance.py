@@ -59,7 +59,7 @@ def plausible_values(
             while _effective(_weights(power * logs)) < 0.1 * trial and power > 1e-12:
                 power *= 0.7
             weights = _weights(power * logs)
-            covariance = np.atleast_2d(np.cov(points.T, aweights=weights))
+            covariance = np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0))
             centres = points[_resample(weights, _COMPONENTS, rng)]
             mixture = _Proposal(centres, np.asarray(np.linalg.cholesky(0.4 * covariance), float))
             if (settled := settled + (power == 1)) == 2:

@@ -34,6 +34,12 @@ _INTERVALS = {
 }
 
 
+NARROW = (
+    "In a short series this kind is often too narrow, above all for a variance. The default "
+    "intervals of the default method hold their level."
+)
+
+
 @prints_as
 def fit_blocks(fit: Fit, table: pd.DataFrame | None = None) -> list[Block]:
     """Summarise a fit, with the default intervals or those given."""
@@ -75,9 +81,16 @@ def bootstrap_blocks(result: Bootstrap) -> list[Block]:
             f"Parametric bootstrap of {result.fit.model.name}, by {METHODS[result.fit.method]}"
         ),
         Table(["", *result.intervals], rows, range(1, 5)),
-        f"{percent(result.level)} percentile intervals. "
+        f"{percent(result.level)} percentile intervals. {NARROW} "
         + resample_sentence(len(result.draws), result.failed, result.seed),
     ]
+
+
+def runs_narrow(table: pd.DataFrame) -> bool:
+    """Tell whether intervals are mostly of a kind that was measured to fall short of its level."""
+    main = table["method"][table["lower"].notna()].mode()
+    is_reml = table.attrs.get("likelihood") == "reml"
+    return bool(main.isin(["wald", "bootstrap", "slope", *["profile"] * (not is_reml)]).any())
 
 
 def flag_notes(flags: list[str]) -> list[Block]:
@@ -149,6 +162,8 @@ def _interval_sentences(fit: Fit, table: pd.DataFrame) -> str:
         sentences.append(
             f"{percent(table.attrs['level'])} intervals: {_INTERVALS[main]}{exceptions}."
         )
+    if runs_narrow(table):
+        sentences.append(NARROW)
     if table.attrs.get("likelihood", fit.method) != fit.method:
         sentences.append(f"Profiles use {METHODS[table.attrs['likelihood']]}, which has no spike.")
     if "resamples" in table.attrs:

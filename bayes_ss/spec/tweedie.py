@@ -5,9 +5,9 @@ from collections.abc import Callable
 from types import ModuleType
 
 import numpy as np
-import scipy
 
 from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss.kernels.tweedie import log_series_each
 from bayes_ss.spec.parameters import POSITIVE, Parameter
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
 from bayes_ss.spec.terms import bounded_parameter
@@ -67,8 +67,11 @@ class Tweedie:
 
     def constant(self, values: Values, y: Floats) -> Floats:
         """Return the rest of the log-density."""
-        phi, power = (np.asarray(values[name])[..., None] for name in ("phi", "power"))
-        return log_series(y, phi, power, np, scipy.special.gammaln)
+        phi, power = np.broadcast_arrays(values["phi"], values["power"])
+        sums = log_series_each(
+            np.array(y, float), *(np.array(x, float).ravel() for x in (phi, power))
+        )
+        return sums.reshape(*phi.shape[:-1], -1)
 
 
 def draw_tweedie(mean: Floats, phi: Floats, power: Floats, rng: np.random.Generator) -> Floats:
@@ -82,10 +85,7 @@ def draw_tweedie(mean: Floats, phi: Floats, power: Floats, rng: np.random.Genera
 def log_series(
     y: Tensor, phi: Tensor, power: Tensor, xp: ModuleType, gammaln: Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """Sum over the number of pieces (Dunn and Smyth 2005), along a last axis that y lacks.
-
-    The terms form a bell. Where it is wide every so many are taken, which is exact to rounding.
-    """
+    """Do what `log_series_each` does, for any array module, along a last axis that y lacks."""
     positive, shape = xp.where(y > 0, y, 1.0), (2 - power) / (power - 1)
     amount = positive[..., None]
     peak = amount ** (2 - power) / (phi * (2 - power))

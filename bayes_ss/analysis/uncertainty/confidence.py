@@ -34,7 +34,8 @@ def intervals(
     fit : Fit
     method : {"profile", "wald", "bootstrap", "posterior"}, optional
         The default for ML and REML is profile intervals, with the interval of `trend` for a
-        trend. For a Bayesian fit it is equal-tailed posterior intervals, and otherwise Wald's.
+        trend; beyond the five plain Gaussian models and sites, they are widened over the plausible
+        values. For a Bayesian fit it is equal-tailed posterior intervals, and otherwise Wald's.
     level : float
     resamples, seed : optional
         As for `bootstrap`.

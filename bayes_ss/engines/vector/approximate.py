@@ -29,7 +29,7 @@ class ApproximateEngine(VectorEngine):
     """A Gaussian model that stands in for the rows says where to look for the means."""
 
     methods: ClassVar[tuple[str, ...]] = ("ml", "map", "clone", "bayes")
-    widens_profiles = True
+    is_simulated = True
 
     def why_not(self, method: str) -> str:
         """Explain what needs a Gaussian model."""
@@ -97,13 +97,13 @@ class ApproximateEngine(VectorEngine):
         """Rank each survey among predictions simulated from the surveys before it."""
         design, law, rng = self.design, observer(self.model), np.random.default_rng(0)
         when, effort = self.data.time[design.rows], self.data.effort[design.rows]
-        system, draws, rows = design.batch(values, 0.0), _repeated(values, _PATHS_A_TIME), []
+        system, rows = design.batch(values, 0.0), []
         for time in np.unique(when):
             if time == design.times[0] and not system.noise[0, 0, 0, 0]:
                 continue
             own, past = when == time, self._with_rows(when < time)
             past.design = replace(past.design, times=design.times[design.times <= time])
-            states = np.tile(past._draw_states(past.design, draws, rng)[:, -1, :1], (25, 1))
+            states = np.tile(past._last_states(values, rng), (25, 1))
             signal, index = states - system.target[0, own, 0], np.arange(own.sum())
             if law.counts:
                 simulated = law.draw(values, signal, index, effort[own], rng).mean(axis=1)
@@ -116,6 +116,10 @@ class ApproximateEngine(VectorEngine):
             score = normal_score(self.y[own].mean(), simulated, rng)
             rows.append(Residual(0, time, observed, signal.mean(), sd, score))
         return rows
+
+    def _last_states(self, values: Values, rng: np.random.Generator) -> Floats:
+        """Draw the log abundance at the last time under one set of values, as (draw, 1)."""
+        return self._draw_states(self.design, _repeated(values, _PATHS_A_TIME), rng)[:, -1, :1]
 
     def _expanded(self, values: Values, signal: Floats) -> tuple[Floats, Floats]:
         """Return normal rows, and their variances, that act like the real ones near a signal."""

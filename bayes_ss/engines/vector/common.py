@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -25,7 +25,7 @@ from bayes_ss.kernels.vector.filtering import System, smooth_each
 from bayes_ss.spec.covariates import without_warnings_on
 from bayes_ss.spec.evaluation import Evaluation, with_derived
 from bayes_ss.spec.model import Model, observer
-from bayes_ss.spec.priors import Prior, Priors, Tensor, Values, with_converted
+from bayes_ss.spec.priors import Priors, Tensor, Values, with_converted
 from bayes_ss.spec.series import check_estimable, survey_schedule
 from bayes_ss.spec.system import Design, design_of, lower_root, shaken
 
@@ -41,6 +41,8 @@ _MOST_NUMBERS = 2_000_000  # in one array of a batch
 
 class VectorEngine(Engine):
     """A linear model of one population. The first entry of its state is the log abundance."""
+
+    widens_profiles = True
 
     def __init__(self, model: Model, source: Source) -> None:
         super().__init__(model, source)
@@ -257,11 +259,8 @@ class VectorEngine(Engine):
         return replace(surface, spike=self.spike, spike_width=width)
 
     def _shapes_from(self, scores: Floats) -> tuple[Draws, Floats]:
-        """Return the parameters that are no means, with a half-normal root for each variance."""
+        """Return the parameters that are no means, and their log prior density."""
         priors = {name: self.priors[name] for name in self.shapes}
-        for name in self.shapes:
-            if self.model.quantities[name].is_variance and name not in ("sigma2", "beta2", "tau2"):
-                priors[name] = _half_normal_root(name, priors[name])
         draws, logs = from_scores(self, priors, scores, self.constants)
         return {name: draws[name] for name in (*self.shapes, *self.constants)}, logs
 
@@ -313,13 +312,4 @@ def _range(low: float, high: float) -> Axis:
         8.0,
         (0.5, 7.5),
         {0.0: low, 8.0: high},
-    )
-
-
-def _half_normal_root(name: str, prior: Prior) -> Prior:
-    def squared(values: Mapping[str, Floats]) -> Floats:
-        return values[f"root of {name}"] ** 2
-
-    return Prior(
-        "HalfNormal", {"sigma": prior.arguments["lam"] ** -0.5}, f"root of {name}", squared
     )

@@ -23,7 +23,7 @@ from bayes_ss.spec.priors import Values
 from bayes_ss.spec.series import rough_log_abundance
 from bayes_ss.spec.system import Design, as_batch
 
-_PAIRS, _PAIRS_OF_A_PATH, _PAIRS_OF_A_WEIGHT = 64, 16, 2
+_PAIRS, _PAIRS_OF_A_LAW, _PAIRS_OF_A_PATH, _PAIRS_OF_A_WEIGHT = 64, 400, 16, 2
 _MOST_STEPS, _TOLERANCE = 60, 0.1
 
 
@@ -73,6 +73,11 @@ class LaplaceEngine(ApproximateEngine):
         logs, states = self._weighed(design, draws, _PAIRS_OF_A_PATH, rng)
         chosen = np.argmax(logs + rng.gumbel(size=logs.shape), axis=1)
         return states[np.arange(len(states)), :, :, chosen]
+
+    def _last_states(self, values: Values, rng: np.random.Generator) -> Floats:
+        """Choose them all from one Gaussian model, whose mode then has to be found only once."""
+        (logs,), (states,) = self._weighed(self.design, values, _PAIRS_OF_A_LAW, rng)
+        return rng.choice(states[-1, 0], (_PAIRS_OF_A_LAW, 1), p=scipy.special.softmax(logs))
 
     def _expanded(self, values: Values, signal: Floats) -> tuple[Floats, Floats]:
         law: Any = observer(self.model)

@@ -113,7 +113,7 @@ def analyse(
 
 def _look_for_regulation(found: Analyses, model: Model) -> None:
     data, request, observation = found.data, found.request, model.observation
-    if engine_of(found.trend.fit).widens_profiles:  # its likelihood is itself simulated
+    if engine_of(found.trend.fit).is_simulated:
         found.missing["test here"] = "It would take hours. Run density-test with few --resamples."
     else:
         settings = request.resamples, request.seed, "differences", observation, model.terms
