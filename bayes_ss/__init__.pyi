@@ -27,6 +27,7 @@ from .data.catalogue import examples as examples
 from .data.observations import Observations as Observations
 from .data.reading import example as example
 from .data.reading import read as read
+from .data.series_set import SeriesSet as SeriesSet
 from .data.sites import Sites as Sites
 from .inference.fitting import fit as fit
 from .inference.maximum import loglik as loglik
@@ -49,6 +50,7 @@ from .spec.gompertz import OUSS as OUSS
 from .spec.growth import EGOE as EGOE
 from .spec.growth import EGPN as EGPN
 from .spec.growth import EGSS as EGSS
+from .spec.joint.model import Joint as Joint
 from .spec.linear import LinearModel as LinearModel
 from .spec.model import Model as Model
 from .spec.moving import SmoothTrend as SmoothTrend

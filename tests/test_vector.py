@@ -10,7 +10,7 @@ import bayes_ss as ss
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.vector.gaussian import GaussianEngine
 from bayes_ss.inference.result import engine_of, values_of
-from bayes_ss.kernels.vector.filtering import System, run_filter, smooth
+from bayes_ss.kernels.vector.filtering import System, run_back, run_filter, smooth
 from bayes_ss.kernels.vector.likelihood import with_gradient
 from bayes_ss.spec.registry import as_model
 from tests import dense_vector as dense
@@ -70,13 +70,11 @@ def test_filter_and_smoother_equal_the_dense_twin(seed):
     design = np.transpose([dense_parts(system, column)[-1] for column in range(2)])
     expected = stats.multivariate_normal(cov=total + design @ design.T).logpdf(miss)
     assert with_gradient(system, 2, 1.0, 1.0)[0] == pytest.approx(expected, abs=1e-8)
-    gain, smoothed = (
-        np.linalg.solve(total, loading @ covariance).T,
-        smooth(system, run_filter(system)),
-    )
-    np.testing.assert_allclose(smoothed.mean[..., 2].ravel(), mean + gain @ miss, atol=1e-8)
+    gain, filtered = np.linalg.solve(total, loading @ covariance).T, run_filter(system)
+    means, variances = smooth(system, filtered, run_back(system, filtered))
+    np.testing.assert_allclose(means[..., 2].ravel(), mean + gain @ miss, atol=1e-8)
     left = (covariance - gain @ loading @ covariance).diagonal()
-    np.testing.assert_allclose(smoothed.covariance.diagonal(0, 1, 2).ravel(), left, atol=1e-8)
+    np.testing.assert_allclose(variances.ravel(), left, atol=1e-8)
 
 
 @settings(max_examples=20)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError
+from bayes_ss.data.columns import to_numbers
 from bayes_ss.data.inexact import is_bound, written_ends
 from bayes_ss.data.layout import Records
 from bayes_ss.data.numbers import is_formula
-from bayes_ss.data.observations import to_numbers
 from bayes_ss.data.options import ReadOptions, as_list, typed
 from bayes_ss.kernels.jit import Floats
 

@@ -54,7 +54,8 @@ def unused_columns(records: Records, options: ReadOptions, has_sites: bool) -> l
         elif is_numeric and names.is_effort(name):
             found += _effort_warning(records, name, floats(cells))
         elif names.is_method(name) or (
-            not (is_numeric or has_sites or options.replicates) and _shifts_level(records, cells)
+            not (is_numeric or has_sites or options.replicates or options.series)
+            and _shifts_level(records, cells)
         ):
             found.append(
                 f"The column {name!r} holds {brief(distinct)}, and is not used: counts of "

@@ -13,6 +13,7 @@ from bayes_ss.data import names
 from bayes_ss.data.numbers import decimal_mark, parse_column
 from bayes_ss.data.observations import Observations, row_name
 from bayes_ss.data.options import ReadOptions, typed
+from bayes_ss.data.sites import Sites
 from bayes_ss.data.table import as_cells
 from bayes_ss.kernels.jit import Floats
 
@@ -75,7 +76,7 @@ def with_likely_errors(data: Observations) -> Observations:
 
     Otherwise return the same object, whose warnings name any such column.
     """
-    is_plain = type(data) is Observations and data.se_log is None
+    is_plain = not isinstance(data, Sites) and data.se_log is None
     if is_plain and (found := likely_errors(list(data._others))):
         try:
             return with_errors(data, *found)

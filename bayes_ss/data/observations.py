@@ -3,18 +3,18 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError
-from bayes_ss.data.numbers import is_formula, is_missing
+from bayes_ss.data.columns import Texts, name_of_row, to_numbers
 from bayes_ss.data.time_labels import labels_at
 from bayes_ss.kernels.jit import Floats, Integers
 
-Texts: TypeAlias = Sequence[str] | np.ndarray
+_Data = TypeVar("_Data", bound="Observations")
 
 
 class Observations:
@@ -206,12 +206,16 @@ class Observations:
     def _leading_columns(self) -> Any:
         return {}
 
+    def _like(self, arguments: dict[str, Any], rows: Integers) -> Any:
+        """Return data of the same kind, from arguments that hold some of the rows as given."""
+        return Observations(**arguments)
+
     def _label(self, time: float) -> str:
         """Write a time as the user did."""
         return self.labels.get(time, f"{time:.10g}")
 
     def _row_name(self, row: int) -> str:
-        return _row_name(self._rows, row)
+        return name_of_row(self._rows, row)
 
     def _described(self) -> str:
         """Say in a phrase how much data there is."""
@@ -233,13 +237,13 @@ def check_rows(
     present = ~np.isnan(values)
     for row in np.flatnonzero(np.isnan(times) & present)[:1]:
         raise DataError(
-            f"The time is missing in {_row_name(rows, row)}, which has the abundance "
+            f"The time is missing in {name_of_row(rows, row)}, which has the abundance "
             f"{values[row]:g}. Give its time, or remove the row."
         )
     for row in np.flatnonzero(values < 0)[:1]:
         time = f"{times[row]:.10g}" if labels is None else np.asarray(labels)[row]
         raise DataError(
-            f"The abundance is negative ({values[row]:g}) in {_row_name(rows, row)}, at time "
+            f"The abundance is negative ({values[row]:g}) in {name_of_row(rows, row)}, at time "
             f"{time}. If it is a code for a missing count, use "
             f"--missing={values[row]:g}; if the values are logarithms, --log (in Python, read "
             "with missing= or log=)."
@@ -248,7 +252,7 @@ def check_rows(
         raise DataError("There are no abundances: every row is empty.")
     for row in np.flatnonzero(present & ~(efforts > 0))[:1]:
         raise DataError(
-            f"The effort must be above 0 in {_row_name(rows, row)}, which has an abundance. "
+            f"The effort must be above 0 in {name_of_row(rows, row)}, which has an abundance. "
             "Give its effort, or leave the abundance empty."
         )
 
@@ -282,13 +286,23 @@ def in_given_order(data: Observations) -> dict[str, Any]:
     }
 
 
-def with_abundances(data: Observations, abundance: Floats) -> Observations:
-    """Return one population's data with another abundance in each row that has one."""
+def with_abundances(data: _Data, abundance: Floats) -> _Data:
+    """Return the same data with another abundance in each row that has one."""
     arguments = in_given_order(data)
     arguments["abundance"][data._order] = abundance
-    other = Observations(**arguments)
+    other = data._like(arguments, np.arange(data._size))
     other._error_columns = data._error_columns
     return other
+
+
+def up_to(data: _Data, time: float) -> _Data:
+    """Return the data without the rows after a time."""
+    given = in_given_order(data)
+    rows = np.flatnonzero(given["time"] <= time + 1e-9)
+    for name in ("time", "abundance", "effort", "se_log", "labels", "rows"):
+        given[name] = None if given[name] is None else np.asarray(given[name])[rows]
+    given["columns"] = {name: cells[rows] for name, cells in given["columns"].items()}
+    return data._like(given, rows)
 
 
 def with_labels(table: pd.DataFrame, data: Observations) -> pd.DataFrame:
@@ -301,53 +315,6 @@ def with_labels(table: pd.DataFrame, data: Observations) -> pd.DataFrame:
 def is_fractional(steps: Floats) -> np.ndarray:
     """Tell which are not whole. Times such as 1990.1 and 1991.1 do not differ by exactly 1."""
     return np.abs(steps - np.round(steps)) > 1e-9
-
-
-def to_numbers(values: Any, what: str, rows: Texts | None = None) -> Floats:
-    """Convert a column to floats, with NaN for what is missing and an error for anything else."""
-    if np.ma.isMaskedArray(values):
-        values = values.tolist()  # with None for what is masked
-    try:
-        cells = np.asarray(values)
-    except ValueError:
-        cells = np.empty((0, 0))
-    if cells.ndim != 1:
-        raise DataError(f"The {what} must be one flat column, with a row for each observation.")
-    if cells.dtype.kind in "mMbc":
-        raise DataError(f"The {what} must be numbers, not {cells.dtype}.")
-    if cells.dtype.kind in "fiu":
-        numbers = cells.astype(float)
-    else:
-        numbers = np.array([_to_number(cell, what, rows, row) for row, cell in enumerate(cells)])
-    for row in np.flatnonzero(np.isinf(numbers))[:1]:
-        raise DataError(f"The {what} is infinite in {_row_name(rows, row)}. Correct that row.")
-    return numbers
-
-
-def _to_number(cell: Any, what: str, rows: Texts | None, row: int) -> float:
-    if is_missing(cell):
-        return np.nan
-    try:
-        if "_" not in str(cell):  # Python reads 1_0 as ten
-            return float(cell)
-    except (TypeError, ValueError):
-        pass
-    if is_formula(cell):
-        raise DataError(
-            f"The {what} in {_row_name(rows, row)} is the formula {cell!r}, whose result is not "
-            "stored. Open the file in a spreadsheet program and save it again."
-        )
-    way_out = " If that row is only a note, put # before it." * (
-        what == "time" and rows is not None
-    )
-    raise DataError(
-        f"The {what} in {_row_name(rows, row)} is {str(cell)!r}, which is not a number"
-        f"{' or a date like the others' * (what == 'time')}. Correct it.{way_out}"
-    )
-
-
-def _row_name(rows: Texts | None, row: int) -> str:
-    return f"row {row + 1}" if rows is None else rows[row]
 
 
 def _read_only(array: Floats) -> Floats:

@@ -49,6 +49,7 @@ class ReadOptions:
     se_log: Column | None = None
     limits: Sequence[Column] | None = None
     covariates: str | Sequence[str] | None = None
+    series: Column | bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("order of dates", self.date_order or "dmy", DATE_ORDERS)
@@ -71,6 +72,10 @@ class ReadOptions:
             )
         year_limits(self.years)
         self._check_errors()
+        if self.series and self.site_columns:
+            raise DataError(
+                "Series have no positions. Leave out --series, or the options for sites."
+            )
 
     def _check_errors(self) -> None:
         if self.limits is not None and len(as_list(self.limits)) != 2:
@@ -92,7 +97,17 @@ class ReadOptions:
     @property
     def companions(self) -> list[Column]:
         """The columns that were named as describing each count."""
-        return [*(self.errors[1] if self.errors else []), *as_list(self.covariates)]
+        errors = self.errors[1] if self.errors else []
+        return [*errors, *as_list(self.covariates), *as_list(self.series_column)]
+
+    @property
+    def series_column(self) -> str | None:
+        """The column that was named as telling the series apart."""
+        return (
+            None
+            if self.series in (None, "columns") or isinstance(self.series, bool)
+            else str(self.series)
+        )
 
     @property
     def codes(self) -> list[Any]:

@@ -11,9 +11,10 @@ import pandas as pd
 from bayes_ss._errors import DataError
 from bayes_ss.data import cautions, names
 from bayes_ss.data.abundances import abundances, value_warnings
+from bayes_ss.data.columns import to_numbers
 from bayes_ss.data.known_errors import with_errors
 from bayes_ss.data.layout import ROW, Records
-from bayes_ss.data.observations import Observations, check_rows, to_numbers
+from bayes_ss.data.observations import Observations, check_rows
 from bayes_ss.data.options import ReadOptions, as_list, typed
 from bayes_ss.data.positions import settled
 from bayes_ss.data.selection import blank_error, has_dittos
@@ -42,11 +43,16 @@ def to_population(records: Records, options: ReadOptions, name: str | None = Non
     """Return the one population of some records, or say what tells several apart."""
     if not options.replicates:
         records = _without_copies(records)
-        _check_one_population(records, options)
-    records, warnings = _prepared(records, options)
+        check_one_population(records, options)
+    records, warnings = prepared(records, options)
     table = records.others
-    data = Observations(**_arguments(records, options), name=name or _name(table, options))
+    data = Observations(**arguments_of(records, options), name=name or _name(table, options))
     data.notes, data.warnings = list(table.notes), warnings
+    return with_named_errors(data, table, options)
+
+
+def with_named_errors(data: Observations, table: Table, options: ReadOptions) -> Observations:
+    """Take the known errors from any columns that the options name."""
     if options.errors is None:
         return data
     kind, columns = options.errors
@@ -77,9 +83,9 @@ def to_sites(records: Records, options: ReadOptions) -> Sites:
     if lonlat is None:
         lonlat = names.key_of(east) in names.LONGITUDE and names.key_of(north) in names.LATITUDE
     if not options.replicates:
-        _check_one_population(records, options, _named(table, site))
+        check_one_population(records, options, names_in(table, site))
     options = replace(options, site=site, coords=(east, north))
-    records, warnings = _prepared(records, options)
+    records, warnings = prepared(records, options)
     table = records.others
 
     def measured(name: str, what: str) -> np.ndarray:
@@ -87,16 +93,16 @@ def to_sites(records: Records, options: ReadOptions) -> Sites:
         return to_numbers(parsed, what, table.rows)
 
     x, y = measured(east, "x coordinate"), measured(north, "y coordinate")
-    positions, moves = settled(_named(table, site), x, y, lonlat)
+    positions, moves = settled(names_in(table, site), x, y, lonlat)
     data = Sites(
-        _named(table, site),
+        names_in(table, site),
         positions[:, 0],
         positions[:, 1],
-        stratum=None if options.stratum is None else _named(table, options.stratum),
+        stratum=None if options.stratum is None else names_in(table, options.stratum),
         covariate=None if options.covariate is None else measured(options.covariate, "covariate"),
         lonlat=lonlat,
         name=options.name or table.name,
-        **_arguments(records, options),
+        **arguments_of(records, options),
     )
     scale = "as longitude and latitude, so distances are in km" if lonlat else "on a plane"
     source = f"Sites are from {site!r}, at {east!r} and {north!r} {scale}."
@@ -105,8 +111,8 @@ def to_sites(records: Records, options: ReadOptions) -> Sites:
     return data
 
 
-def _prepared(records: Records, options: ReadOptions) -> tuple[Records, list[str]]:
-    """Turn one series, or all sites, into numbers for the years that were asked for."""
+def prepared(records: Records, options: ReadOptions) -> tuple[Records, list[str]]:
+    """Turn one series, or several, into numbers for the years that were asked for."""
     records = replace(records, time=to_numbers(records.time, "time", records.others.rows))
     if options.time_format != "plain":
         check_times(records)
@@ -122,19 +128,22 @@ def _prepared(records: Records, options: ReadOptions) -> tuple[Records, list[str
     check_rows(records.time, records.abundance, efforts, table.rows, records.labels)
     warnings = [*table.warnings, *cautions.marked_rows(records)]
     warnings += cautions.unused_columns(records, options, has_sites=options.site is not None)
-    if options.site is None:
+    grouping = options.site or options.series_column
+    if grouping is None:
         warnings += cautions.uneven_replicates(records, options) + value_warnings(records, options)
         warnings += time_warnings(records) if options.time_format != "plain" else []
-    site = None if options.site is None else _named(table, options.site)
+    site = None if grouping is None else names_in(table, grouping)
     records, uneven = by_year(records, options, site)
     return records, warnings + uneven
 
 
-def _named(table: Table, name: str) -> np.ndarray:
+def names_in(table: Table, name: str) -> np.ndarray:
+    """Return a column as text."""
     return texts(table.columns[table.position(name)])
 
 
-def _arguments(records: Records, options: ReadOptions) -> dict[str, Any]:
+def arguments_of(records: Records, options: ReadOptions) -> dict[str, Any]:
+    """Return what `Observations` takes."""
     table = records.others
     return {
         "time": records.time,
@@ -173,16 +182,19 @@ def _without_copies(records: Records) -> Records:
     return replace(records, others=table, added=None).subset(rows[0])
 
 
-def _check_one_population(
+def check_one_population(
     records: Records, options: ReadOptions, site: np.ndarray | None = None
 ) -> None:
+    """Stop if a column may tell populations apart, within any sites or series."""
     table = records.others
     keys = dict(enumerate(map(names.key_of, table.header)))
-    if len(columns := _stacked_columns(records)) > 1:
+    is_stacked = options.series_column == records.added is not None
+    if len(columns := _stacked_columns(records)) > 1 and not is_stacked:
         raise DataError(
             f"Several columns may hold the abundance: {brief(columns)}. Choose one, as in --value "
             f"{typed(columns[0])} (in Python, value=). If they are replicate counts of one "
-            "population, use --replicates; to fit each in turn, use batch."
+            "population, use --replicates; to analyse them together, --series columns; to fit each "
+            "in turn, batch."
         )
     if records.added not in (None, ROW):
         keys[0] = "replicate"
@@ -223,6 +235,8 @@ def _check_one_population(
             f"one with --where {typed(f'{name}={found[0]}')} (in Python, where=), or fit each with "
             f"batch --by {typed(name)}. If the rows are counts of one population, use "
             f"--replicates.{yearly * (at in dating and records.unit == 'year')}"
+            + f" To analyse them together, use --series {typed(name)}."
+            * (site is None and at in named)
         )
 
 

@@ -19,6 +19,8 @@ from bayes_ss.data.observations import Observations
 from bayes_ss.data.options import Column, ReadOptions
 from bayes_ss.data.populations import to_population, to_sites
 from bayes_ss.data.rows import from_rows
+from bayes_ss.data.series_set import SeriesSet
+from bayes_ss.data.several import series_column, to_series, with_error_table
 from bayes_ss.data.sites import Sites
 from bayes_ss.data.table import Table, from_frame
 from bayes_ss.data.text_files import decode, split
@@ -61,13 +63,14 @@ def read(
     year_begins: int | None = None,
     ranges: str | None = None,
     fill_down: str | Sequence[str] | None = None,
-    se: Column | None = None,
-    cv: Column | None = None,
-    se_log: Column | None = None,
+    se: Column | TableSource | None = None,
+    cv: Column | TableSource | None = None,
+    se_log: Column | TableSource | None = None,
     limits: Sequence[Column] | None = None,
     covariates: str | Sequence[str] | None = None,
+    series: Column | bool | None = None,
 ) -> Observations:
-    """Read one population, or the sites of a spatial model.
+    """Read one population, several series, or the sites of a spatial model.
 
     Options are needed only where the table is ambiguous, and the error then names the one to give.
     The result's `notes` say which columns were taken, and its `warnings` what may change the
@@ -116,26 +119,54 @@ def read(
     se, cv, se_log, limits : optional
         The column of each abundance's known standard error, of its coefficient of variation, or of
         the standard error of its logarithm; or the pair of columns of its 95% limits. Every fit
-        then adds that variance to `tau2`.
+        then adds that variance to `tau2`. With `series`, the first three may instead be a second
+        table of the same shape, as JARA has.
     covariates : str or list of str, optional
         Columns that a model will use, and that are not to be taken for anything else.
+    series : str or True, optional
+        The column that names each row's series, or True for a table with a column for each.
 
     Returns
     -------
-    Observations, or Sites if any column of theirs is named
+    Observations; or a SeriesSet or Sites, if any column of theirs is named
     """
     given = {key: option for key, option in locals().items() if key != "source"}
-    options = ReadOptions(**given)
     if isinstance(source, Observations):
-        if options != ReadOptions():
+        if any(x is not None and x is not False for x in given.values()):
             raise DataError("These data have already been read, so they take no reading options.")
         return source
+    if series:
+        return read_series(source, given)
+    options = ReadOptions(**given)
     if options.site_columns or lonlat or (isinstance(source, str) and source == SPATIAL_EXAMPLE):
         return read_sites(source, options)
     data = to_population(read_records(source, options), options)
     if isinstance(source, str) and source.startswith("example:") and options == ReadOptions():
         data.notes = []  # there was nothing to choose
     return data
+
+
+def read_series(source: Source, given: Mapping[str, Any]) -> Observations:
+    """Read several series, with the arguments of `read`."""
+    if isinstance(source, SeriesSet):
+        return source
+    if isinstance(source, Observations):
+        raise DataError("This needs several series. Read the data with series=.")
+    apart = {kind: given[kind] for kind in ("se", "cv", "se_log") if _is_table(given.get(kind))}
+    options = ReadOptions.of({name: x for name, x in given.items() if name not in apart})
+    records = read_records(source, options)
+    for kind, table in apart.items():
+        alike = replace(options, effort=None, covariates=None, log=False, sheet=None)
+        column, name = series_column(records, options), f"the table of {kind}"
+        records = with_error_table(records, read_records(table, alike), column, name)
+        options = replace(options, **{kind: name})  # type: ignore[arg-type]
+    return to_series(records, options)
+
+
+def _is_table(given: object) -> bool:
+    if isinstance(given, str):
+        return os.path.isfile(given) or bool(re.search(r"(?i)\.(csv|tsv|txt|xlsx?|ods)$", given))
+    return isinstance(given, pd.DataFrame | os.PathLike)
 
 
 def read_sites(source: Source, options: ReadOptions | None = None) -> Sites:

@@ -8,8 +8,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError
+from bayes_ss.data.columns import to_numbers
 from bayes_ss.data.numbers import is_missing
-from bayes_ss.data.observations import Observations, to_numbers
+from bayes_ss.data.observations import Observations
 from bayes_ss.data.times import label_of
 from bayes_ss.kernels.jit import Floats, Integers
 
@@ -66,12 +67,12 @@ class Sites(Observations):
         **options: Any,
     ) -> None:
         super().__init__(time, abundance, **options)
-        given = {"site": _names(site)}
+        given = {"site": as_names(site)}
         for name, column in {"x": x, "y": y, "covariate": covariate}.items():
             if column is not None:
                 given[name] = to_numbers(column, _DESCRIBED[name], self._rows)
         if stratum is not None:
-            given["stratum"] = _names(stratum)
+            given["stratum"] = as_names(stratum)
         if {len(column) for column in given.values()} != {np.size(time)}:
             raise DataError(
                 "The site, its position, stratum and covariate need a value in each row."
@@ -106,6 +107,9 @@ class Sites(Observations):
 
     def _leading_columns(self) -> pd.DataFrame:
         return self._site_table
+
+    def _like(self, arguments: dict[str, Any], rows: Integers) -> "Sites":
+        return Sites(**self._site_table.iloc[rows], **arguments, lonlat=self.lonlat)
 
     def _with_abundance(self, abundance: Floats) -> "Sites":
         """Return other counts at the same sites and times."""
@@ -184,7 +188,7 @@ def distances_between(positions: Floats, lonlat: bool) -> Floats:
     return 2 * _EARTH_RADIUS * np.arcsin(np.minimum(cdist(points, points) / 2, 1))
 
 
-def _names(cells: Any) -> Any:
+def as_names(cells: Any) -> Any:
     """Return text, with None for an empty cell. NA may be a name, such as North America's."""
     empty = (cell == "" if isinstance(cell, str) else is_missing(cell) for cell in cells)
     return [None if gap else label_of(cell) for cell, gap in zip(cells, empty, strict=True)]

@@ -83,11 +83,14 @@ class Engine:
     methods: ClassVar[tuple[str, ...]]  # those that exist, the default first
     forms: ClassVar[tuple[str, ...]] = ("latent",)  # what NUTS can run on, likewise
     needs_sites: ClassVar[bool] = False
+    needs_series: ClassVar[bool] = False
+    unit_name: ClassVar[str] = "site"
     is_quick: ClassVar[bool] = False  # a whole search takes well under a millisecond
     knows_parameters: ClassVar[bool] = True  # their names do not depend on the data
     widens_profiles: ClassVar[bool] = False  # they were measured to be too narrow by themselves
     is_simulated: ClassVar[bool] = False  # its likelihood is, so that a search takes a second
-    most_draws: ClassVar[int] = 1000  # that a summary can afford to condition on
+    most_weighed: ClassVar[float] = math.inf  # dimensions, beyond which NUTS does better
+    most_draws: int = 1000  # that a summary can afford to condition on
 
     model: Model
     data: Observations
@@ -141,15 +144,36 @@ class Engine:
     @property
     def units_and_total(self) -> list[str]:
         """The names of the sites, and then one for their total that no site has."""
-        total = "total"
-        while total in self.units:
-            total += " of all"
-        return [*self.units, total]
+        return and_total(self.units)
 
     @property
     def unit_index(self) -> Integers:
         """The unit of each row of the data."""
         return np.zeros(len(self.data), np.int64)
+
+    @property
+    def series(self) -> list[str]:
+        """The names of what was counted apart. Several series may count one unit."""
+        return self.units
+
+    @property
+    def series_index(self) -> Integers:
+        """The series of each row of the data."""
+        return self.unit_index
+
+    @property
+    def interactions(self) -> dict[tuple[str, str], str]:
+        """The parameter by which each unit is acted on by another, or by itself."""
+        return {}
+
+    @property
+    def unidentified(self) -> dict[str, str]:
+        """The parameters that the pattern of the counts cannot identify, each with the reason."""
+        return {}
+
+    def scale_of_rows(self, values: Values) -> Floats:
+        """Return how many times its unit's abundance each row's series counts."""
+        return np.ones(len(self.data))
 
     @property
     def whole_steps(self) -> bool:
@@ -383,6 +407,14 @@ class Engine:
     def as_pilot(self, values: Values) -> dict[str, float]:
         """Return the values that a design of sites would assume."""
         raise DataError(f"This needs the spatial model, not {self.model.name}.")
+
+
+def and_total(names: list[str]) -> list[str]:
+    """Add a name for the total that is none of the others."""
+    total = "total"
+    while total in names:
+        total += " of all"
+    return [*names, total]
 
 
 def joined(variable: "xr.DataArray") -> Floats:

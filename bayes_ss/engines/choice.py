@@ -5,6 +5,8 @@ from bayes_ss.data.reading import Source, read
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.counts import CountsEngine
 from bayes_ss.engines.grid import GridEngine
+from bayes_ss.engines.joint.counts import JointCountsEngine
+from bayes_ss.engines.joint.gaussian import JointGaussianEngine
 from bayes_ss.engines.kalman import ExhaustiveEngine, KalmanEngine
 from bayes_ss.engines.sampled import SampledEngine
 from bayes_ss.engines.sites import SiteCountsEngine, SitesEngine
@@ -13,6 +15,7 @@ from bayes_ss.engines.vector.laplace import LaplaceEngine
 from bayes_ss.engines.vector.student import StudentEngine, StudentTrendEngine
 from bayes_ss.spec.custom import CustomModel
 from bayes_ss.spec.growth import ExponentialGrowth
+from bayes_ss.spec.joint.model import Joint
 from bayes_ss.spec.model import Model, is_gaussian, observer
 from bayes_ss.spec.moving import SmoothTrend
 from bayes_ss.spec.registry import ModelSource, as_model, is_unaltered
@@ -28,6 +31,8 @@ def engine_class(model: Model) -> type[Engine]:
     """
     if isinstance(model, CustomModel):
         return SampledEngine
+    if isinstance(model, Joint):
+        return JointGaussianEngine if is_gaussian(model) else JointCountsEngine
     if needs_system(model):
         check_linear(model)
         return _vector_class(model)
@@ -43,7 +48,7 @@ def bind(model: ModelSource, data: Source) -> Engine:
     """Read the data that a model needs, check them against it, and return its engine."""
     model = as_model(model)
     kind = engine_class(model)
-    if kind.needs_sites or kind is SampledEngine:
+    if kind.needs_sites or kind.needs_series or kind is SampledEngine:
         return kind(model, data)
     if not isinstance(data, Observations):
         data = read(data, covariates=model.terms.columns or None)

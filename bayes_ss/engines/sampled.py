@@ -172,24 +172,24 @@ class SampledEngine(Engine):
 def ranked_residuals(
     engine: Engine, states: Floats, observed: Floats, drawn: Floats, rng: np.random.Generator
 ) -> list[Residual]:
-    """Score each unit's rows at each time among replicates, as (draw, row), given some states.
+    """Score each series' rows at each time among replicates, as (draw, row), given some states.
 
     If the model holds, one posterior draw of the states is a draw from the model too, so these are
     independent standard normals. They check the observation, and not the process.
     """
     data, rows = engine.data, []
-    cell = engine.unit_index * data.times.size + data.time_index
+    cell = engine.series_index * data.times.size + data.time_index
     for each in np.unique(cell):
         (unit, time), own = divmod(int(each), data.times.size), cell == each
         score = normal_score(observed[own].sum(), drawn[:, own].sum(axis=1), rng)
         with np.errstate(divide="ignore"):
             level = np.log(data.abundance[own].sum() / data.effort[own].sum())
         rows.append(Residual(unit, data.times[time], level, states[time, unit], np.nan, score))
-    for time in range(data.times.size if engine.units else 0):
+    for time in range(data.times.size if engine.series else 0):
         own = data.time_index == time
         score = normal_score(observed[own].sum(), drawn[:, own].sum(axis=1), rng)
         with np.errstate(divide="ignore"):
             level = np.log(np.sum(data.abundance[own] / data.effort[own]))
-        expected = np.logaddexp.reduce(states[time, engine.unit_index[own]])
+        expected = np.logaddexp.reduce(states[time, engine.series_index[own]])
         rows.append(Residual(-1, data.times[time], level, expected, np.nan, score))
     return rows

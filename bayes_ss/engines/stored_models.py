@@ -20,6 +20,7 @@ def encode_model(model: Model) -> dict[str, Any]:
     """Return a built-in model's options, or what is known of a user's own."""
     if not isinstance(model, CustomModel):
         terms = {"terms": model.terms.given} if needs_system(model) else {}
+        terms |= {"options": model._options} if model._options else {}
         return {"name": model.name, **{name: getattr(model, name) for name in _OPTIONS}, **terms}
     groups = {"parameters": model._process, "derived": model._derived}
     ranges = {kind: {p.name: list(p.domain) for p in each} for kind, each in groups.items()}
@@ -41,6 +42,7 @@ def decode_model(stored: dict[str, Any], data: Observations, own: ModelSource | 
                 f"This is a fit of the model {name}. Give no other model, or its class."
             )
         options = {option: stored[option] for option in _OPTIONS} | stored.get("terms", {})
+        options |= stored.get("options", {})
         return bind(kind(**options), data).model
     parameters, derived = (
         tuple(Parameter(each, ends, "") for each, ends in stored[kind].items())

@@ -177,9 +177,10 @@ class KernelSampler(Sampler):
         centre: Floats,
         read: Callable[[Floats], xr.Dataset],
         low_rank: bool = False,
+        reach: Floats | float = 1.0,
     ) -> None:
         def start(seed: int) -> Floats:
-            return centre + np.random.default_rng(seed).uniform(-1, 1, centre.size)
+            return centre + reach * np.random.default_rng(seed).uniform(-1, 1, centre.size)
 
         with interruptible(), compiler_lock:
             self._compiled = nutpie_model(callbacks(density), block, centre.size, start)

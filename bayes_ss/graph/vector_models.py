@@ -1,6 +1,7 @@
 """A linear model with a vector state, terms or known errors, as a PyMC model."""
 
 from collections.abc import Callable, Collection, Mapping
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ def vector_model(
         if form == "latent" and not is_exact:
             add_latent(design, y, values, clones)
         else:  # without error nothing is latent, and the marginal is the density of the states
-            _add_marginal(design, y, values, clones)
+            add_marginal(design, y, values, clones)
     return built
 
 
@@ -53,6 +54,7 @@ def parameters(
     return add_parameters(design.model, inputs, priors, skip)
 
 
+@singledispatch
 def symbolic_system(design: Design, values: Values, y: Tensor, columns: int = 1) -> System:
     """Return one system. A mean may have the shape (column, 1)."""
     slope, shift, noise = _entries(design, values)
@@ -80,7 +82,7 @@ def add_latent(
     leaves the posterior as it is, and spares NUTS a funnel whether the rows are sharp or vague.
     """
     (slope, shift, noise), count = _entries(design, values), np.diff(design.firsts)
-    lead, copies = (("clone",), (clones,)) if clones > 1 else ((), ())
+    lead = ("clone",) * (clones > 1)
     states, root = range(len(shift)), lower_root(noise, pt)
     shocks = pm.Normal("shocks", shape=(len(shift), clones, design.times.size))
     if guide is None:
@@ -103,6 +105,12 @@ def add_latent(
     signal = (level if np.all(count == 1) else level[..., design.time_index]) + design.offset(
         values
     )
+    add_rows(design, y, values, signal, clones)
+
+
+def add_rows(design: Design, y: Floats, values: Values, signal: Tensor, clones: int) -> None:
+    """Add the rows `y`, given the log of what each would be per unit of effort, without error."""
+    lead, copies = (("clone",), (clones,)) if clones > 1 else ((), ())
     family, arguments = observer(design.model).law(
         {**values, "tau2": design.error(values)}, signal, design.data.effort[design.rows], pt
     )
@@ -113,7 +121,7 @@ def add_latent(
         getattr(pm, family)("y", **arguments, **given)
 
 
-def _add_marginal(design: Design, y: Floats, values: Values, clones: int) -> None:
+def add_marginal(design: Design, y: Floats, values: Values, clones: int) -> None:
     """Add the observed log abundances `y`, as one multivariate normal."""
     system = symbolic_system(design, values, 0.0)
     states = range(system.loading.shape[1])
@@ -122,7 +130,9 @@ def _add_marginal(design: Design, y: Floats, values: Values, clones: int) -> Non
         slope, noise = ([[x[:, i, j] for j in states] for i in states] for x in (slope, noise))
         shocks = [pm.Normal.dist(size=(1, design.times.size)) for _ in states]
         path = _path(slope, [shift[:, i] for i in states], lower_root(noise, pt), shocks)
-        return pm.Normal.dist(path[0, 0, design.time_index] + rest[0], pt.sqrt(rest[1]))
+        return pm.Normal.dist(
+            path[design.unit_index, 0, design.time_index] + rest[0], pt.sqrt(rest[1])
+        )
 
     def logp(rows: Tensor, slope: Tensor, shift: Tensor, noise: Tensor, *rest: Tensor) -> Tensor:
         matrices = slope, shift[..., None], noise, (rows - rest[0])[:, None], rest[1]

@@ -90,6 +90,29 @@ FLAGS = {
         "The best fit has no observation error beyond the known errors (tau2 = 0). That is what "
         "sound standard errors should give."
     ),
+    "variance_at_zero": (
+        "The best fit gives some series no observation error, or some population no process "
+        "noise. With a variance for each, that often happens by chance. Read their intervals, or "
+        "let them share one."
+    ),
+    "singular_noise": (
+        "The best fit has fewer independent kinds of good and bad years than populations, such as "
+        "a correlation of 1. That is common in short series. Read the intervals before concluding "
+        "that they move as one."
+    ),
+    "equal_drifts": (
+        "The best fit gives every population the same drift (sigma2_trend = 0): chance explains "
+        "how their trends differ. Read the interval of sigma2_trend."
+    ),
+    "never_overlap": (
+        "Some series are never counted at the same time as the others, so the data cannot identify "
+        "how they are related. Only the model's assumptions link them."
+    ),
+    "shared_years": (
+        "The populations share their good and bad years, which this model takes as independent, so "
+        "its intervals for a common drift and for the future are too narrow. Use --noise "
+        "correlated."
+    ),
     "approximate_likelihood": (
         "The likelihood is estimated by simulation, and here its error is over 0.1, so it and the "
         "estimates may be off. That happens with very sparse counts. Check them by data cloning."

@@ -2,10 +2,11 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.data.numbers import is_missing, is_number
@@ -27,7 +28,7 @@ class Covariates(NamedTuple):
 
     data: Observations
     knots: Floats  # the times of the rows, from the first survey on
-    growth: dict[str, Floats]  # from each knot to the next
+    growth: dict[str, Floats]  # from each knot to the next, with any axis of populations
     detection: dict[str, Floats]  # in each row that has an abundance, with the season
     change_time: float | None  # since the first survey, if it is known
 
@@ -35,9 +36,9 @@ class Covariates(NamedTuple):
         """Return the covariates of steps that cross no knot. The last acts for `reach`."""
         rows = np.searchsorted(self.knots, starts + _CLOSE, side="right") - 1
         is_beyond = ends > self.knots[-1] + reach + _CLOSE
-        found = {name: np.where(is_beyond, np.nan, x[rows]) for name, x in self.growth.items()}
+        found = {name: np.where(is_beyond, np.nan, x[rows].T).T for name, x in self.growth.items()}
         for name, values in found.items():
-            for step in np.flatnonzero(np.isnan(values))[:1]:
+            for step in np.nonzero(np.isnan(values))[0][:1]:
                 time = self.knots[-1] + reach if is_beyond[step] else self.knots[rows[step]]
                 raise DataError(
                     f"{name} has no value at time {label_at(self.data, time)}, from which it acts "
@@ -46,11 +47,16 @@ class Covariates(NamedTuple):
         return found
 
 
-def with_terms(model: Model, data: Observations) -> tuple[Model, Covariates]:
-    """Return the model with the parameters of its terms, and what those multiply."""
+def with_terms(
+    model: Model, data: Observations, units: Mapping[str, np.ndarray] | None = None
+) -> tuple[Model, Covariates]:
+    """Return the model with the parameters of its terms, and what those multiply.
+
+    `units` marks the rows of each population, as given. A growth covariate may differ among those.
+    """
     later = data.missing_times[data.missing_times > data.times[0]]
     knots = np.union1d(data.times, later) if model.terms.growth else data.times
-    growth = [x for name in model.terms.growth for x in _growth(data, name, knots)]
+    growth = [x for name in model.terms.growth for x in _growth(data, name, knots, units or {})]
     detection = [x for name in model.terms.detection for x in _detection(data, name)]
     detection += _season(data, model.terms.season)
     changes, change_time = _change(model, data)
@@ -123,26 +129,37 @@ def _spread(values: Floats, name: str) -> float:
     return float(values.std())
 
 
-def _growth(data: Observations, column: str, knots: Floats) -> Iterator[tuple[Parameter, Floats]]:
+def _growth(
+    data: Observations, column: str, knots: Floats, units: Mapping[str, np.ndarray]
+) -> Iterator[tuple[Parameter, Floats]]:
     """Centre each on its mean over time, so that the other parameters are for usual conditions."""
     rows, times = np.r_[data._order, data._gaps], np.append(data.time, data.missing_times)
     rows, times = rows[times >= knots[0]], times[times >= knots[0]]
     index, past = np.searchsorted(knots, times), int(np.searchsorted(knots, data.times[-1]))
-    for name, cells in _coded(data, column, rows[index < past]).items():
-        given, values = ~np.isnan(cells[rows]), np.full(knots.size, np.nan)
-        values[index[given]] = cells[rows][given]
-        for at in np.flatnonzero(given & (values[index] != cells[rows]))[:1]:
+
+    def by_knot(cells: Floats, whose: str) -> Floats:
+        given, values = ~np.isnan(cells), np.full(knots.size, np.nan)
+        values[index[given]] = cells[given]
+        for at in np.flatnonzero(given & (values[index] != cells))[:1]:
             raise DataError(
-                f"The growth covariate {column!r} has several values at time "
+                f"The growth covariate {column!r} has several values{whose} at time "
                 f"{label_at(data, times[at])}. Give it one, or use it for --detection."
             )
         for at in np.flatnonzero(np.isnan(values[:past]))[:1]:
             raise DataError(
-                f"The growth covariate {column!r} is missing at time {label_at(data, knots[at])}, "
-                "from which it acts until the next. Give its value."
+                f"The growth covariate {column!r} is missing{whose} at time "
+                f"{label_at(data, knots[at])}, from which it acts until the next. Give its value."
             )
+        return values
+
+    for name, cells in _coded(data, column, rows[index < past]).items():
+        if len(units) > 1 and pd.Series(cells[rows]).groupby(index).nunique().max() > 1:
+            own = {f" for {unit!r}": np.where(x, cells, np.nan)[rows] for unit, x in units.items()}
+            values = np.transpose([by_knot(x, whose) for whose, x in own.items()])
+        else:
+            values = by_knot(cells[rows], "")
         spread, gaps = _spread(values[:past], column), np.diff(knots[: past + 1])
-        centre = float(values[:past] @ gaps / gaps.sum())
+        centre = float(np.mean(gaps @ values[:past]) / gaps.sum())
         meaning = f"added growth per unit above its mean, {centre:.4g}"
         meaning = (
             "added growth, against the first kind" if name != column and "=" in name else meaning

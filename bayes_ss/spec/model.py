@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from types import ModuleType
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.spec.observation import OBSERVATIONS, SHARED_ERROR, Observation
@@ -59,7 +59,7 @@ class Model:
     _process_variance: ClassVar[str] = "sigma2"
     _implied: ClassVar[Mapping[str, float]] = {}  # what makes it a submodel of its parent
     _is_linear: ClassVar[bool] = True  # one population, with a linear transition
-    _whole_steps: ClassVar[bool] = False
+    _whole_steps: bool = False
     _has_stationary_law: ClassVar[bool] = False
     _starts_at_first_count: ClassVar[bool] = False
 
@@ -133,6 +133,15 @@ class Model:
 
     def __hash__(self) -> int:
         return hash((type(self), self.stationary, self.observation, frozenset(self.fixed.items())))
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        """Any arguments of its own kind, which a copy with other options has to keep."""
+        return {}
+
+    @property
+    def _described(self) -> list[str]:
+        return self.terms.described
 
     @property
     def _parameters(self) -> tuple[Parameter, ...]:
@@ -244,12 +253,12 @@ def variant(model: Model) -> list[str]:
     start = ["non-stationary"] * (model._has_stationary_law and not model.stationary)
     rows = "counts" if observer(model).scale == "count" else "errors"
     observed = [f"{model.observation} {rows}"] * (model.observation != "lognormal")
-    return start + observed + model.terms.described
+    return start + observed + model._described
 
 
 def label(model: Model) -> str:
     """Name a model with whatever sets it apart from the default, such as ``egss(mu=0)``."""
-    notes = [f"{name}={value:g}" for name, value in model.fixed.items()] + model.terms.described
+    notes = [f"{name}={value:g}" for name, value in model.fixed.items()] + model._described
     if model._has_stationary_law and not model.stationary:
         notes.insert(0, "nonstationary")
     if model.observation != "lognormal" or model.shared_error:

@@ -29,7 +29,7 @@ class Scales(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """A PyMC distribution by name: Normal, HalfNormal, LogNormal, Exponential or Uniform.
+    """A PyMC distribution by name: Normal, HalfNormal, LogNormal, Exponential, Uniform or Beta.
 
     Some priors are put `on` another quantity, from which `convert` then gives the parameter.
     """
@@ -46,6 +46,10 @@ class Prior(NamedTuple):
             return -scipy.special.log_ndtr(-score) / given["lam"]
         if self.family == "Uniform":
             return given["lower"] + (given["upper"] - given["lower"]) * scipy.special.ndtr(score)
+        if self.family == "Beta":
+            return scipy.special.betaincinv(
+                given["alpha"], given["beta"], scipy.special.ndtr(score)
+            )
         if self.family == "HalfNormal":
             return -given["sigma"] * scipy.special.ndtri(scipy.special.ndtr(-score) / 2)
         value = given["mu"] + given["sigma"] * score
@@ -58,6 +62,10 @@ class Prior(NamedTuple):
             return math.log(given["lam"]) - given["lam"] * value
         if self.family == "Uniform":
             return -math.log(given["upper"] - given["lower"])
+        if self.family == "Beta":
+            alpha, beta = given["alpha"], given["beta"]
+            both = scipy.special.xlogy(alpha - 1, value) + scipy.special.xlogy(beta - 1, 1 - value)
+            return both - scipy.special.betaln(alpha, beta)
         constant = -math.log(given["sigma"] * math.sqrt(2 * math.pi))
         if self.family == "LogNormal":
             value = np.log(value)

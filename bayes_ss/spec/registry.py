@@ -9,6 +9,7 @@ from bayes_ss.spec.competition import BevertonHolt, Hassell
 from bayes_ss.spec.custom import Build, CustomModel, custom_model
 from bayes_ss.spec.gompertz import GSS, OUSS
 from bayes_ss.spec.growth import EGOE, EGPN, EGSS
+from bayes_ss.spec.joint.model import Joint
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.moving import SmoothTrend, TrendingOUSS
 from bayes_ss.spec.ricker import Ricker, ThetaRicker
@@ -19,7 +20,7 @@ MODELS: dict[str, type[Model]] = {
     model.name: model
     for family in (
         (EGOE, EGPN, EGSS, GSS, OUSS, SmoothTrend, TrendingOUSS),
-        (Ricker, ThetaRicker, BevertonHolt, Hassell, Spatial),
+        (Ricker, ThetaRicker, BevertonHolt, Hassell, Spatial, Joint),
     )
     for model in family
 }
@@ -52,7 +53,7 @@ def as_model(
             return found
         if isinstance(found, CustomModel):
             raise DataError("To change what your own model fixes or observes, edit it.")
-        options = {name: getattr(found, name) for name in given} | options
+        options = {name: getattr(found, name) for name in given} | found._options | options
         found, fixed, terms = (
             type(found),
             found.fixed | dict(fixed or {}),

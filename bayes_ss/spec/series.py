@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations, is_fractional, row_name, time_means
+from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.model import Model, observer
@@ -62,6 +63,11 @@ def prepare(model: Model, data: Observations) -> Series:
         raise DataError(
             "This concerns one population, and the data are from many sites. Fit the model "
             "spatial, or read one site."
+        )
+    if isinstance(data, SeriesSet):
+        raise DataError(
+            f"This concerns one population, and the data are {len(data.series)} series. Fit the "
+            "model joint, or read one series with --where or --value."
         )
     y = observed_values(model, data)
     count = np.bincount(data.time_index).astype(np.int64)

@@ -7,11 +7,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError
-from bayes_ss.data.observations import Observations, to_numbers, with_abundances
+from bayes_ss.data.columns import to_numbers
+from bayes_ss.data.observations import Observations, with_abundances
+from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites, every_site
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.kalman import accumulate
 from bayes_ss.spec.evaluation import checked_values, finite_steps
+from bayes_ss.spec.joint.design import joint_design
+from bayes_ss.spec.joint.model import Joint
+from bayes_ss.spec.joint.parameters import sizes_of
 from bayes_ss.spec.model import Model, Steps, observer
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.process import Process
@@ -19,7 +24,7 @@ from bayes_ss.spec.registry import built_in
 from bayes_ss.spec.series import every_step, gaps_between
 from bayes_ss.spec.sites.model import Spatial
 from bayes_ss.spec.sites.paths import simulate_sites
-from bayes_ss.spec.system import design_of, needs_system
+from bayes_ss.spec.system import Design, design_of, needs_system
 
 Seed = int | np.random.Generator | None
 
@@ -40,7 +45,7 @@ def simulate(
     model : str or Model
     params : mapping
         A value for each free parameter. `egpn` also takes `x0`, which is 0 by default.
-    time : array_like, Observations or Sites
+    time : array_like, Observations, SeriesSet or Sites
         The time of each observation. Repeat a time for replicates. Or data whose times, efforts,
         covariates and known errors, or whose pattern of sites and times, are to be copied.
     seed : int or numpy.random.Generator, optional
@@ -58,16 +63,23 @@ def simulate(
     if isinstance(model, Spatial):
         like = time if isinstance(time, Sites) else every_site(sites, _times(time), effort)
         return simulate_sites(model, params, like, generator(seed))
+    if isinstance(model, Joint):
+        if not isinstance(time, SeriesSet):
+            raise DataError("To simulate joint, give a SeriesSet whose series and times to copy.")
+        varied = with_abundances(time, 1.0 + time.time_index)
+        design = joint_design(model, varied, sizes_of(varied))[0]
+        return _simulate_like(design, params, time, generator(seed))
     if sites is not None or isinstance(time, Sites):
         raise DataError(f"Only the spatial model has sites, and this is {model.name}.")
     if isinstance(time, Observations) and not needs_system(model, time):
         effort = time.effort if time._has_effort else None
         time = time.time
     if isinstance(time, Observations):
-        return _simulate_like(model, params, time, generator(seed))
+        design = design_of(model, with_abundances(time, np.ones(len(time))))[0]
+        return _simulate_like(design, params, time, generator(seed))
     if needs_system(model):
         blank = Observations(time := _times(time), np.ones(time.size), effort=effort)
-        return _simulate_like(model, params, blank, generator(seed))
+        return _simulate_like(design_of(model, blank)[0], params, blank, generator(seed))
     values, time = {"x0": 0.0, **checked_values(model, params)}, _times(time)
     blank = Observations(time, np.ones(time.size), effort=effort)
     if model._whole_steps:
@@ -90,11 +102,11 @@ def simulate(
 
 
 def _simulate_like(
-    model: Model, params: Values, like: Observations, rng: np.random.Generator
+    design: Design, params: Values, like: Observations, rng: np.random.Generator
 ) -> Observations:
     """Replace the abundances of some data, and keep all else."""
-    design = design_of(model, with_abundances(like, np.ones(len(like))))[0]
-    values = {"x0": 0.0, **checked_values(design.model, params)}
+    model = design.model
+    values = {"x0": 0.0, **checked_values(model, params)}
     rows = design.simulate(values, 1, rng)[1][0]
     amounts = like.effort * np.exp(values["x0"])
     with np.errstate(over="ignore"):

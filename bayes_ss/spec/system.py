@@ -9,7 +9,7 @@ import numpy as np
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.kernels.jit import Floats, Integers
-from bayes_ss.kernels.vector.filtering import System, filter_each
+from bayes_ss.kernels.vector.filtering import System, filter_each, lower_roots
 from bayes_ss.spec.covariates import Covariates, with_terms
 from bayes_ss.spec.model import Matrix, Model, Vector, observer
 from bayes_ss.spec.priors import Tensor, Values
@@ -40,6 +40,16 @@ class Design:
         """For each row, the position of its time."""
         return np.searchsorted(self.times, self.data.time[self.rows])
 
+    @property
+    def units(self) -> int:
+        """How many of the first entries of the state are log abundances."""
+        return 1
+
+    @cached_property
+    def unit_index(self) -> Integers:
+        """For each row, the entry that it counts."""
+        return np.zeros(self.rows.size, np.int64)
+
     @cached_property
     def firsts(self) -> Integers:
         """The first row of each time, and then the number of rows."""
@@ -65,7 +75,7 @@ class Design:
         if not new.size:
             return self
         return replace(
-            self, times=_filled(self.model, self.covariates, np.union1d(self.times, new))
+            self, times=filled_in(self.model, self.covariates, np.union1d(self.times, new))
         )
 
     def place(self, times: Floats) -> Integers:
@@ -134,16 +144,22 @@ class Design:
         return self.system(values, y if np.ndim(y) < 2 else y[:, None], size)
 
     def simulate(self, draws: Values, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Draw log abundances as (draw, time), and rows. There are `size` draws, or one for all."""
+        """Draw log abundances as (draw, time, unit), and rows, under `size` draws or one."""
         draws = {name: np.broadcast_to(x, size) for name, x in draws.items()}
         system, law = self.batch(draws, 0.0), observer(self.model)
         shocks = shaken(system.noise, rng.standard_normal(system.shift.shape))
-        states = unconditional(system._replace(shift=system.shift + shocks))[0][:, :, 0, 0]
-        signal, rows = states[:, self.time_index] - system.target[..., 0], np.arange(self.rows.size)
+        states = unconditional(system._replace(shift=system.shift + shocks))[0][..., 0]
+        states, rows = states[..., : self.units], np.arange(self.rows.size)
+        signal = states[:, self.time_index, self.unit_index] - system.target[..., 0]
         if law.counts:
-            return states, law.draw(draws, signal, rows, self.data.effort[self.rows], rng)
+            return states, self.draw_counts(draws, signal, rng)
         unit = law.draw({"tau2": 1.0}, np.zeros(signal.shape), rows, np.ones(rows.size), rng)
         return states, signal + np.sqrt(system.error) * unit
+
+    def draw_counts(self, draws: Values, signal: Floats, rng: np.random.Generator) -> Floats:
+        """Draw each row about its log mean per unit of effort."""
+        rows, effort = np.arange(self.rows.size), self.data.effort[self.rows]
+        return observer(self.model).draw(draws, signal, rows, effort, rng)
 
 
 def design_of(model: Model, data: Observations) -> tuple[Design, Floats]:
@@ -152,7 +168,7 @@ def design_of(model: Model, data: Observations) -> tuple[Design, Floats]:
     series = prepare(model, data)
     model, covariates = with_terms(model, data)
     schedule = survey_schedule(model, data)
-    times = _filled(model, covariates, schedule[schedule <= data.times[-1]])
+    times = filled_in(model, covariates, schedule[schedule <= data.times[-1]])
     rows = np.arange(len(data) - series.y.size, len(data))
     return Design(model, covariates, times, rows, series.constants), series.y
 
@@ -208,19 +224,15 @@ def lower_root(matrix: Matrix, xp: ModuleType) -> list[list[Tensor]]:
 
 def shaken(noise: Floats, normals: Floats) -> Floats:
     """Turn normals, as (..., state, column), into noise of covariances (..., state, state)."""
-    size, shocks = noise.shape[-1], np.zeros(normals.shape)
-    root = lower_root([[noise[..., i, j, None] for j in range(size)] for i in range(size)], np)
-    for i, row in enumerate(root):
-        for j, entry in enumerate(row):
-            shocks[..., i, :] += entry * normals[..., j, :]
-    return shocks
+    roots = lower_roots(noise.reshape(-1, *noise.shape[-2:])).reshape(noise.shape)
+    return roots * normals if noise.shape[-1] == 1 else roots @ normals
 
 
 def _times(one: Tensor, other: Tensor) -> Tensor:
     return one * other
 
 
-def _filled(model: Model, covariates: Covariates, times: Floats) -> Floats:
+def filled_in(model: Model, covariates: Covariates, times: Floats) -> Floats:
     """Add the times at which a growth covariate changes, and every whole step."""
     wanted = covariates.knots if covariates.growth else np.empty(0)
     if model._whole_steps:

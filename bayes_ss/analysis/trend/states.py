@@ -7,7 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError, check_choice, check_level
-from bayes_ss.data.observations import to_numbers, with_labels
+from bayes_ss.data.columns import to_numbers
+from bayes_ss.data.observations import with_labels
 from bayes_ss.engines.base import Engine, thinned
 from bayes_ss.engines.paths import Mixture, Paths, median_and_limits
 from bayes_ss.inference.ensemble import ensemble_of, plausible

@@ -66,7 +66,7 @@ class ApproximateEngine(VectorEngine):
         inside = np.isfinite(logs)
         means, some = self._under_priors, {name: x[inside] for name, x in draws.items()}
         numbers = self.design.times.size * self._numbers_a_time
-        (solved,) = self._in_chunks(lambda each: self._stand_in(each)[1:], some, numbers)
+        (solved,) = self.in_chunks(lambda each: self._stand_in(each)[1:], some, numbers)
         coefficients = drawn(solved, scores[inside, len(self.shapes) :])
         some |= means.named(some, coefficients)
         for name in self.means:
@@ -171,7 +171,7 @@ class ApproximateEngine(VectorEngine):
 
     def _by_draw(self, function: Callable[[Draws], Floats], draws: Values) -> Floats:
         numbers = max(self.design.times.size, self.y.size) * self._numbers_a_time
-        return self._in_chunks(lambda some: (function(some),), draws, numbers)[0]
+        return self.in_chunks(lambda some: (function(some),), draws, numbers)[0]
 
 
 def _repeated(values: Values, count: int) -> Draws:

@@ -25,6 +25,7 @@ from bayes_ss.kernels.vector.filtering import System, smooth_each
 from bayes_ss.spec.covariates import without_warnings_on
 from bayes_ss.spec.evaluation import Evaluation, with_derived
 from bayes_ss.spec.model import Model, observer
+from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Priors, Tensor, Values, with_converted
 from bayes_ss.spec.series import check_estimable, survey_schedule
 from bayes_ss.spec.system import Design, design_of, lower_root, shaken
@@ -40,15 +41,15 @@ _MOST_NUMBERS = 2_000_000  # in one array of a batch
 
 
 class VectorEngine(Engine):
-    """A linear model of one population. The first entry of its state is the log abundance."""
+    """A linear model, whose state begins with the log abundance of each population."""
 
     widens_profiles = True
 
     def __init__(self, model: Model, source: Source) -> None:
         super().__init__(model, source)
-        self.data = without_warnings_on(read(source), model.terms.columns)
-        self.design, self.y = design_of(model, self.data)
-        self.model, self.constants = self.design.model, self.design.constants
+        self.design, self.y = self._designed(model, source)
+        self.data, self.model = self.design.data, self.design.model
+        self.constants = self.design.constants
         is_mean = {name: self.model.quantities[name].in_mean for name in self.model.free}
         self.means = [name for name in is_mean if is_mean[name]]
         self.shapes = [name for name in is_mean if not is_mean[name]]
@@ -101,7 +102,11 @@ class VectorEngine(Engine):
                 axes[name] = between(-1, 1, 5.0)
             elif self.priors[name].family == "Uniform":
                 axes[name] = _range(*parameter.domain)
-            else:  # at 0 there is no equilibrium, or no density
+            elif self.priors[name].family == "Beta":
+                axes[name] = _range(0.0, 1.0)
+            elif (
+                self.priors[name].family == "Exponential"
+            ):  # at 0 there is no equilibrium, or no density
                 axes[name] = from_edge(0.01 / given["lam"], high=7.6)._replace(low=1e-2, edges={})
         return axes
 
@@ -144,7 +149,7 @@ class VectorEngine(Engine):
             name, margin = self.priors[name].on or name, 0.02 * (axis.high - axis.low)
             place = np.clip(axis.place(values[name]), axis.low + margin, axis.high - margin)
             moved[name] = float(axis.value(place))
-        return moved if "tau2" in moved else None
+        return moved if "tau2" in map(variable_name, moved) else None
 
     def simulate(
         self, values: Values, times: Floats, size: int, rng: np.random.Generator
@@ -152,7 +157,7 @@ class VectorEngine(Engine):
         """Draw new populations, and count them as the data were."""
         design = self._through(times)
         states, ys = design.simulate(values, size, rng)
-        return states[:, design.place(times), None], ys
+        return states[:, design.place(times)], ys
 
     def pymc_model(self, form: str, priors: Priors, clones: int) -> "pm.Model":
         """Build an ordinary PyMC model."""
@@ -170,7 +175,7 @@ class VectorEngine(Engine):
 
     def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
         """Add the constants, and to draws of the parameters alone, the states."""
-        from bayes_ss.engines.vector.sampling import groups
+        from bayes_ss.engines.vector.draws import groups
 
         return groups(self, run, rng)
 
@@ -196,9 +201,9 @@ class VectorEngine(Engine):
 
         def drawn(some: Draws) -> tuple[Floats, ...]:
             states = self._draw_states(design, some, rng)
-            return states[..., :1], states[:, last, 1:]
+            return states[..., : design.units], states[:, last, design.units :]
 
-        levels, others = self._in_chunks(drawn, draws, design.times.size * self._numbers_a_time)
+        levels, others = self.in_chunks(drawn, draws, design.times.size * self._numbers_a_time)
         return Paths(draws, design.times, levels, {"others": others})
 
     def walk(self, paths: Paths, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
@@ -236,6 +241,14 @@ class VectorEngine(Engine):
 
     _numbers_a_time = 8  # roughly, for one draw
 
+    @property
+    def numbers_a_draw(self) -> int:
+        """Roughly how large one system is."""
+        return self._numbers_a_time * max(self.design.times.size, self.y.size)
+
+    def _designed(self, model: Model, source: Source) -> tuple[Design, Floats]:
+        return design_of(model, without_warnings_on(read(source), model.terms.columns))
+
     def _draw_states(self, design: Design, draws: Draws, rng: np.random.Generator) -> Floats:
         """Return a path of the whole state for each draw, as (draw, time, state)."""
         raise NotImplementedError
@@ -264,7 +277,7 @@ class VectorEngine(Engine):
         draws, logs = from_scores(self, priors, scores, self.constants)
         return {name: draws[name] for name in (*self.shapes, *self.constants)}, logs
 
-    def _in_chunks(
+    def in_chunks(
         self, function: Callable[[Draws], tuple[Floats, ...]], draws: Values, numbers: int
     ) -> list[Floats]:
         """Apply a function to so many draws at a time that its arrays stay small."""

@@ -86,7 +86,7 @@ class GaussianEngine(VectorEngine):
         def each(some: Draws) -> tuple[Floats, ...]:
             return regress_each(self.design.batch(some, self.y), 0, 0.0, 1.0)
 
-        return self._in_chunks(each, draws, self._size)[0]
+        return self.in_chunks(each, draws, self.numbers_a_draw)[0]
 
     def evaluate(self, values: Values) -> Evaluation:
         """Run the filter."""
@@ -104,7 +104,7 @@ class GaussianEngine(VectorEngine):
             np.add.at(total, at, -0.5 * deviance.T)
             return (total.T,)
 
-        return self._in_chunks(each, draws, self._size)[0]
+        return self.in_chunks(each, draws, self.numbers_a_draw)[0]
 
     def posterior_surface(self, priors: Priors) -> Surface:
         """Climb from each peak of the likelihoods too."""
@@ -152,14 +152,14 @@ class GaussianEngine(VectorEngine):
             logliks, solved = regress_each(system, len(names), 1.0, float(clones))
             return logliks, drawn(solved, rng.standard_normal((len(solved), len(names))))
 
-        logliks, coefficients = self._in_chunks(each, draws, self._size * (len(names) + 1))
+        logliks, coefficients = self.in_chunks(each, draws, self.numbers_a_draw * (len(names) + 1))
         return means.named(draws, coefficients), logliks
 
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the marginal, unless the latent form is asked for and differs from it."""
         from bayes_ss.engines.vector.sampling import CollapsedTarget
 
-        is_exact = not self.design.error(self.constants | dict.fromkeys(self.shapes, 1.0)).all()
+        is_exact = not self.design.error(self.constants | dict.fromkeys(self.model.free, 1.0)).all()
         if form == "latent" and not is_exact:
             return super().target(form, priors)
         return CollapsedTarget(self, priors)
@@ -172,13 +172,13 @@ class GaussianEngine(VectorEngine):
         """Return a normal law for each draw."""
         design = self._through(times)
         at = design.place(times)
-        if np.ndim(values["tau2"]):
+        if any(map(np.ndim, values.values())):
 
             def each(some: Draws) -> tuple[Floats, ...]:
                 return _laws(design, design.batch(some, self.y), at, kind)
 
-            mean, variance = self._in_chunks(each, values, self._size)
-            return Mixture(mean, variance[..., None])
+            mean, variance = self.in_chunks(each, values, self.numbers_a_draw)
+            return Mixture(mean[..., 0], variance)
         means = Means.flat({name: self.priors[name] for name in self.means}, 0)
         centre = np.divide([values[name] for name in self.means], means.units(values))
         system = means._replace(centre=centre).system(design, values, self.y)
@@ -187,12 +187,12 @@ class GaussianEngine(VectorEngine):
             regress_each(system, 0, 0.0, 1.0)[1],
         )
         variance = variance + np.sum((mean[..., :-1] @ solved[0, :-1, :-1]) ** 2, axis=-1)
-        return Mixture(mean[..., -1:], variance[..., None])
+        return Mixture(mean[..., -1], variance)
 
     def smoothed(self, draws: Draws, ys: Floats, times: Floats) -> Floats:
         """Smooth each row under its own draw."""
         design = self._through(times)
-        return smooth_each(design.batch(draws, ys))[0][:, design.place(times), 0]
+        return smooth_each(design.batch(draws, ys))[0][:, design.place(times), : design.units, 0]
 
     def residuals(self, values: Values, posterior: object) -> list[Residual]:
         """Standardise each time's rows, averaged by their precisions, against their prediction."""
@@ -215,10 +215,6 @@ class GaussianEngine(VectorEngine):
     def _regressions(self) -> dict[str, Regression]:
         return {}
 
-    @property
-    def _size(self) -> int:
-        return self._numbers_a_time * max(self.design.times.size, self.y.size)
-
     def _surface(self, kind: str) -> Surface:
         priors = {name: self.priors[name] for name in self.shapes}
         spike = self.spike if kind == "ml" else ()
@@ -234,21 +230,22 @@ def _at_best_means(kind: str, engine: GaussianEngine, values: Values) -> Evaluat
 
 
 def _laws(design: Design, system: System, at: np.ndarray, kind: str) -> tuple[Floats, Floats]:
-    """Return the mean of the log abundance as (draw, time, column), and its variance."""
+    """Return the mean of the log abundances as (draw, time, unit, column), and its variance."""
+    units = slice(design.units)
     if kind == "filtered":
         mean, variance = filter_each(system)[:2]
-        return mean[:, at, 0], np.maximum(variance[:, at], 0)
+        return mean[:, at, units], np.maximum(variance[:, at, units], 0)
     mean, variance, _, spread, score, information = smooth_each(system)
-    mean, variance = mean[:, at, 0], variance[:, at]
+    mean, variance = mean[:, at, units], variance[:, at, units]
     for i, time in enumerate(at if kind == "leave_one_out" else ()):
         first, end = design.firsts[time : time + 2]
-        if end - first == 1 and spread[:, first].all():
+        if end - first == design.units == 1 and spread[:, first].all():
             left = 1 / information[:, first]
-            mean[:, i] = system.target[:, first] - score[:, first] * left[:, None]
-            variance[:, i] = left - system.error[:, first]
+            mean[:, i, 0] = system.target[:, first] - score[:, first] * left[:, None]
+            variance[:, i, 0] = left - system.error[:, first]
         elif end > first:
             error = system.error.copy()
             error[:, first:end] = np.inf
             without = smooth_each(system._replace(error=error))
-            mean[:, i], variance[:, i] = without[0][:, time, 0], without[1][:, time]
+            mean[:, i], variance[:, i] = without[0][:, time, units], without[1][:, time, units]
     return mean, np.maximum(variance, 0)  # a difference of equals may round below 0

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 
 from bayes_ss.engines.vector.common import VectorEngine
+from bayes_ss.engines.vector.draws import with_means
 from bayes_ss.engines.vector.means import Means
 from bayes_ss.graph.compat import compiler_lock
 from bayes_ss.graph.priors import check_priors
@@ -19,7 +19,6 @@ from bayes_ss.graph.targets import LatentTarget, Stopping
 from bayes_ss.graph.vector_models import Guide, add_latent, new_model, parameters, symbolic_system
 from bayes_ss.graph.vector_ops import vector_loglik
 from bayes_ss.kernels.jit import Floats, Integers
-from bayes_ss.kernels.vector.filtering import smooth_each
 from bayes_ss.kernels.vector.likelihood import regress_each
 from bayes_ss.spec.priors import Priors, Tensor, Values
 
@@ -49,11 +48,7 @@ class CollapsedTarget:
     ) -> Run:
         """Sample."""
         run = self._sampler.run(settings, rng, {"clones": np.array([float(clones)])}, starts)
-        draws = {str(name): x.to_numpy().ravel() for name, x in run.posterior.items()}
-        means = self._engine.draw_means(self._engine.constants | draws, self._means, rng, clones)[0]
-        shape, dims = run.positions.shape[:2], ("chain", "draw")
-        posterior = run.posterior.assign({n: (dims, x.reshape(shape)) for n, x in means.items()})
-        return run._replace(posterior=posterior)
+        return with_means(self._engine, run, self._means, rng, clones)
 
     def start_at(self, run: Run, chain: int, draw: int) -> Floats:
         """Return a draw as a start."""
@@ -141,38 +136,3 @@ def _add_means(
             log_jacobian = pt.log(width)
     pm.Potential("means_prior", log_jacobian - 0.5 * sum(x**2 for x in scores))
     return {name: pm.Deterministic(name, x) for name, x in found.items()}
-
-
-def groups(engine: VectorEngine, run: Run, rng: np.random.Generator) -> dict[str, xr.Dataset]:
-    """Return the groups that ArviZ reads."""
-    found = {"posterior": run.posterior, "sample_stats": run.statistics}
-    if fixed := {f"fixed_{name}": value for name, value in engine.constants.items()}:
-        found["constant_data"] = xr.Dataset(fixed)
-    if "X" in run.posterior:
-        return found
-    design, draws, shape = engine.design, engine.draws_of(run.posterior), run.positions.shape[:2]
-    states = engine.paths(draws, design.times, rng).states[..., 0]
-    coords = {name: run.posterior[name].to_numpy() for name in ("chain", "draw")}
-    rows = {
-        "observation": np.arange(engine.y.size),
-        "time": ("observation", design.times[design.time_index]),
-    }
-    system = design.batch(draws, engine.y)
-    score, information = smooth_each(system)[4:]
-    with np.errstate(divide="ignore", invalid="ignore"):  # an exact start has no density
-        left_out = -0.5 * (np.log(2 * np.pi / information) + score[..., 0] ** 2 / information)
-    signal = states[:, design.time_index] + engine.y - system.target[..., 0]
-
-    def by_observation(values: Floats) -> xr.Dataset:
-        dims = "chain", "draw", "observation"
-        return xr.Dataset({"y": (dims, values.reshape(*shape, -1))}, coords | rows)
-
-    added = {"X": (("chain", "draw", "time"), states.reshape(*shape, -1))}
-    if "a" in engine.means:  # its default prior is on mu, which PyMC needs to reuse these draws
-        added["mu"] = ("chain", "draw"), draws["mu"].reshape(shape)  # type: ignore[assignment]
-    return found | {
-        "posterior": run.posterior.assign(added).assign_coords(time=design.times),
-        "log_likelihood": by_observation(left_out),
-        "posterior_predictive": by_observation(rng.normal(signal, np.sqrt(system.error))),
-        "observed_data": xr.Dataset({"y": ("observation", engine.y)}, rows),
-    }

@@ -112,7 +112,7 @@ class StudentTrendEngine(StudentEngine):
             error = (DEGREES * system.error + (error * score[..., 0]) ** 2) / (DEGREES + 1)
         best, sd = (
             mean[0, 0, 0, 0],
-            math.sqrt(max(variance[0, 0], 0) * _WIDER) * system.error[0, 0].astype(bool),
+            math.sqrt(max(variance[0, 0, 0], 0) * _WIDER) * system.error[0, 0].astype(bool),
         )
         if "x0" in values:
             return Evaluation(loglik - 0.5 * ((values["x0"] - best) / np.float64(sd)) ** 2)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers, compiled
+from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled
 
 
 class System(NamedTuple):
@@ -37,11 +37,9 @@ class Filtered(NamedTuple):
     gain: Floats  # (row, state)
 
 
-class Smoothed(NamedTuple):
-    """The mean given all rows, and the score and information of each shift and each row."""
+class Scores(NamedTuple):
+    """The derivative of the log-likelihood in each shift and each row, and its information."""
 
-    mean: Floats  # (time, state, column)
-    covariance: Floats  # (time, state, state)
     score: Floats  # (time, state, column)
     information: Floats  # (time, state, state)
     row_score: Floats  # (row, column)
@@ -55,138 +53,196 @@ def one_of(batch: System, draw: int) -> System:
     return System(firsts, loading, slope[draw], shift[draw], noise[draw], target[draw], error[draw])
 
 
-@compiled
+@borrowing
 def add_product(out: Floats, left: Floats, right: Floats, factor: float) -> None:
     """Add a multiple of a product. For small matrices, calling BLAS costs more than it saves."""
     for i in range(left.shape[0]):
         for k in range(left.shape[1]):
-            if left[i, k] != 0.0:
+            own = factor * left[i, k]
+            if own != 0.0:
                 for j in range(right.shape[1]):
-                    out[i, j] += factor * left[i, k] * right[k, j]
+                    out[i, j] += own * right[k, j]
 
 
 @compiled
 def run_filter(system: System) -> Filtered:
-    """Run forward."""
+    """Run forward. Zeros are passed over, so that independent states cost little."""
     firsts, loading, slope, shift, noise, target, error = system
     times, size, columns = shift.shape
     mean, covariance, innovation = shift.copy(), noise.copy(), target.copy()
     variance, gain = error.copy(), np.zeros((error.size, size))
-    spread = np.empty(size)
+    spread, work = np.empty(size), np.empty((size, size))
     for t in range(times):
         for i in range(size if t else 0):
-            spread[:] = 0.0
+            for j in range(size):
+                work[j, i] = 0.0
             for k in range(size):
-                if slope[t, i, k] != 0.0:
+                own = slope[t, i, k]
+                if own != 0.0:
                     for c in range(columns):
-                        mean[t, i, c] += slope[t, i, k] * mean[t - 1, k, c]
+                        mean[t, i, c] += own * mean[t - 1, k, c]
                     for j in range(size):
-                        spread[j] += slope[t, i, k] * covariance[t - 1, k, j]
-            for j in range(i + 1):
-                for k in range(size):
-                    covariance[t, i, j] += spread[k] * slope[t, j, k]
+                        work[j, i] += own * covariance[t - 1, k, j]
+        for i in range(size if t else 0):
+            for k in range(size):
+                own = slope[t, i, k]
+                if own != 0.0:
+                    for j in range(i + 1):
+                        covariance[t, i, j] += own * work[k, j]
+            for j in range(i):
                 covariance[t, j, i] = covariance[t, i, j]
         for row in range(firsts[t], firsts[t + 1]):
-            spread[:] = 0.0
+            for j in range(size):
+                spread[j] = 0.0
             for k in range(size):
-                if loading[row, k] != 0.0:
+                own = loading[row, k]
+                if own != 0.0:
                     for c in range(columns):
-                        innovation[row, c] -= loading[row, k] * mean[t, k, c]
+                        innovation[row, c] -= own * mean[t, k, c]
                     for j in range(size):
-                        spread[j] += loading[row, k] * covariance[t, k, j]
+                        spread[j] += own * covariance[t, k, j]
             for k in range(size):
                 variance[row] += loading[row, k] * spread[k]
             for i in range(size if 0.0 < variance[row] < math.inf else 0):
-                gain[row, i] = spread[i] / variance[row]
-                for c in range(columns):
-                    mean[t, i, c] += gain[row, i] * innovation[row, c]
-                for j in range(i + 1):
-                    covariance[t, i, j] -= gain[row, i] * spread[j]
-                    covariance[t, j, i] = covariance[t, i, j]
+                if spread[i] != 0.0:
+                    own = spread[i] / variance[row]
+                    gain[row, i] = own
+                    for c in range(columns):
+                        mean[t, i, c] += own * innovation[row, c]
+                    for j in range(i + 1):
+                        covariance[t, i, j] -= own * spread[j]
+                        covariance[t, j, i] = covariance[t, i, j]
     return Filtered(mean, covariance, innovation, variance, gain)
 
 
 @compiled
-def smooth(system: System, filtered: Filtered) -> Smoothed:
+def run_back(system: System, filtered: Filtered) -> Scores:
     """Run backward."""
-    firsts, loading, slope, gain = system.firsts, system.loading, system.slope, filtered.gain
-    (times, size, columns), before = filtered.mean.shape, filtered.covariance
-    mean, covariance = filtered.mean.copy(), before.copy()
+    firsts, loading, slope = system.firsts, system.loading, system.slope
+    _, _, innovation, variance, gain = filtered
+    (times, size, _), columns = slope.shape, innovation.shape[1]
     score, information = np.zeros((times, size, columns)), np.zeros((times, size, size))
     row_score, row_information = np.zeros((len(gain), columns)), np.zeros(len(gain))
     work, pulled = np.empty((size, size)), np.empty(size)
     for t in range(times - 1, -1, -1):
-        if t + 1 < times:
-            work[:] = 0.0
-            add_product(score[t], slope[t + 1].T, score[t + 1], 1.0)
-            add_product(work, slope[t + 1].T, information[t + 1], 1.0)
-            add_product(information[t], slope[t + 1].T, work.T, 1.0)
-            work[:] = 0.0
-            add_product(mean[t], before[t], score[t], 1.0)
-            add_product(work, before[t], information[t], 1.0)
-            add_product(covariance[t], work, before[t], -1.0)
+        for i in range(size if t + 1 < times else 0):
+            for j in range(size):
+                work[j, i] = 0.0
+            for k in range(size):
+                own = slope[t + 1, k, i]
+                if own != 0.0:
+                    for c in range(columns):
+                        score[t, i, c] += own * score[t + 1, k, c]
+                    for j in range(size):
+                        work[j, i] += own * information[t + 1, k, j]
+        for i in range(size if t + 1 < times else 0):
+            for k in range(size):
+                own = slope[t + 1, k, i]
+                if own != 0.0:
+                    for j in range(size):
+                        information[t, i, j] += own * work[k, j]
         for row in range(firsts[t + 1] - 1, firsts[t] - 1, -1):
-            if not 0.0 < filtered.variance[row] < math.inf:
+            if not 0.0 < variance[row] < math.inf:
                 continue
-            own = 1.0 / filtered.variance[row]
+            total = 1.0 / variance[row]
             for c in range(columns):
-                row_score[row, c] = own * filtered.innovation[row, c]
+                row_score[row, c] = total * innovation[row, c]
+            for j in range(size):
+                pulled[j] = 0.0
             for i in range(size):
-                pulled[i] = 0.0
-                for j in range(size):
-                    pulled[i] += information[t, i, j] * gain[row, j]
-                own += gain[row, i] * pulled[i]
-                for c in range(columns):
-                    row_score[row, c] -= gain[row, i] * score[t, i, c]
-            row_information[row] = own
+                own = gain[row, i]
+                if own != 0.0:
+                    for j in range(size):
+                        pulled[j] += own * information[t, i, j]
+                    for c in range(columns):
+                        row_score[row, c] -= own * score[t, i, c]
             for i in range(size):
-                for c in range(columns):
-                    score[t, i, c] += loading[row, i] * row_score[row, c]
-                for j in range(size):
-                    information[t, i, j] += (
-                        loading[row, i] * (own * loading[row, j] - pulled[j])
-                        - pulled[i] * loading[row, j]
-                    )
-    return Smoothed(mean, covariance, score, information, row_score, row_information)
+                total += gain[row, i] * pulled[i]
+            row_information[row] = total
+            for i in range(size):
+                own = loading[row, i]
+                if own != 0.0:
+                    for c in range(columns):
+                        score[t, i, c] += own * row_score[row, c]
+                    for j in range(size):
+                        information[t, i, j] += own * (total * loading[row, j] - pulled[j])
+                        information[t, j, i] -= own * pulled[j]
+    return Scores(score, information, row_score, row_information)
+
+
+@compiled
+def smooth(system: System, filtered: Filtered, scores: Scores) -> tuple[Floats, Floats]:
+    """Return each state's mean given all rows, and its variance as (time, state)."""
+    mean, (times, size, _) = filtered.mean.copy(), filtered.mean.shape
+    variance, work = np.empty((times, size)), np.empty((2, size, size))
+    for t in range(times):
+        work[:] = 0.0
+        if t + 1 < times:
+            add_product(work[0], system.slope[t + 1], filtered.covariance[t], 1.0)
+            add_product(mean[t], work[0].T, scores.score[t + 1], 1.0)
+            add_product(work[1], scores.information[t + 1], work[0], 1.0)
+        for i in range(size):
+            variance[t, i] = filtered.covariance[t, i, i]
+            for k in range(size):
+                variance[t, i] -= work[0, k, i] * work[1, k, i]
+    return mean, variance
 
 
 @compiled
 def smooth_each(batch: System) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
     """Smooth a batch.
 
-    Return the smoothed means, and the first state's variance; then the innovations and their
-    variances; then each row's score and information.
+    Return the smoothed means and variances of the states; then the innovations and their variances;
+    then each row's score and information.
     """
-    mean, variance = np.empty(batch.shift.shape), np.empty(batch.shift.shape[:2])
+    mean, variance = np.empty(batch.shift.shape), np.empty(batch.shift.shape[:3])
     innovation, score = np.empty(batch.target.shape), np.empty(batch.target.shape)
     spread, information = np.empty(batch.error.shape), np.empty(batch.error.shape)
     for draw in range(len(mean)):
         system = one_of(batch, draw)
         filtered = run_filter(system)
-        smoothed = smooth(system, filtered)
-        _copy(mean[draw], smoothed.mean)
+        scores = run_back(system, filtered)
+        smoothed = smooth(system, filtered, scores)
+        _copy(mean[draw], smoothed[0])
+        _copy(variance[draw], smoothed[1])
         _copy(innovation[draw], filtered.innovation)
-        _copy(score[draw], smoothed.row_score)
+        _copy(score[draw], scores.row_score)
         _copy(spread[draw], filtered.variance)
-        _copy(information[draw], smoothed.row_information)
-        for t in range(len(variance[draw])):
-            variance[draw, t] = smoothed.covariance[t, 0, 0]
+        _copy(information[draw], scores.row_information)
     return mean, variance, innovation, spread, score, information
 
 
 @compiled
 def filter_each(batch: System) -> tuple[Floats, Floats, Floats, Floats]:
     """Return the first four of `smooth_each`, given only the rows up to each time."""
-    mean, variance = np.empty(batch.shift.shape), np.empty(batch.shift.shape[:2])
+    mean, variance = np.empty(batch.shift.shape), np.empty(batch.shift.shape[:3])
     innovation, spread = np.empty(batch.target.shape), np.empty(batch.error.shape)
     for draw in range(len(mean)):
         filtered = run_filter(one_of(batch, draw))
         _copy(mean[draw], filtered.mean)
         _copy(innovation[draw], filtered.innovation)
         _copy(spread[draw], filtered.variance)
-        for t in range(len(variance[draw])):
-            variance[draw, t] = filtered.covariance[t, 0, 0]
+        for t in range(variance.shape[1]):
+            for i in range(variance.shape[2]):
+                variance[draw, t, i] = filtered.covariance[t, i, i]
     return mean, variance, innovation, spread
+
+
+@compiled
+def lower_roots(matrices: Floats) -> Floats:
+    """Return the Cholesky factor of each of some matrices, which may be singular."""
+    roots = np.zeros(matrices.shape)
+    for at in range(len(roots)):
+        for i in range(roots.shape[1]):
+            for j in range(i + 1):
+                left = matrices[at, i, j]
+                for k in range(j):
+                    left -= roots[at, i, k] * roots[at, j, k]
+                if i == j:
+                    roots[at, i, i] = math.sqrt(left) if left > 1e-14 * matrices[at, i, i] else 0.0
+                elif roots[at, j, j] > 0.0:
+                    roots[at, i, j] = left / roots[at, j, j]
+    return roots
 
 
 @compiled

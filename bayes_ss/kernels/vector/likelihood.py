@@ -15,6 +15,7 @@ from bayes_ss.kernels.vector.filtering import (
     System,
     add_product,
     one_of,
+    run_back,
     run_filter,
     smooth,
 )
@@ -48,14 +49,15 @@ def regress(
         for c in range(columns):
             x[c] = filtered.innovation[row, c]
         for c in range(columns):
-            total = triangle[c, c] + weight * x[c] * x[c]
-            if x[c] == 0.0 or total == 0.0:
+            own = x[c]
+            total = triangle[c, c] + weight * own * own
+            if own == 0.0 or total == 0.0:
                 continue
-            kept, taken = triangle[c, c] / total, weight * x[c] / total
+            kept, taken = triangle[c, c] / total, weight * own / total
             triangle[c, c], weight = total, weight * kept
             for k in range(c + 1, columns):
                 x[k], triangle[c, k] = (
-                    x[k] - x[c] * triangle[c, k],
+                    x[k] - own * triangle[c, k],
                     kept * triangle[c, k] + taken * x[k],
                 )
     for c in range(integrated):
@@ -106,25 +108,26 @@ def with_gradient(
     """
     filtered = run_filter(system)
     loglik, triangle = regress(filtered, integrated, precision, clones)
-    smoothed, solved = smooth(system, filtered), solve(triangle)
+    scores, solved = run_back(system, filtered), solve(triangle)
+    means = smooth(system, filtered, scores)[0]
     times, size, columns = system.shift.shape
     moments = np.zeros((columns, columns))  # of the coefficients, with the data's 1
     for c in range(integrated, columns - 1):
         solved[:, c] = 0.0
     add_product(moments, solved, solved.T, clones)
-    slope, noise = np.zeros((times, size, size)), -0.5 * clones * smoothed.information
+    slope, noise = np.zeros((times, size, size)), -0.5 * clones * scores.information
     shift, target = np.zeros((times, size, columns)), np.zeros(system.target.shape)
-    error, work = -0.5 * clones * smoothed.row_information, np.empty((size, size))
-    add_product(target, smoothed.row_score, moments, -1.0)
+    error, work = -0.5 * clones * scores.row_information, np.empty((size, size))
+    add_product(target, scores.row_score, moments, -1.0)
     for row in range(error.size):
         for c in range(columns):
-            error[row] -= 0.5 * target[row, c] * smoothed.row_score[row, c]
+            error[row] -= 0.5 * target[row, c] * scores.row_score[row, c]
     for t in range(times):
-        add_product(shift[t], smoothed.score[t], moments, 1.0)
-        add_product(noise[t], shift[t], smoothed.score[t].T, 0.5)
+        add_product(shift[t], scores.score[t], moments, 1.0)
+        add_product(noise[t], shift[t], scores.score[t].T, 0.5)
         if t:
             work[:] = 0.0
             add_product(work, system.slope[t], filtered.covariance[t - 1], 1.0)
-            add_product(slope[t], shift[t], smoothed.mean[t - 1].T, 1.0)
-            add_product(slope[t], smoothed.information[t], work, -clones)
+            add_product(slope[t], shift[t], means[t - 1].T, 1.0)
+            add_product(slope[t], scores.information[t], work, -clones)
     return loglik, slope, shift, noise, target, error

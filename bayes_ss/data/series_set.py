@@ -1,0 +1,72 @@
+"""Several series, with no positions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayes_ss._errors import DataError
+from bayes_ss.data.observations import Observations
+from bayes_ss.data.sites import as_names
+from bayes_ss.kernels.jit import Integers
+
+
+class SeriesSet(Observations):
+    """Indices of one population, colonies, sites or species. Arguments have a value for each row.
+
+    The series may start and end at different times.
+
+    Parameters
+    ----------
+    series : array_like
+        The name of each row's series.
+    time, abundance : array_like
+        As for `Observations`.
+    **options
+        The other arguments of `Observations`.
+
+    Attributes
+    ----------
+    series : list of str
+        The names of those that have a count, in the order in which they first appear.
+    series_index : numpy.ndarray
+        For each row, the position of its series in `series`.
+    empty_series : list of str
+        Those that have no count.
+
+    Examples
+    --------
+    >>> ss.SeriesSet(["north", "north", "south"], [2020, 2021, 2021], [31, 28, 115]).series
+    ['north', 'south']
+    """
+
+    def __init__(
+        self, series: ArrayLike, time: ArrayLike, abundance: ArrayLike, **options: Any
+    ) -> None:
+        super().__init__(time, abundance, **options)
+        if np.ndim(series) != 1 or np.size(series) != self._size:
+            raise DataError("The series needs a name in each row.")
+        self._series = np.array(as_names(series), dtype=object)
+        self._series_column = "series"  # what a file calls it
+        index, names = pd.factorize(self._series)
+        for row in self._order[index[self._order] < 0][:1]:
+            raise DataError(
+                f"The series is missing in {self._row_name(row)}, which has an abundance. Fill it "
+                "in."
+            )
+        counted, own = np.unique(index[self._order], return_inverse=True)
+        self.series: list[str] = names[counted].tolist()
+        self.series_index: Integers = own.astype(np.int64)
+        self.empty_series: list[str] = np.delete(names, counted).tolist()
+
+    def _described(self) -> str:
+        return f"{len(self.series)} series, with {super()._described()}"
+
+    def _leading_columns(self) -> pd.DataFrame:
+        return pd.DataFrame({"series": self._series})
+
+    def _like(self, arguments: dict[str, Any], rows: Integers) -> "SeriesSet":
+        other = SeriesSet(self._series[rows], **arguments)
+        other._series_column = self._series_column
+        return other

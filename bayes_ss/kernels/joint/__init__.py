@@ -1,0 +1,1 @@
+"""The likelihood of several series as a smooth function of its coordinates, and its climb."""
