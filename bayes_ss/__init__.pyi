@@ -4,6 +4,8 @@ from ._version import __version__ as __version__
 from .analysis.diagnosis.change_point import ChangeTest as ChangeTest
 from .analysis.diagnosis.change_point import change_test as change_test
 from .analysis.diagnosis.checks import check as check
+from .analysis.diagnosis.community import Interactions as Interactions
+from .analysis.diagnosis.community import interactions as interactions
 from .analysis.diagnosis.comparison import compare as compare
 from .analysis.diagnosis.density_dependence import DensityTest as DensityTest
 from .analysis.diagnosis.density_dependence import density_test as density_test
@@ -13,6 +15,8 @@ from .analysis.diagnosis.residuals import residuals as residuals
 from .analysis.outlook.extinction import Risk as Risk
 from .analysis.outlook.extinction import risk as risk
 from .analysis.outlook.forecasting import forecast as forecast
+from .analysis.outlook.retrospect import Retrospective as Retrospective
+from .analysis.outlook.retrospect import retrospective as retrospective
 from .analysis.trend.site_trends import site_trends as site_trends
 from .analysis.trend.states import states as states
 from .analysis.trend.trends import Trend as Trend

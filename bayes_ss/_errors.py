@@ -16,6 +16,7 @@ COUNT_LIMITS = {
     "layouts": 10_000,
     "years": 1_000,
     "The number of replicates": 1_000,
+    "The number of years to leave out": 1_000,
     "cores": 1_024,
 }
 DEFAULT_COUNT_LIMIT = 1_000_000

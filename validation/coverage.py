@@ -131,7 +131,7 @@ def by_other_methods(job):
         "profile, ML": lambda: ss.intervals(ss.fit(data, model, "ml")),
     }
     if seed % 4 == 0:
-        makers["Wald, MAP"] = lambda: ss.intervals(ss.fit(data, model, "map"))
+        makers["default, MAP"] = lambda: ss.intervals(ss.fit(data, model, "map"))
         makers["posterior"] = lambda: ss.intervals(ss.fit(data, model, "bayes", seed=seed))
     for kind, make in makers.items():
         with contextlib.suppress(ss.EstimationError):

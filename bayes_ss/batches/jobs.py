@@ -3,7 +3,7 @@
 import hashlib
 import math
 import pickle
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -17,11 +17,13 @@ from bayes_ss.data.layout import Records
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.options import ReadOptions
 from bayes_ss.data.populations import to_population, to_sites
+from bayes_ss.data.several import to_series
 from bayes_ss.engines.choice import engine_class
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.spec.model import Model
+from bayes_ss.spec.registry import as_model
 
 Row = dict[str, Any]
 _TRENDS = ("realised", "change", "recent_realised", "recent_change", "trend")
@@ -79,7 +81,11 @@ class Job:
         seed = int.from_bytes(hashlib.sha256(repr((self.seed, task.key)).encode()).digest()[:4])
         row: Row = {"flags": "", "warnings": ""}
         asked = {self._fit: self.model, self._trend: self.trend, self._test: self.density_test}
-        reader = to_sites if self.model and engine_class(self.model).needs_sites else to_population
+        kind = engine_class(self.model or as_model("egss"))
+        reader: Callable[[Records, ReadOptions], Observations] = (
+            to_sites if kind.needs_sites else to_population
+        )
+        reader = to_series if kind.needs_series or self.reading.series else reader
         data, messages = None, []
         for analysis in (each for each, is_asked in asked.items() if is_asked):
             try:

@@ -124,9 +124,9 @@ def batch(
         by, others = SERIES, records.others
         named = [np.full(len(others.rows), others.name or SERIES, dtype=object)]
         records = replace(records, others=replace(others, header=[SERIES], columns=named))
-    keys, shown = _keys(
-        records, as_list(by), reading, bool(chosen and engine_class(chosen).needs_sites)
-    )
+    kind = engine_class(chosen or as_model("egss"))
+    is_several = kind.needs_sites or kind.needs_series or bool(reading.series)
+    keys, shown = _keys(records, as_list(by), reading, is_several)
     tasks = [Task(number, *group) for number, group in enumerate(groups(records, keys))]
 
     job = Job(reading, chosen, method, fitting, interval, trend, density_test, level, resamples, 0)
@@ -170,14 +170,14 @@ def batch(
 
 
 def _keys(
-    records: Records, by: list[str], reading: ReadOptions, has_sites: bool
+    records: Records, by: list[str], reading: ReadOptions, is_several: bool
 ) -> tuple[list[str], list[str]]:
     """Return the columns to split by, and those to show."""
     header = records.others.header
     by = [header[records.others.position(name)] for name in by]
     if records.added == ROW:
         return (by, by) if by else ([ROW], header)
-    if records.added and not (reading.replicates or has_sites):
+    if records.added and not (reading.replicates or is_several):
         by = [*dict.fromkeys([*by, records.added])]
     if not by:
         raise DataError(

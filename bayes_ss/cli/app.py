@@ -7,7 +7,7 @@ import typer
 
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._version import __version__
-from bayes_ss.cli import changes, designs, fits, questions, reading, tables
+from bayes_ss.cli import changes, designs, fits, questions, reading, several, tables
 from bayes_ss.cli.groups import with_groups
 
 app = typer.Typer(
@@ -32,6 +32,8 @@ _COMMANDS: list[Any] = [
     questions.compare,
     questions.forecast,
     questions.risk,
+    several.retrospective,
+    several.interactions,
     tables.batch,
     tables.examples,
 ]

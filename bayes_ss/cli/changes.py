@@ -10,7 +10,7 @@ def change_test(source: Input, *, choice: ModelChoice, common: Common) -> None:
     """Test whether the trend, or the equilibrium, changed, and say when."""
     saved = source.saved()
     model = choice.chosen(saved.model if saved else "egss")
-    data = source.data(covariates=model.terms.columns)
+    data = source.data(model=model)
     result = change_point.change_test(
         data, model, common.resamples, common.seed, level=common.level
     )

@@ -15,7 +15,6 @@ from bayes_ss.cli.options import option
 from bayes_ss.cli.parsing import listed_numbers
 from bayes_ss.cli.pictures import picture, write_picture
 from bayes_ss.data.spreadsheets import write_csv
-from bayes_ss.engines.choice import engine_class
 from bayes_ss.inference import fitting
 from bayes_ss.inference.result import engine_of
 from bayes_ss.output import diagnosis_summary, records
@@ -57,7 +56,9 @@ def fit(
     if save is not None:
         files.save(result, save)
     table = intervals(result, interval, level=level, resamples=common.resamples, seed=seed)
-    write_picture(plot, "states", result, level=level)
+    write_picture(
+        plot, "series" if engine_of(result).needs_series else "states", result, level=level
+    )
     write_picture(profile_plot, "profile", result, level=level)
     write_picture(residual_plot, "residuals", result)
     if states is not None:
@@ -66,9 +67,10 @@ def fit(
         write_csv(estimate_site_trends(result, level=level).reset_index(), site_trends)
     # Without a likelihood the checks would compile the model again, so those are left to `check`.
     cautions = cautions_of(result, level) if engine_of(result).has_likelihood else {}
+    further = {name: text for name, text in cautions.items() if name not in result.flags}
     common.show(
         records.fit_record(result, table) | {"cautions": cautions},
-        [*fit_blocks(result, table), *caution_notes(cautions)],
+        [*fit_blocks(result, table), *caution_notes(further)],
     )
 
 
@@ -85,8 +87,8 @@ def diagnose(
 ) -> None:
     """Say which parameters the data can estimate."""
     if method is None and not files.is_saved_fit(source.file):
-        model = choice.chosen()
-        data = source.data(sites, engine_class(model).needs_sites, model.terms.columns)
+        model = choice.chosen("joint" if source.series else None)
+        data = source.data(sites, model)
         result = identifiability.diagnose(data, model, seed=common.seed)
     else:
         judged = fitted(source, choice, method, common.seed, None, sites)
@@ -105,9 +107,9 @@ def side_by_side(
 ) -> None:
     """Fit by ML, REML, MAP, cloning and NUTS, in one table."""
     saved = source.saved()
-    model = choice.chosen(saved.model if saved else None)
+    model = choice.chosen(saved.model if saved else "joint" if source.series else None)
     priors = fitting.priors_for(saved, model) if saved else None
-    data = source.data(sites, engine_class(model).needs_sites, model.terms.columns)
+    data = source.data(sites, model)
     table = estimators.side_by_side(
         data, model, priors=priors, level=common.level, seed=common.seed
     )

@@ -5,23 +5,24 @@ from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
 from bayes_ss._errors import DataError, check_level
 from bayes_ss._files import check_writable
+from bayes_ss.analysis.outlook.basis import Basis
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import flag, option
-from bayes_ss.cli.parsing import named_numbers
-from bayes_ss.engines.choice import engine_class
+from bayes_ss.cli.parsing import named_numbers, structure_option
 from bayes_ss.engines.stored_models import is_same_model
 from bayes_ss.inference import fitting
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.blocks import Block, to_text
 from bayes_ss.output.records import Record, to_json
 from bayes_ss.output.saving.files import load
+from bayes_ss.spec.joint.structure import Structure
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.observation import OBSERVATIONS
 from bayes_ss.spec.registry import MODELS, as_model
@@ -43,11 +44,36 @@ class ModelChoice:
     detection: Annotated[list[str] | None, option("A covariate of the counts.", "COLUMN")] = None
     season: Annotated[int | None, option("The number of seasonal harmonics.", "N")] = None
     change_point: Annotated[str | None, option("When the trend changed, or auto.", "TIME")] = None
+    populations: Annotated[
+        str | None, option("For joint: each, one, or SERIES=POPULATION,...", "WHICH")
+    ] = None
+    drift: Annotated[str | None, option("For joint: unequal, equal, pooled or none.", "KIND")] = (
+        None
+    )
+    noise: Annotated[
+        str | None, option("For joint: equal, unequal, correlated or unconstrained.", "KIND")
+    ] = None
+    error: Annotated[
+        str | None, option("For joint: equal, unequal, none, or SERIES=VARIANCE,...", "KIND")
+    ] = None
+    interactions: Annotated[
+        str | None, option("For joint: none, self, full, or ON=OF+OF,...", "WHICH")
+    ] = None
+    initial: Annotated[
+        str | None, option("For joint, its start: first, before or stationary.", "KIND")
+    ] = None
 
     @property
     def terms(self) -> dict[str, Any]:
         """The options that add terms, as `fit` takes them."""
         return {name: getattr(self, name) or None for name in Terms._fields}
+
+    @property
+    def structure(self) -> dict[str, Any]:
+        """The options that say how several series are related, as `Joint` takes them."""
+        given = {name: getattr(self, name) for name in Structure._fields if name != "start"}
+        found = {name: structure_option(name, text) for name, text in given.items() if text}
+        return found | ({"start": self.initial} if self.initial else {})
 
     @property
     def is_default(self) -> bool:
@@ -56,11 +82,21 @@ class ModelChoice:
 
     def chosen(self, default: str | Model | None = None) -> Model:
         """Return the model that the options describe."""
-        if (model := self.model or default) is None:
+        structure = self.structure
+        if (
+            model := self.model
+            or (default if isinstance(default, Model) or not structure else "joint")
+        ) is None:
             raise DataError(f"Choose a --model: {', '.join(MODELS)}, or a .py file.")
         start, fixed = False if self.nonstationary else None, named_numbers("--fix", self.fix)
         return as_model(
-            model, start, fixed, self.observation, self.shared_error or None, **self.terms
+            model,
+            start,
+            fixed,
+            self.observation,
+            self.shared_error or None,
+            **self.terms,
+            **structure,
         )
 
 
@@ -92,13 +128,24 @@ def fitted(
 ) -> Fit:
     """Fit the file. A saved fit is used as it is, unless the options ask for another."""
     if (saved := source.saved()) is None:
-        model = choice.chosen(default)
-        data = source.data(sites, engine_class(model).needs_sites, model.terms.columns)
+        model = choice.chosen("joint" if source.series else default)
+        data = source.data(sites, model)
         return fitting.fit(data, model, method, seed=seed, **settings)
     saved, model = with_choice(saved, source, choice)
     if model is saved.model and method in (None, saved.method) and not any(settings.values()):
         return saved
     return fitting.refit(saved, method, model, seed=seed, **settings)
+
+
+def basis_of(
+    source: Input, choice: ModelChoice, method: str | None, seed: int, sites: SiteColumns
+) -> Basis:
+    """Fit the model that the options name. Terms and an observation alone name none."""
+    named = {name for name, value in vars(choice).items() if value} - {"observation", *choice.terms}
+    if named or method is not None or source.saved():
+        return Basis.of(fitted(source, choice, method, seed, "egss", sites), None)
+    model = choice.chosen("egss")
+    return Basis.of(source.data(sites, model), choice.observation, model.terms)
 
 
 def with_choice(saved: Fit, source: Input, choice: ModelChoice) -> tuple[Fit, Model]:
@@ -116,6 +163,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     groups: dict[str, Any] = {n: p.annotation for n, p in own.items() if is_dataclass(p.annotation)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
     spread = [p for name in own for p in members.get(name, {name: own[name]}).values()]
+    if "start" not in own:  # where it names no period, it can be what Joint calls its start
+        spread = [_with_alias(p, "--start") if p.name == "initial" else p for p in spread]
 
     @wraps(command)
     def run(**given: Any) -> None:
@@ -132,3 +181,9 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     return run
+
+
+def _with_alias(parameter: inspect.Parameter, alias: str) -> inspect.Parameter:
+    kind, declared = get_args(parameter.annotation)
+    both = option(declared.help, declared.metavar, f"--{parameter.name}", alias)
+    return parameter.replace(annotation=Annotated[kind, both])

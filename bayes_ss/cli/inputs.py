@@ -1,6 +1,5 @@
 """The options that say how to read a file."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -11,10 +10,13 @@ from bayes_ss.cli.options import flag, option
 from bayes_ss.cli.parsing import named_texts
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.options import ReadOptions
-from bayes_ss.data.reading import read, read_sites
+from bayes_ss.data.reading import read, read_series, read_sites
 from bayes_ss.data.time_codes import TIME_FORMATS
+from bayes_ss.engines.choice import engine_class
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.saving.files import is_saved_fit, load
+from bayes_ss.spec.model import Model
+from bayes_ss.spec.registry import as_model
 
 
 @dataclass
@@ -53,6 +55,9 @@ class Input:
     cv: Annotated[str | None, option("Or of coefficients of variation.", "COLUMN")] = None
     se_log: Annotated[str | None, option("Or of the errors of the logarithms.", "COLUMN")] = None
     limits: Annotated[str | None, option("Or the columns of 95% limits.", "LOWER,UPPER")] = None
+    series: Annotated[
+        str | None, option("The column that names each series, or the word columns.", "COLUMN")
+    ] = None
 
     def reading(self, sites: "SiteColumns | None" = None) -> dict[str, Any]:
         """Return the arguments of `read`."""
@@ -76,18 +81,15 @@ class Input:
             raise DataError(f"{self.file} is a saved fit, so leave out the options for reading.")
         return load(self.file)
 
-    def data(
-        self,
-        sites: "SiteColumns | None" = None,
-        needs_sites: bool = False,
-        covariates: Sequence[str] = (),
-    ) -> Observations:
-        """Read the table, with the columns that a model's terms use, or take a saved fit's data."""
+    def data(self, sites: "SiteColumns | None" = None, model: Model | None = None) -> Observations:
+        """Read the table as a model needs it, or take a saved fit's data."""
         if saved := self.saved():
             return saved.data
-        if needs_sites:
-            return read_sites(self.file, ReadOptions(**self.reading(sites)))
-        return read(self.file, **self.reading(sites), covariates=covariates or None)
+        given, kind = self.reading(sites), engine_class(model or as_model("egss"))
+        if kind.needs_sites:
+            return read_sites(self.file, ReadOptions(**given))
+        given["covariates"] = model and (model.terms.columns or None)
+        return read_series(self.file, given) if kind.needs_series else read(self.file, **given)
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """Lists and NAME=VALUE pairs, as they are typed."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from bayes_ss._errors import DataError
 
@@ -39,3 +39,20 @@ def named_numbers(option: str, pairs: list[str] | None) -> dict[str, float]:
         except ValueError:
             raise DataError(f"{option} takes NAME=VALUE with a number, not {text!r}.") from None
     return named
+
+
+def structure_option(name: str, text: str) -> Any:
+    """Read an option of the joint model: a word, or NAME=VALUE pairs with commas between them."""
+    if "=" not in text:
+        return _number_or_text(text) if name == "error" else text
+    named = named_texts(f"--{name}", text.split(","))
+    if name == "interactions":
+        return {on: [each.strip() for each in of.split("+")] for on, of in named.items()}
+    return {key: _number_or_text(x) if name == "error" else x for key, x in named.items()}
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

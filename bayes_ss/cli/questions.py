@@ -9,19 +9,19 @@ import typer
 
 from bayes_ss.analysis.diagnosis import checks, comparison, density_dependence
 from bayes_ss.analysis.outlook import extinction, forecasting
-from bayes_ss.analysis.outlook.basis import Basis
 from bayes_ss.analysis.trend import trends
 from bayes_ss.analysis.trend.defaults import trend_fit
 from bayes_ss.cli.fits import Method
-from bayes_ss.cli.groups import Common, ModelChoice, fitted, with_choice
+from bayes_ss.cli.groups import Common, ModelChoice, basis_of, with_choice
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import option
+from bayes_ss.cli.parsing import structure_option
 from bayes_ss.cli.pictures import draw_to_files, picture, write_picture
-from bayes_ss.engines.choice import engine_class
 from bayes_ss.output import finding_summaries, outlook_summaries, records, trend_summary
 from bayes_ss.output.blocks import Note
 from bayes_ss.output.report.analyses import DEFAULT_SEED, Request
 from bayes_ss.output.report.page import write_report
+from bayes_ss.spec.joint.structure import CHOICES
 from bayes_ss.spec.observation import OBSERVATIONS
 from bayes_ss.spec.simulation import repeatable
 
@@ -48,7 +48,9 @@ def trend(
     common: Common,
 ) -> None:
     """Say how the population has changed, and give the long-run tendency behind that."""
-    basis = _basis(source, choice, method, repeatable(common.seed), sites)
+    if start in CHOICES["start"]:  # which is no time
+        choice, start = replace(choice, initial=start), None
+    basis = basis_of(source, choice, method, repeatable(common.seed), sites)
     result = trends.trend_from(basis.fit, basis.notes, start, end, common.level, negligible)
     write_picture(plot, "trend", result)
     common.show(records.trend_record(result), trend_summary.trend_blocks(result))
@@ -63,7 +65,7 @@ def check(
     common: Common,
 ) -> None:
     """Look for an outlier, a change of trend, cycles and seasons. The default model is egss."""
-    basis = _basis(source, choice, method, repeatable(common.seed), sites)
+    basis = basis_of(source, choice, method, repeatable(common.seed), sites)
     fit = basis.fit
     if "seasonal" in basis.notes:  # show the check that found the season
         fit = trend_fit(fit.data, choice.observation, fit.model.terms._replace(season=0))
@@ -93,13 +95,17 @@ def compare(
     method: Annotated[str | None, option("differences, ml or bayes.", "METHOD")] = None,
     observation: Observation = None,
     criterion: Annotated[str, option("aicc, aic or bic.")] = "aicc",
+    populations: Annotated[
+        str | None, option("With --series, a grouping to add: SERIES=POPULATION,...", "WHICH")
+    ] = None,
     *,
     common: Common,
 ) -> None:
     """Rank the models and their submodels."""
+    grouping = populations and comparison.structures(structure_option("populations", populations))
     table = comparison.compare(
-        data := source.data(),
-        model or None,
+        data := source.data(model=grouping[0] if grouping else None),
+        [*(model or []), *(grouping or [])] or None,
         method=method,
         observation=observation,
         criterion=criterion,
@@ -122,7 +128,7 @@ def forecast(
     common: Common,
 ) -> None:
     """Forecast the abundance. Without a model, it averages over several."""
-    basis = _basis(source, choice, method, seed := repeatable(common.seed), sites)
+    basis = basis_of(source, choice, method, seed := repeatable(common.seed), sites)
     fit, table = basis.fit, forecasting.forecast_from(basis, until, steps, common.level, seed)
     write_picture(plot, "forecast", fit, table)
     common.show(records.forecast_record(fit, table), outlook_summaries.forecast_blocks(fit, table))
@@ -142,7 +148,7 @@ def risk(
     common: Common,
 ) -> None:
     """Give the chance of falling to a threshold. Without a model, it averages over several."""
-    basis = _basis(source, choice, method, seed := repeatable(common.seed), sites)
+    basis = basis_of(source, choice, method, seed := repeatable(common.seed), sites)
     result = extinction.risk_from(
         basis, threshold, horizon, generation_length, site_threshold, common.level, seed
     )
@@ -167,11 +173,15 @@ def report(
     """Write one HTML page with the findings and the evidence. The default model is ouss."""
     draw_to_files()
     saved, seed = source.saved(), DEFAULT_SEED if common.seed is None else common.seed
-    saved, model = with_choice(saved, source, choice) if saved else (None, choice.chosen("ouss"))
+    saved, model = (
+        with_choice(saved, source, choice)
+        if saved
+        else (None, choice.chosen("joint" if source.series else "ouss"))
+    )
     is_named = bool(saved) or not replace(choice, observation=None).is_default
     request = Request(threshold, horizon, generation_length, common.level, common.resamples, seed)
     findings = write_report(
-        saved or source.data(sites, engine_class(model).needs_sites, model.terms.columns),
+        saved or source.data(sites, model),
         output,
         model if is_named else None,
         choice.observation,
@@ -182,14 +192,3 @@ def report(
         {"report": str(output), "findings": findings, "seed": seed},
         [*(Note(*each) for each in findings.items()), f"The report is in {output}."],
     )
-
-
-def _basis(
-    source: Input, choice: ModelChoice, method: str | None, seed: int, sites: SiteColumns
-) -> Basis:
-    """Fit the model that the options name. Terms and an observation alone name none."""
-    named = {name for name, value in vars(choice).items() if value} - {"observation", *choice.terms}
-    if named or method is not None or source.saved():
-        return Basis.of(fitted(source, choice, method, seed, "egss", sites), None)
-    terms = choice.chosen("egss").terms
-    return Basis.of(source.data(sites, covariates=terms.columns), choice.observation, terms)

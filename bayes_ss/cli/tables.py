@@ -63,8 +63,9 @@ def batch(
 
 def examples(common: Common) -> None:
     """List the example series, with their credits."""
-    table = catalogue.examples()
+    tables = {"examples": catalogue.examples(), "collections": catalogue.examples(True)}
+    rows = [each for table in tables.values() for each in table.iterrows()]
     common.show(
-        {"examples": table.reset_index().to_dict(orient="records")},
-        [Note(name, f"{row.description}. {row.credit}.") for name, row in table.iterrows()],
+        {name: table.reset_index().to_dict(orient="records") for name, table in tables.items()},
+        [Note(name, f"{row.description}. {row.credit}.") for name, row in rows],
     )

@@ -35,22 +35,37 @@ _EXAMPLES = {
     ),
     "spatial_small": ("Six sites in two strata, for the spatial model", "Simulated"),
 }
+_COLLECTIONS = {
+    "colonies": ("Nests at five colonies, for the model joint", "Simulated"),
+    "indices": ("Three indices of one population, with known errors", "Simulated"),
+    "predator_prey": ("A predator and its prey, for interactions", "Simulated"),
+    "scheme": ("Four species at the 40 sites of a scheme, for an index", "Simulated"),
+}
 SPATIAL_EXAMPLE = "example:spatial_small"
 
 
-def examples() -> pd.DataFrame:
+def examples(collections: bool = False) -> pd.DataFrame:
     """List the example series.
+
+    Parameters
+    ----------
+    collections : bool
+        Whether to list the tables of several series instead, which are read with `series`.
 
     Returns
     -------
     pandas.DataFrame
         A row for each name, with its `description` and `credit`.
     """
-    table = pd.DataFrame.from_dict(_EXAMPLES, orient="index", columns=["description", "credit"])
+    table = pd.DataFrame.from_dict(
+        _COLLECTIONS if collections else _EXAMPLES,
+        orient="index",
+        columns=["description", "credit"],
+    )
     return table.rename_axis("name")
 
 
 def example_path(name: str) -> Path:
     """Return the file of an example."""
-    check_choice("example", name, _EXAMPLES)
+    check_choice("example", name, _EXAMPLES | _COLLECTIONS)
     return Path(__file__).parent / "examples" / f"{name}.csv"

@@ -7,6 +7,7 @@ import numpy as np
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import Paths, with_total
 from bayes_ss.kernels.jit import Floats
+from bayes_ss.spec.joint.model import Joint
 from bayes_ss.spec.model import is_trend
 from bayes_ss.spec.registry import is_unaltered
 
@@ -32,10 +33,14 @@ def total_before(engine: Engine, paths: Paths, length: float, rng: np.random.Gen
 def drift_and_noise(
     engine: Engine, paths: Paths, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Return mu and sigma2 for each path: a trend's own, or else drawn given the path's total."""
+    """Return mu and sigma2 for each path: the model's own, or else drawn given the path's total."""
     if is_trend(engine.model) and is_unaltered(engine.model):
         return paths.values["mu"], paths.values["sigma2"]
-    return _of_total(paths, rng)
+    mu, sigma2 = _of_total(paths, rng)
+    is_shared = (
+        isinstance(engine.model, Joint) and paths.states.shape[-1] == engine.model.layout.size
+    )
+    return paths.values.get("mu", mu) if is_shared else mu, sigma2
 
 
 def _of_total(paths: Paths, rng: np.random.Generator) -> tuple[Floats, Floats]:

@@ -152,7 +152,7 @@ class Engine:
         return np.zeros(len(self.data), np.int64)
 
     @property
-    def series(self) -> list[str]:
+    def series_names(self) -> list[str]:
         """The names of what was counted apart. Several series may count one unit."""
         return self.units
 

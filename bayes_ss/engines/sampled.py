@@ -185,7 +185,7 @@ def ranked_residuals(
         with np.errstate(divide="ignore"):
             level = np.log(data.abundance[own].sum() / data.effort[own].sum())
         rows.append(Residual(unit, data.times[time], level, states[time, unit], np.nan, score))
-    for time in range(data.times.size if engine.series else 0):
+    for time in range(data.times.size if engine.series_names else 0):
         own = data.time_index == time
         score = normal_score(observed[own].sum(), drawn[:, own].sum(axis=1), rng)
         with np.errstate(divide="ignore"):

@@ -31,7 +31,9 @@ def fit_bayes(engine: Engine, form: str, seed: Seed, priors: Priors = None, **se
         method="bayes",
         se=deviations(engine.model, values),
         loglik=loglik,
-        flags=data_flags(engine.data) + ["not_converged"] * (not has_converged(diagnostics)),
+        flags=data_flags(engine.data)
+        + ["never_overlap"] * bool(engine.unidentified)
+        + ["not_converged"] * (not has_converged(diagnostics)),
         modes=mode_table(engine, []),
         idata=engine.groups(run, rng),
         diagnostics=engine.diagnostics | diagnostics,

@@ -13,6 +13,7 @@ from bayes_ss.graph.sampler import Run, Settings
 from bayes_ss.inference.convergence import has_converged, measure
 from bayes_ss.inference.shrinkage import behaviour, normality
 from bayes_ss.kernels.jit import Floats
+from bayes_ss.spec.parameters import variable_name
 
 if TYPE_CHECKING:
     from bayes_ss.graph.targets import Start, Target
@@ -164,7 +165,8 @@ class CloneSteps:
         """Return the chains in which no variance has collapsed."""
         floors = {}
         if self._peak is not None:
-            floors["tau2"] = _COLLAPSE * self._peak["tau2"]
+            errors = (name for name in self._peak if variable_name(name) == "tau2")
+            floors = {name: _COLLAPSE * self._peak[name] for name in errors}
         elif self.steps and not self._engine.has_likelihood:
             first = self.steps[0]
             floors = {

@@ -62,6 +62,7 @@ def fit_clone(
             errors[name] = {"edge": math.nan, "levels_off": math.inf}.get(found, errors[name])
     check = None if exact is None else _cross_check(exact, steps, estimates)
     raised = {
+        "never_overlap": bool(engine.unidentified),
         "not_estimable": "levels_off" in behaviours.values(),
         "multiple_modes": exact is not None and "multiple_modes" in exact.flags,
         "unbounded_likelihood": peak is not None or any(step.collapsed for step in steps),

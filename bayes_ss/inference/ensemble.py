@@ -1,6 +1,7 @@
 """Plausible parameters, each with a path: what every answer about abundance is averaged over."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import is_fractional
 from bayes_ss.engines.backcast import total_before
-from bayes_ss.engines.base import Engine
+from bayes_ss.engines.base import Engine, thinned
 from bayes_ss.engines.paths import Draws, Paths, with_total
 from bayes_ss.inference.fitting import refit
 from bayes_ss.inference.importance import plausible_values
@@ -45,17 +46,18 @@ class Ensemble(NamedTuple):
         size = max(numbers // self.paths.states.shape[-1], 2000)
         return self._replace(paths=self.paths.resized(size))
 
-    def totals(self, times: Floats, rng: np.random.Generator) -> Floats:
-        """Return the log of the total abundance as (draw, time), at increasing times of any era.
+    def totals(self, times: Floats, rng: np.random.Generator, unit: int = -1) -> Floats:
+        """Return the log of the total, or of one unit, as (draw, time), at rising times of any era.
 
         Times before the first survey are each drawn by themselves.
         """
         first, last = self.paths.times[[0, -1]]
         early, late = times < first - 1e-9, times > last + 1e-9
-        before = [total_before(self.engine, self.paths, first - t, rng) for t in times[early]]
-        during = with_total(self.paths.at(times[~early & ~late]))[..., -1].T
+        own = self.paths if unit < 0 else replace(self.paths, states=self.paths.states[..., [unit]])
+        before = [total_before(self.engine, own, first - t, rng) for t in times[early]]
+        during = with_total(self.paths.at(times[~early & ~late]))[..., unit].T
         after = self.walk(times[late] - last, rng) if late.any() else ()
-        return np.transpose([*before, *during, *(with_total(each)[:, -1] for each in after)])
+        return np.transpose([*before, *during, *(with_total(each)[:, unit] for each in after)])
 
     def walk(self, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
         """Yield the states as (draw, unit) at each time since the last survey."""
@@ -137,11 +139,27 @@ def times_ahead(engine: Engine, horizon: float) -> Floats:
 def _weighed(engine: Engine) -> tuple[Draws, bool]:
     """Return draws and whether enough of them count. A poor sample is taken again, larger."""
     rng = np.random.default_rng(_SEED_OF_VALUES)
+    if engine.dimensions > engine.most_weighed:
+        return _sampled(engine, rng)
     for effort in (1, 4):
         draws, effective = plausible_values(engine, rng, effort)
         if effective >= _FEWEST_EFFECTIVE:
             break
     return draws, effective >= _FEWEST_EFFECTIVE
+
+
+def _sampled(engine: Engine, rng: np.random.Generator) -> tuple[Draws, bool]:
+    """Run short chains on the marginal, where there are too many dimensions to weigh."""
+    from bayes_ss.graph.sampler import Settings
+    from bayes_ss.inference.convergence import measure
+
+    target = engine.target("marginal", None)
+    for effort in (1, 4):
+        run = target.run(Settings(500 * effort, 300 * effort, 2, 0.8), rng)
+        found = measure(run)
+        if is_sound := found["ess_min"] >= _FEWEST_EFFECTIVE / 2 and found["rhat_max"] < 1.05:
+            break
+    return thinned(engine.draws_of(run.posterior), engine.most_draws), is_sound
 
 
 def _with_schedule(engine: Engine, times: ArrayLike) -> Floats:

@@ -47,16 +47,16 @@ def fit(
     clones: int | Sequence[int] | None = None,
     seed: Seed = None,
 ) -> Fit:
-    """Fit a model to one population, or to many sites.
+    """Fit a model to one population, to several series, or to many sites.
 
     Parameters
     ----------
     data : Observations, pandas.DataFrame or path
     model : str, Model, path or callable
         "egoe", "egpn", "egss", "gss", "ouss", "smooth-trend", "trending-ouss", "ricker",
-        "theta-ricker", "beverton-holt", "hassell" or "spatial", or an instance of one of them. Or
-        your own: a `LinearModel`, a function ``build(data, clones=1)`` that returns a PyMC model,
-        or a .py file that defines either.
+        "theta-ricker", "beverton-holt", "hassell", "joint" or "spatial", or an instance of one of
+        them. Or your own: a `LinearModel`, a function ``build(data, clones=1)`` that returns a PyMC
+        model, or a .py file that defines either.
     method : {"reml", "ml", "map", "bayes", "clone", "differences", "reml2010"}, optional
         The default is "reml"; or "ml" for counts and nonlinear growth, which have no REML; or
         "bayes" for your own model and for counts at many sites.
@@ -108,15 +108,19 @@ def fit(
 
 
 def refit(
-    earlier: Fit, method: str | None = None, model: Model | None = None, **settings: Any
+    earlier: Fit,
+    method: str | None = None,
+    model: Model | None = None,
+    data: Source | None = None,
+    **settings: Any,
 ) -> Fit:
-    """Fit the same data again, with the same model, method and priors unless others are given."""
+    """Fit again, with the same data, model, method and priors unless others are given."""
     model = model or earlier.model
     if method is None and earlier.method in engine_class(model).methods:
         method = earlier.method
     has_priors = "priors" in _OPTIONS.get(method or "", ())
     priors = priors_for(earlier, model) if has_priors else None
-    return fit(earlier.data, model, method, priors=priors, **settings)
+    return fit(earlier.data if data is None else data, model, method, priors=priors, **settings)
 
 
 def priors_for(earlier: Fit, model: Model) -> Priors:

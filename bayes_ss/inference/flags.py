@@ -139,6 +139,12 @@ FLAGS = {
 }
 
 
+def unidentified(engine: Engine) -> str:
+    """Name what the pattern of the counts cannot identify, if anything."""
+    reasons = "; ".join(dict.fromkeys(engine.unidentified.values()))
+    return f"The data cannot identify this structure: {reasons}." if reasons else ""
+
+
 def data_flags(data: Observations) -> list[str]:
     """Flag a series that is too empty for any estimate to be trusted, and sites that are empty."""
     seen = np.unique(data.time[data.abundance > 0]).size

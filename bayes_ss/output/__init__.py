@@ -10,6 +10,7 @@ from bayes_ss.output import (  # noqa: F401
     finding_summaries,
     fit_summary,
     outlook_summaries,
+    series_summaries,
     trend_summary,
 )
 

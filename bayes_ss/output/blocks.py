@@ -4,9 +4,12 @@ import math
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
-from typing import Any, NamedTuple, TypeVar, get_type_hints
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, get_type_hints
 
 from bayes_ss.inference.display import as_html, as_text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _WIDTH = 96
 
@@ -82,6 +85,11 @@ def signed(change: float, digits: int = 0) -> str:
 def percent(level: float) -> str:
     """Format a probability as a percentage."""
     return f"{100 * level:g}%"
+
+
+def unit_column(table: "pd.DataFrame") -> str | None:
+    """Return the column that names each row's site, population or series, if there is one."""
+    return next((name for name in ("site", "population", "series") if name in table), None)
 
 
 def listed(names: Sequence[str]) -> str:

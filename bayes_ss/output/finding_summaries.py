@@ -67,6 +67,18 @@ def check_table(table: pd.DataFrame) -> Table:
     return Table(["check", "p", ""], rows, range(1, 2))
 
 
+def populations_finding(table: pd.DataFrame) -> str:
+    """Say whether several series count one population, if the comparison can tell."""
+    is_one = table["model"].map(table.attrs.get("populations", {})) == 1
+    if is_one.all() or not is_one.any():
+        return ""
+    gap = table["delta"][is_one].min() - table["delta"][~is_one].min()
+    if abs(gap) < 2:
+        return "The data cannot tell whether the series count one population or several."
+    answer = "do not move as one population" if gap > 0 else "move as one population would"
+    return f"The series {answer}: the best structure of the other kind is {abs(gap):.1f} behind."
+
+
 def comparison_blocks(table: pd.DataFrame, data: Observations) -> list[Block]:
     """Summarise the table that `compare` returns."""
     if table.attrs["method"] == "bayes":
@@ -89,7 +101,7 @@ def comparison_blocks(table: pd.DataFrame, data: Observations) -> list[Block]:
         left_out.setdefault(why, []).append(name)
     return [
         Heading(heading),
-        f"{finding}.",
+        f"{populations_finding(table)} {finding}.".strip(),
         *warning_notes(data),
         data_sentence(data),
         Table(list(table), rows, range(1, table.shape[1] - 1)),

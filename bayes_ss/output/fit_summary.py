@@ -7,8 +7,8 @@ import pandas as pd
 from bayes_ss.analysis.uncertainty.bootstrapping import Bootstrap
 from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.data.observations import Observations
-from bayes_ss.inference.flags import FLAGS
-from bayes_ss.inference.result import Cloning, Fit, values_of
+from bayes_ss.inference.flags import FLAGS, unidentified
+from bayes_ss.inference.result import Cloning, Fit, engine_of, values_of
 from bayes_ss.output.blocks import Block, Heading, Note, Table, listed, number, percent, prints_as
 from bayes_ss.spec.model import variant
 
@@ -34,6 +34,7 @@ _INTERVALS = {
 }
 
 
+_MOST_COLUMNS = 12
 NARROW = (
     "In a short series this kind is often too narrow, above all for a variance. The default "
     "intervals of the default method hold their level."
@@ -69,7 +70,10 @@ def fit_blocks(fit: Fit, table: pd.DataFrame | None = None) -> list[Block]:
             "size {ess_min:.0f}, {divergences} divergences.".format(**fit.diagnostics)
             + f" Seed {fit.seed}."
         )
-    return [*blocks, *flag_notes(fit.flags)]
+    notes = {name: FLAGS[name] for name in fit.flags}
+    if reasons := unidentified(engine_of(fit)):
+        notes["never_overlap"] = reasons
+    return [*blocks, *caution_notes(notes)]
 
 
 @prints_as
@@ -127,6 +131,8 @@ def resample_sentence(resamples: int, failed: int, seed: int) -> str:
 def _start_sentence(fit: Fit) -> str:
     if fit.n == len(fit.data):
         return ""
+    if engine_of(fit).series_names:
+        return f" Exact first counts are the start, so the likelihood has {fit.n} observations."
     return (
         " The first time is taken as known, at an abundance of "
         f"{math.exp(values_of(fit)['x0']):.6g}, so the likelihood has {fit.n} observations."
@@ -183,6 +189,9 @@ def mode_blocks(fit: Fit) -> list[Block]:
         return []
     heights = fit.modes.get("log_posterior", fit.modes["loglik"])
     columns = ["loglik", *fit.model.parameters]
+    if len(columns) > _MOST_COLUMNS:  # show what differs most, in standard errors
+        apart = (fit.modes[columns[1:]].std() / pd.Series(fit.se)).dropna().nlargest(5)
+        columns = ["loglik", *(name for name in columns if name in apart)]
     rows = [
         [
             str(i + 1),

@@ -21,12 +21,14 @@ from bayes_ss.output.blocks import (
     percent,
     prints_as,
     signed,
+    unit_column,
 )
 from bayes_ss.output.fit_summary import caution_notes, data_sentence
 from bayes_ss.output.trend_summary import data_cautions
 from bayes_ss.spec.model import label
 
 _CRITERIA = {"A1": "A1, past", "A2": "A2, past", "A3": "A3, projected", "A4": "A4, both"}
+_BAND_NAMES = ("below the bands", "Vulnerable", "Endangered", "Critically End.")
 _AVERAGE = "an average of models"
 # The checks that come before the figures, which mean little without them.
 _FIRST = ("already_below", "none_seen", "mostly_zeros")
@@ -34,9 +36,9 @@ _FIRST = ("already_below", "none_seen", "mostly_zeros")
 
 def of_total(table: pd.DataFrame) -> pd.DataFrame:
     """Return the rows of a forecast that concern the whole population, which come last."""
-    if "site" not in table:
+    if (unit := unit_column(table)) is None:
         return table
-    return table[table["site"] == table["site"].iloc[-1]].drop(columns="site")
+    return table[table[unit] == table[unit].iloc[-1]].drop(columns=unit)
 
 
 def source_of(fit: Fit, models: dict[str, float] | None) -> str:
@@ -162,17 +164,22 @@ def red_list_blocks(result: Risk) -> list[Block]:
     return [
         f"Evidence for Red List criterion A. {red_list_finding(result)}{assumed}",
         Table(["", "window", "change"], changes, range(2, 3)),
-        Table(
-            ["", "below the bands", "Vulnerable", "Endangered", "Critically End."],
-            bands,
-            range(1, 5),
-        ),
+        Table(["", *_BAND_NAMES], bands, range(1, 5)),
+        *_unit_declines(result),
         "These are the probabilities that the decline lies in each band, not a listing. A1 "
         "applies only if its causes are reversible, are understood and have ceased; if any of the "
         "three may fail, A2 does. A4 is the worst window that spans the present. An assessor must "
         "also judge whether the series stands for the mature individuals of the whole taxon, and "
         "whether the change is a fluctuation.",
     ]
+
+
+def _unit_declines(result: Risk) -> list[Block]:
+    if result.red_list_by_unit is None:
+        return []
+    past = result.red_list_by_unit.xs("A2", level="criterion")
+    rows = [[name, _change(row), *map(chance, row[list(BANDS)])] for name, row in past.iterrows()]
+    return [Table([f"A2, each {past.index.name}", "change", *_BAND_NAMES], rows, range(1, 6))]
 
 
 def _change(row: pd.Series) -> str:
@@ -194,24 +201,25 @@ def _split(cautions: dict[str, str]) -> tuple[list[str], list[Block]]:
 
 
 def _site_forecasts(table: pd.DataFrame) -> list[Block]:
-    if "site" not in table:
+    if (unit := unit_column(table)) is None:
         return []
     last = table[table["time"] == table["time"].iloc[-1]]
-    limits = last[["site", "median", "lower", "upper"]].to_numpy()
+    limits = last[[unit, "median", "lower", "upper"]].to_numpy()
     rows = [[site, *map(amount, rest)] for site, *rest in limits]
     return [
-        "Each site at the last time:",
-        Table(["site", "median", "lower", "upper"], rows, range(1, 4)),
+        f"Each {unit} at the last time:",
+        Table([unit, "median", "lower", "upper"], rows, range(1, 4)),
     ]
 
 
 def _site_risks(result: Risk) -> list[Block]:
     if result.sites is None:
         return []
-    rows = [[site, *map(chance, rest)] for site, _, *rest in result.sites.itertuples()]
+    unit = result.sites.index.name
+    rows = [[name, amount(to), *map(chance, rest)] for name, to, *rest in result.sites.itertuples()]
     return [
-        f"The chance that each site alone falls to {amount(result.sites['threshold'].iloc[0])}:",
-        Table(["site", "chance", "lower", "upper", "averaged"], rows, range(1, 5)),
+        f"The chance that each {unit} alone falls to its threshold:",
+        Table([unit, "threshold", "chance", "lower", "upper", "averaged"], rows, range(1, 6)),
     ]
 
 

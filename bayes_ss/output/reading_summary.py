@@ -1,8 +1,10 @@
 """What was understood of a file, and what was left."""
 
+import numpy as np
 import pandas as pd
 
 from bayes_ss.data.observations import Observations
+from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites
 from bayes_ss.data.time_labels import label_at, labels_at
 from bayes_ss.data.times import label_of
@@ -28,6 +30,8 @@ def reading_record(data: Observations) -> Record:
     }
     if isinstance(data, Sites):
         return record | {"sites": len(data.sites), "empty_sites": data.empty_sites}
+    if isinstance(data, SeriesSet):
+        return record | {"series": data.series, "empty_series": data.empty_series}
     return record
 
 
@@ -51,7 +55,7 @@ def reading_blocks(data: Observations) -> list[Block]:
 def _unused(data: Observations) -> list[str]:
     """Return the other columns, but for those that describe the sites."""
     if not isinstance(data, Sites):
-        return list(data._others)
+        return [name for name in data._others if name not in data._error_columns]
     return [name for name in data._others if name not in data._site_columns]
 
 
@@ -59,6 +63,8 @@ def _rows(data: Observations) -> pd.DataFrame:
     columns: dict[str, object] = {"row": [data._row_name(row) for row in data._order]}
     if isinstance(data, Sites):
         columns["site"] = data.sites.index[data.site_index]
+    if isinstance(data, SeriesSet):
+        columns["series"] = np.array(data.series, dtype=object)[data.series_index]
     if data.labels:
         columns["label"] = labels_at(data, data.time)
     columns |= {"time": data.time, "abundance": data.abundance}

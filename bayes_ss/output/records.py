@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_ss.analysis.diagnosis.community import Interactions
 from bayes_ss.analysis.diagnosis.density_dependence import DensityTest
 from bayes_ss.analysis.diagnosis.identifiability import Diagnosis
 from bayes_ss.analysis.outlook.extinction import Risk
+from bayes_ss.analysis.outlook.retrospect import Retrospective
 from bayes_ss.analysis.trend.realised import Period
 from bayes_ss.analysis.trend.trends import Trend
 from bayes_ss.data.observations import Observations
+from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.monitoring.replicate_design import ReplicateDesign
@@ -63,6 +66,7 @@ def trend_record(result: Trend) -> Record:
         "comparison": result.comparison.to_dict(orient="index"),
         "flags": result.flags,
         "cautions": result.cautions,
+        "by_unit": None if result.by_unit is None else result.by_unit.to_dict(orient="index"),
         **_basis_record(result.fit),
     }
 
@@ -128,6 +132,7 @@ def risk_record(result: Risk) -> Record:
         "probability": {n: getattr(result, n) for n in ("estimate", "lower", "upper", "mean")},
         "red_list": None if result.red_list is None else result.red_list.to_dict(orient="index"),
         "sites": None if result.sites is None else result.sites.to_dict(orient="index"),
+        "red_list_by_unit": _nested(result.red_list_by_unit),
         "time_to_reach": result.time_to_reach._asdict(),
         "curve": result.curve.to_dict(orient="records"),
         **{
@@ -135,6 +140,27 @@ def risk_record(result: Risk) -> Record:
             for n in ("threshold", "horizon", "level", "flags", "cautions", "models", "seed")
         },
         **_basis_record(result.fit, result.models),
+    }
+
+
+def interactions_record(result: Interactions) -> Record:
+    """Describe interactions."""
+    tables = ("matrix", "lower", "upper", "stability")
+    return {
+        **{name: getattr(result, name).to_dict(orient="index") for name in tables},
+        "level": result.level,
+        "flags": result.fit.flags,
+        **_basis_record(result.fit),
+    }
+
+
+def retrospective_record(result: Retrospective) -> Record:
+    """Describe a retrospective analysis."""
+    return {
+        "assessments": result.table.to_dict(orient="records"),
+        "paths": result.paths.to_dict(orient="records"),
+        **{name: getattr(result, name) for name in ("mohns_rho", "failed", "level")},
+        **_basis_record(result.fit),
     }
 
 
@@ -152,6 +178,12 @@ def batch_record(table: pd.DataFrame, output: Path) -> Record:
     """Describe a finished batch."""
     counts = {status: np.sum(table["status"] == status) for status in ("ok", "failed")}
     return {"output": str(output), "series": len(table), **counts, **table.attrs}
+
+
+def _nested(table: pd.DataFrame | None) -> Record | None:
+    if table is None:
+        return None
+    return {name: table.loc[name].to_dict(orient="index") for name in table.index.unique(0)}
 
 
 def _period_record(period: Period) -> Record:
@@ -179,6 +211,8 @@ def _data_record(data: Observations) -> Record:
     }
     if isinstance(data, Sites):
         return record | {"sites": len(data.sites), "empty_sites": data.empty_sites}
+    if isinstance(data, SeriesSet):
+        return record | {"series": data.series, "empty_series": data.empty_series}
     return record
 
 

@@ -1,10 +1,13 @@
 """What happened to the population, as a manager would want to read it."""
 
+import pandas as pd
+
 from bayes_ss.analysis.trend.realised import Estimate, Period, proportional
 from bayes_ss.analysis.trend.trends import Trend
 from bayes_ss.data.durations import duration
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.time_labels import label_at
+from bayes_ss.engines.base import Engine
 from bayes_ss.inference.display import as_headline
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.output.blocks import Block, Heading, Table, number, percent, prints_as, signed
@@ -13,12 +16,20 @@ from bayes_ss.spec.model import label
 
 _DRIFTS = {
     "egss": "allows for both noises; use this one",
+    "joint": "the common drift, or else that of the total",
     "egoe": "too narrow unless there is no process noise",
     "egpn": "too wide if there is observation error",
     "humbert": "egss with a normal interval; often too narrow",
 }
 # The checks that change how the first lines must be read.
-_IN_HEADLINE = ("mostly_zeros", "not_converged", "none_seen", "outlier", "seasonal")
+_IN_HEADLINE = (
+    "mostly_zeros",
+    "not_converged",
+    "never_overlap",
+    "none_seen",
+    "outlier",
+    "seasonal",
+)
 _FEW_SURVEYS = 5
 COUNT_LAWS = {"poisson": "Poisson", "negbin": "negative binomial"}
 
@@ -29,7 +40,8 @@ def headline(result: Trend) -> str:
     data = result.fit.data
     whole = Period(result.start, result.end, result.realised, result.change)
     fall, recent = result.since_peak, result.recent
-    subject = "total of the sites" if engine_of(result.fit).units else "population"
+    engine = engine_of(result.fit)
+    subject = total_name(engine) if engine.units else "population"
     sentences = [f"The {subject} {_verdict(whole)}.", _figures(data, whole, result.level)]
     if fall is not None:
         words = (
@@ -44,6 +56,10 @@ def headline(result: Trend) -> str:
     if recent.start > result.start and recent.end == result.end:
         length = duration(data, recent.end - recent.start)
         sentences.append(f"In the last {length} it changed by {_with_limits(recent.change)}.")
+    if result.by_unit is not None and engine.needs_series:
+        each = _each_population(result.by_unit, _are_species(engine))
+        # Species that eat one another have no total worth reading.
+        sentences = [each] if _are_species(engine) else [*sentences, each]
     sentences += [result.cautions[name] for name in _IN_HEADLINE if name in result.cautions]
     if data.times.size <= _FEW_SURVEYS:
         sentences.append(
@@ -51,6 +67,11 @@ def headline(result: Trend) -> str:
             "these intervals assume that neither is far larger than the changes seen."
         )
     return " ".join([*sentences, *data_cautions(result.fit)])
+
+
+def total_name(engine: Engine) -> str:
+    """Say what a total is of."""
+    return f"total of the {f'{len(engine.units)} ' * engine.needs_series}{engine.unit_name}s"
 
 
 def later_cautions(result: Trend) -> dict[str, str]:
@@ -71,7 +92,58 @@ def data_cautions(fit: Fit) -> list[str]:
         sentences.append("This rests on a Tweedie model, for amounts that can be zero.")
     if data.se_log is not None:
         sentences.append("Each count is weighed by its known error.")
-    return sentences + data.warnings
+    return sentences + _series_cautions(fit) + data.warnings
+
+
+def _series_cautions(fit: Fit) -> list[str]:
+    engine, data = engine_of(fit), fit.data
+    if not engine.needs_series or len(engine.series_names) < 2:
+        return []
+    if not engine.units:
+        return [
+            f"The {len(engine.series_names)} series count one population, on the scale of "
+            f"{engine.series_names[0]}."
+        ]
+    if _are_species(engine):
+        return ["Any total adds up populations that act on one another, and may mean little."]
+    spans = pd.Series(data.time).groupby(engine.unit_index).agg(["min", "max"])
+    short = int(((spans["min"] > data.times[0]) | (spans["max"] < data.times[-1])).sum())
+    return [
+        f"The counts of {short} of them start late or end early, so their part is extrapolated "
+        "there."
+    ] * bool(short) + [
+        "If the series are indices of one population, which should not be added, use "
+        "--populations one."
+    ] * (engine.units == engine.series_names)
+
+
+def _are_species(engine: Engine) -> bool:
+    return any(on != of for on, of in engine.interactions)
+
+
+def _each_population(table: pd.DataFrame, with_figures: bool) -> str:
+    changes = {name: Estimate(*row) for name, row in table.filter(regex="^change").iterrows()}
+    if with_figures:
+        return " ".join(f"{name} changed by {_with_limits(x)}." for name, x in changes.items())
+    fell, rose = table["change_upper"] < 0, table["change_lower"] > 0
+    worst = table["change"].idxmin()
+    most = f", {worst} most, by {signed(changes[worst].estimate)[1:]}" * bool(fell[worst])
+    return f"Of the {len(table)}, {rose.sum()} clearly rose and {fell.sum()} clearly fell{most}."
+
+
+def _unit_table(result: Trend) -> list[Block]:
+    if result.by_unit is None or not engine_of(result.fit).needs_series:
+        return []
+    rows = [
+        [
+            name,
+            _with_limits(Estimate(*row.filter(regex="^change"))),
+            _with_limits(proportional(Estimate(*row.filter(regex="^realised"))), digits=1),
+            _with_limits(Estimate(*row.filter(regex="^recent_change"))),
+        ]
+        for name, row in result.by_unit.iterrows()
+    ]
+    return [Table(["population", "change", "realised trend", "recent change"], rows, range(1, 4))]
 
 
 def tendency(result: Trend) -> str:
@@ -97,7 +169,7 @@ def trend_blocks(result: Trend) -> list[Block]:
     return [
         Heading("Trend"),
         headline(result),
-        tendency(result),
+        *[tendency(result)] * (not _are_species(engine_of(result.fit))),
         data_sentence(result.fit.data),
         *trend_evidence(result),
     ]
@@ -120,6 +192,7 @@ def trend_evidence(result: Trend) -> list[Block]:
     ]
     return [
         Table(["period", "change", f"realised trend{_per(data)}"], periods, range(1, 3)),
+        *_unit_table(result),
         f"These are of the true abundance under {label(result.fit.model)}, with "
         f"{percent(result.level)} intervals that allow for counting error. The drift, in log "
         "abundance, must allow for good and bad years too:",

@@ -40,20 +40,23 @@ def as_model(
     detection: Columns = None,
     season: int | None = None,
     change_point: float | str | None = None,
+    **structure: Any,
 ) -> Model:
     """Return the model that a name or an instance stands for, with any further options."""
     given = {"stationary": stationary, "observation": observation, "shared_error": shared_error}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     terms = checked_terms(growth, detection, season, change_point).given
+    structure = {name: value for name, value in structure.items() if value is not None}
     is_file = isinstance(model, os.PathLike) or (isinstance(model, str) and model.endswith(".py"))
     is_function = callable(model) and not isinstance(model, type)
     found: Any = custom_model(model) if is_file or is_function else model  # type: ignore[arg-type]
     if isinstance(found, Model):
-        if not (options or fixed or terms):
+        if not (options or fixed or terms or structure):
             return found
         if isinstance(found, CustomModel):
             raise DataError("To change what your own model fixes or observes, edit it.")
-        options = {name: getattr(found, name) for name in given} | found._options | options
+        own = {name: getattr(found, name) for name in given} | found._options
+        options = own | ({"stationary": None} if isinstance(found, Joint) else {}) | options
         found, fixed, terms = (
             type(found),
             found.fixed | dict(fixed or {}),
@@ -71,7 +74,12 @@ def as_model(
             f"{found.name} cannot take {', '.join(terms)}, which needs a linear model of one "
             "population. Use egss, gss or ouss, or write a model file."
         )
-    return found(fixed=fixed, **options, **terms)
+    if structure and found is not Joint:
+        raise DataError(
+            f"Only the model joint has a choice of {', '.join(structure)}, and this is "
+            f"{found.name}. Use that model, or leave out the option."
+        )
+    return found(fixed=fixed, **options | structure, **terms)
 
 
 def is_unaltered(model: Model) -> bool:

@@ -66,8 +66,8 @@ def simulate(
     if isinstance(model, Joint):
         if not isinstance(time, SeriesSet):
             raise DataError("To simulate joint, give a SeriesSet whose series and times to copy.")
-        varied = with_abundances(time, 1.0 + time.time_index)
-        design = joint_design(model, varied, sizes_of(varied))[0]
+        varied = with_abundances(time, (1 + time.time_index).astype(float))
+        design: Design = joint_design(model, varied, sizes_of(varied))[0]
         return _simulate_like(design, params, time, generator(seed))
     if sites is not None or isinstance(time, Sites):
         raise DataError(f"Only the spatial model has sites, and this is {model.name}.")

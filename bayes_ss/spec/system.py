@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
+from typing import Self
 
 import numpy as np
 
@@ -68,7 +69,7 @@ class Design:
         growth = self.covariates.growth_over(times[:-1], times[1:], self.reach)
         return times[:-1] - self.data.times[0], gaps_between(self.model, times)[1:], growth
 
-    def through(self, times: Floats) -> "Design":
+    def through(self, times: Floats) -> Self:
         """Add some times, and what lies on the way to them."""
         after = np.minimum(np.searchsorted(self.times, times - 1e-9), self.times.size - 1)
         new = times[abs(self.times[after] - times) > 1e-9]

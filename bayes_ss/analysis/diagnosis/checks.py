@@ -17,7 +17,7 @@ from bayes_ss.data.time_labels import label_at
 from bayes_ss.engines.base import Engine, Residual
 from bayes_ss.engines.choice import bind
 from bayes_ss.inference.ensemble import weighed_ensemble
-from bayes_ss.inference.flags import FLAGS
+from bayes_ss.inference.flags import FLAGS, unidentified
 from bayes_ss.inference.result import Fit, engine_of, kept, posterior_of, values_of
 
 # The p-value under which each test raises its flag. Together they stay under 10%.
@@ -26,6 +26,7 @@ _CUTS = {
     "changing_trend": 0.02,
     "autocorrelated_residuals": 0.01,
     "seasonal": 0.005,
+    "shared_years": 0.01,
 }
 _FEWEST_ROWS, _FEWEST_RESIDUALS, _FEWEST_ZEROS = 6, 8, 3
 _FIRST_YEAR = 1500  # times without a unit are taken as years from here on
@@ -56,6 +57,7 @@ def check(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
         A row for each of `outlier`, `changing_trend`, `autocorrelated_residuals`, `seasonal` and
         `none_seen`: whether it is `flagged`; its `p_value`, which is NaN where the data are too few
         or it is no test; and, if it is flagged, any `time` that it concerns and a `message`.
+        Several series add `shared_years` and `never_overlap`.
         ``attrs`` has the `flags`.
     """
     check_level(level)
@@ -91,10 +93,13 @@ def _residuals(fit: Fit) -> list[Residual]:
 
 def _checks(fit: Fit, level: float) -> Iterator[Check]:
     engine = engine_of(fit)
-    can_refit = engine.has_likelihood and not engine.units
+    can_refit = engine.has_likelihood and not engine.series_names
     yield _outlier(engine, level) if can_refit else _largest_residual(engine, _residuals(fit))
     yield from _patterns(fit)
     yield _none_seen(engine)
+    if engine.needs_series:
+        yield _shared_years(engine, _residuals(fit))
+        yield Check("never_overlap", bool(engine.unidentified), message=unidentified(engine))
 
 
 def _patterns(fit: Fit) -> Iterator[Check]:
@@ -162,7 +167,11 @@ def _largest_residual(engine: Engine, rows: list[Residual]) -> Check:
     if len(rows) < _FEWEST_ROWS:
         return Check("outlier")
     worst = max(rows, key=lambda row: abs(row.residual))
-    where = f" at {engine.units[worst.unit]}" if engine.units else ""
+    where = (
+        f" {'of' if engine.needs_series else 'at'} {engine.series_names[worst.unit]}"
+        if engine.series_names
+        else ""
+    )
     words = (
         f"The count{where} in {label_at(engine.data, worst.time)} is an outlier: it is far "
         f"{'above' if worst.residual > 0 else 'below'} what the model expects. Check it, and "
@@ -170,6 +179,16 @@ def _largest_residual(engine: Engine, rows: list[Residual]) -> Check:
     )
     p_value = min(2 * len(rows) * float(scipy.special.ndtr(-abs(worst.residual))), 1.0)
     return _judged("outlier", p_value, worst.time, words)
+
+
+def _shared_years(engine: Engine, rows: list[Residual]) -> Check:
+    """Test whether the residuals of a time add up to more than independent ones would."""
+    totals = _of_total(engine, rows)[1]
+    own = [row.residual for row in rows if row.unit >= 0]
+    if not (engine.units and engine.has_likelihood) or totals.size < _FEWEST_RESIDUALS:
+        return Check("shared_years")
+    statistic = totals @ totals / np.mean(np.square(own))
+    return _judged("shared_years", float(scipy.special.chdtrc(totals.size, statistic)))
 
 
 def _none_seen(engine: Engine) -> Check:

@@ -11,6 +11,7 @@ import scipy
 from bayes_ss._errors import DataError, EstimationError, check_choice
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.reading import Source, read
+from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.engines.base import Contrasts
 from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.engines.surface import LIKELIHOODS
@@ -23,6 +24,12 @@ from bayes_ss.spec.terms import Terms
 
 _NEEDED = "the exact likelihood that a comparison needs"
 _NO_TREND, _NO_ERROR = {"mu": 0.0}, {"tau2": 0.0}
+_VARIANCES = (
+    ("equal", "equal"),
+    ("unequal", "equal"),
+    ("correlated", "equal"),
+    ("correlated", "unequal"),
+)
 _MAIN_MODELS = ("egoe", "egpn", "egss", "ouss")
 _COUNT_MODELS = (
     "egoe",
@@ -53,7 +60,7 @@ def compare(
     seed: Seed = None,
     **terms: Any,
 ) -> pd.DataFrame:
-    """Rank models of one series, best first.
+    """Rank models of one series, or structures of several, best first.
 
     Parameters
     ----------
@@ -61,7 +68,8 @@ def compare(
         A series to fit, or a list or dict of fits to the same data by the same method.
     models : sequence of str or Model, optional
         The default is egoe, egpn, egss and ouss and, unless the method is "bayes", their
-        submodels. It includes gss where that differs from ouss.
+        submodels. It includes gss where that differs from ouss. For several series it is ten
+        structures of joint, as one population and as a population each.
     method : {"differences", "ml", "reml", "bayes"}, optional
         The default, "differences", is bounded and concerns the same data under every model.
         It is "ml" where a model has no such likelihood.
@@ -80,7 +88,8 @@ def compare(
         `model`, the number of parameters `k`, `loglik`, `aic`, `aicc`, `bic`, `delta`, `weight`
         and `flags`. Bayesian fits are ranked by how well they predict each survey from the ones
         before: `model`, `elpd`, `se`, `delta`, `delta_se`, `weight`, `refits` and `flags`.
-        ``attrs["left_out"]`` gives the reason for each default model that is absent.
+        ``attrs["left_out"]`` gives the reason for each default model that is absent, and for
+        several series ``attrs["populations"]`` the number that each structure has.
 
     Raises
     ------
@@ -97,19 +106,24 @@ def compare(
             raise DataError("Fits already have their model and method. Give those with data only.")
         fits = dict(data) if isinstance(data, Mapping) else _by_label(data)
     else:
-        seed, chosen = (
-            repeatable(seed),
-            _defaults(method, observation, bool(terms)) if models is None else models,
-        )
+        seed, chosen = repeatable(seed), models
+        if chosen is None:
+            is_several = isinstance(data, SeriesSet)
+            chosen = structures() if is_several else _defaults(method, observation, bool(terms))
         candidates = [
             built_in(as_model(each, observation=observation, **terms), _NEEDED) for each in chosen
         ]
         kinds = [engine_class(model) for model in candidates]
-        if kinds and kinds[0].needs_sites:
+        if kinds and (kinds[0].needs_sites or kinds[0].needs_series):
             data = bind(candidates[0], data).data
         elif not isinstance(data, Observations):
             data = read(data, covariates=[x for m in candidates for x in m.terms.columns] or None)
         _check_same_scale(candidates)
+        if not all(kind.methods.count("ml") for kind in kinds):
+            raise DataError(
+                "A comparison needs a likelihood, which counts at several sites or in several "
+                "series lack. Fit the widest model, and read its intervals."
+            )
         method = method or (
             "differences" if all("differences" in x.methods for x in kinds) else "ml"
         )
@@ -125,7 +139,21 @@ def compare(
     else:
         table = _information_criteria(fits, criterion)
     table.attrs |= {"method": next(iter(fits.values())).method, "left_out": left_out}
+    if engine_of(next(iter(fits.values()))).needs_series:
+        table.attrs["populations"] = {n: len(engine_of(x).units) or 1 for n, x in fits.items()}
     return table
+
+
+def structures(populations: Any = None) -> list[Model]:
+    """Return the usual ways in which several series may be related, with any other grouping."""
+    found = [as_model("joint", populations="one", error=x) for x in ("equal", "unequal")]
+    for grouping in ["each"] + [populations] * (populations not in (None, "each", "one")):
+        found += [
+            as_model("joint", populations=grouping, drift=drift, noise=noise, error=error)
+            for drift in ("equal", "unequal")
+            for noise, error in _VARIANCES
+        ]
+    return found
 
 
 def _defaults(
@@ -229,7 +257,7 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
 
 def _rows(fitted: Fit) -> np.ndarray:
     data = fitted.data
-    return np.c_[data.time, data.abundance, data.effort, engine_of(fitted).unit_index]
+    return np.c_[data.time, data.abundance, data.effort, engine_of(fitted).series_index]
 
 
 def _contrasts(fitted: Fit) -> Contrasts:

@@ -18,6 +18,7 @@ from bayes_ss.engines.prior_draws import draw_priors
 from bayes_ss.engines.surface import LIKELIHOODS, RIVAL_MODE
 from bayes_ss.inference import fitting
 from bayes_ss.inference.display import Readable
+from bayes_ss.inference.flags import unidentified
 from bayes_ss.inference.result import Fit, draws_by_clones, draws_of, engine_of, priors_of
 from bayes_ss.inference.shrinkage import behaviour
 from bayes_ss.kernels.jit import Floats
@@ -127,8 +128,10 @@ def diagnosis_of(
             partner=partner,
             overlap=overlap(prior[name], posterior[name]) if name in prior else math.nan,
         )
-        is_log = engine.has_likelihood and name in ("mu", "x0")
+        is_log = engine.has_likelihood and variable_name(name) in ("mu", "x0", "equilibrium")
         verdict, reasons = judge(evidence, quantity.domain, is_log)
+        if name in engine.unidentified:
+            verdict, reasons = "not_estimable", [engine.unidentified[name]]
         if verdict == "estimable" and unsettled:
             verdict, reasons = "weak", ["cloning did not settle, so it cannot be vouched for"]
         rows[name] = {"verdict": verdict, "reasons": reasons, **evidence._asdict()}
@@ -225,11 +228,17 @@ def _combinations(
 def _advice(judged: Fit, clone: Fit | None, verdicts: dict[str, str]) -> list[str]:
     model, data = judged.model, judged.data
     doubtful = {name for name in model.free if verdicts[name] != "estimable"}
-    cells = len(set(zip(data.time, engine_of(judged).unit_index, strict=True)))
+    cells = len(set(zip(data.time, engine_of(judged).series_index, strict=True)))
     has_replicates, plain = cells < len(data), set(map(variable_name, doubtful))
-    variances = bool(doubtful & {"sigma2", "beta2", "tau2"}) and "tau2" in model.free
+    variances = bool(plain & {"sigma2", "beta2", "tau2"}) and "tau2" in map(
+        variable_name, model.free
+    )
+    engine = engine_of(judged)
     forgetful = "no_autocorrelation" in judged.flags
     advice = {
+        f"{unidentified(engine)} Count them side by side for a few years.": bool(
+            engine.unidentified
+        ),
         "Take two or more replicate counts at each survey, or at some. They measure observation "
         "error directly, which separates it from process noise.": variances and not has_replicates,
         "More replicates would sharpen tau2, and more years the process noise.": (
@@ -239,7 +248,8 @@ def _advice(judged: Fit, clone: Fit | None, verdicts: dict[str, str]) -> list[st
         "Survey more often: one count has been forgotten by the next.": forgetful,
         "A longer series, or one that starts far from equilibrium, would show the strength of "
         "regulation.": bool(plain & {"c", "theta", "gamma"}) and not forgetful,
-        "Add sites close to others, which show how far the noise is shared.": "rho" in doubtful,
+        "Add sites close to others, which show how far the noise is shared.": "rho" in doubtful
+        and engine.needs_sites,
         "More sites would show how much they differ.": bool(
             plain & {"sigma2_level", "sigma2_trend"}
         ),

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from bayes_ss.data.observations import with_labels
-from bayes_ss.engines.base import Residual
+from bayes_ss.engines.base import Residual, and_total
 from bayes_ss.inference.result import Fit, engine_of, posterior_of, values_of
 
 
@@ -26,13 +26,14 @@ def residuals(fit: Fit) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        Any `site`; then `time`, `log_observed`, `log_predicted`, the `sd` of the prediction error
-        (for counts, of the state), and `residual`.
+        Any `site` or `series`; then `time`, `log_observed`, `log_predicted`, the `sd` of the
+        prediction error (for counts, of the state), and `residual`.
     """
     engine = engine_of(fit)
     rows = engine.residuals(values_of(fit), posterior_of(fit))
     table = pd.DataFrame(rows, columns=list(Residual._fields))
     units = table.pop("unit")
-    if engine.units:
-        table.insert(0, "site", [engine.units_and_total[unit] for unit in units])
+    if engine.series_names:
+        names = and_total(engine.series_names)
+        table.insert(0, "series" if engine.needs_series else "site", [names[x] for x in units])
     return with_labels(table, fit.data)

@@ -62,9 +62,9 @@ class Average(NamedTuple):
         }
         return self._replace(parts=parts)
 
-    def totals(self, times: Floats, rng: np.random.Generator) -> Floats:
+    def totals(self, times: Floats, rng: np.random.Generator, unit: int = -1) -> Floats:
         """Return the log abundance as (draw, time)."""
-        return np.concatenate([each.totals(times, rng) for each in self.parts.values()])
+        return np.concatenate([each.totals(times, rng, unit) for each in self.parts.values()])
 
     def surveys(self, elapsed: Floats, rng: np.random.Generator) -> Iterator[tuple[Floats, Floats]]:
         """Yield the states and their counts at each time since the last survey."""

@@ -11,7 +11,7 @@ from bayes_ss.analysis.trend.defaults import answering_fit
 from bayes_ss.data.reading import Source
 from bayes_ss.inference.ensemble import Ensemble, ensemble_of
 from bayes_ss.inference.flags import FLAGS
-from bayes_ss.inference.result import Fit, kept
+from bayes_ss.inference.result import Fit, engine_of, kept
 from bayes_ss.spec.terms import Terms
 
 Outlook = Ensemble | Average
@@ -28,9 +28,9 @@ class Basis(NamedTuple):
     def of(
         cls, source: Source | Fit, observation: str | None, terms: Terms | None = None
     ) -> "Basis":
-        """Take a fit as it is, and data as a call for the average."""
+        """Take a fit as it is, and one series as a call for the average."""
         fit, notes = answering_fit(source, observation, terms or Terms())
-        return cls(fit, not isinstance(source, Fit), notes)
+        return cls(fit, not (isinstance(source, Fit) or engine_of(fit).series_names), notes)
 
     def outlook(self, times: ArrayLike = ()) -> Outlook:
         """Draw the paths, through any times besides the schedule."""

@@ -18,6 +18,8 @@ from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.spec.simulation import Seed, generator, repeatable
 
+_MOST_LISTED = 30
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Risk(Readable):
@@ -50,7 +52,9 @@ class Risk(Readable):
     seed : int
     sites : pandas.DataFrame or None
         With sites, all the above concerns their total. This has each one's `threshold`, and its
-        `estimate`, `lower`, `upper` and `mean` by the horizon.
+        `estimate`, `lower`, `upper` and `mean` by the horizon. So too for populations.
+    red_list_by_unit : pandas.DataFrame or None
+        The rows of `red_list` for each population, or for each of up to 30 sites.
     """
 
     estimate: float
@@ -69,6 +73,7 @@ class Risk(Readable):
     sites: pd.DataFrame | None = None
     cautions: dict[str, str] = field(default_factory=dict)
     models: dict[str, float] | None = None
+    red_list_by_unit: pd.DataFrame | None = None
 
 
 def risk(
@@ -99,7 +104,8 @@ def risk(
     generation_length : float, optional
         In the data's unit of time. It adds the evidence for Red List criterion A.
     site_threshold : float, optional
-        The abundance of each site by itself. The default is `threshold`.
+        The abundance of each site by itself. The default is `threshold`, or for the populations
+        of `joint` a fifth of each one's own.
     observation : str, optional
         For data, as in `trend`.
     level : float
@@ -114,10 +120,10 @@ def risk(
     return risk_from(basis, threshold, horizon, generation_length, site_threshold, level, seed)
 
 
-def default_threshold(fit: Fit) -> float:
+def default_threshold(fit: Fit, unit: int = -1) -> float:
     """Return a fifth of the present abundance to two figures, but never under one animal."""
     data, paths = fit.data, ensemble_of(fit).paths
-    fifth = float(f"{0.2 * np.exp(np.median(with_total(paths.states)[:, -1, -1])):.2g}")
+    fifth = float(f"{0.2 * np.exp(np.median(with_total(paths.states)[:, -1, unit])):.2g}")
     return fifth if is_fractional(data.abundance).any() else max(fifth, 1 / float(data.effort[-1]))
 
 
@@ -134,16 +140,19 @@ def risk_from(
     engine, (first, last) = engine_of(basis.fit), basis.fit.data.times[[0, -1]]
     horizon = float(last - first) if horizon is None else horizon
     threshold = default_threshold(basis.fit) if threshold is None else threshold
-    site_threshold = threshold if site_threshold is None else site_threshold
     check_positive("The threshold", threshold)
-    check_positive("The threshold of a site", site_threshold)
+    sites = engine.units if len(engine.units) > 1 else []
+    own = [threshold if site_threshold is None else site_threshold] * len(sites)
+    if site_threshold is not None:
+        check_positive("The threshold of a site", site_threshold)
+    elif engine.needs_series:  # colonies, and still more species, differ too much to share one
+        own = [default_threshold(basis.fit, unit) for unit in range(len(sites))]
     check_positive("The horizon", horizon)
     windows = None if generation_length is None else Windows.of(engine, generation_length)
     elapsed, seed = times_ahead(engine, horizon), repeatable(seed)
     rng, probabilities = generator(seed), median_and_limits(level)
     outlook = basis.outlook(windows.times if windows else ())
-    sites = engine.units if len(engine.units) > 1 else []
-    chances = outlook.passage(np.log([site_threshold] * len(sites) + [threshold]), elapsed, rng)
+    chances = outlook.passage(np.log([*own, threshold]), elapsed, rng)
     below = np.mean(outlook.resized(4000).totals(np.array([last]), rng) <= np.log(threshold))
     cautions = {"already_below": FLAGS["already_below"]} if below > 0.5 else {}
     cautions |= basis.cautions(outlook, level)
@@ -155,12 +164,17 @@ def risk_from(
     reached = np.r_[0, elapsed][
         np.searchsorted(np.r_[min(below, mean[0]), mean], mean[-1] * probabilities)
     ]
+    declines, each_own = red_list(outlook, windows, level, rng) if windows else None, None
+    if windows and 0 < len(sites) <= _MOST_LISTED:
+        tables = {x: red_list(outlook, windows, level, rng, i) for i, x in enumerate(sites)}
+        each_own = pd.concat(tables, names=[engine.unit_name])
     return Risk(
         **{name: float(column[-1]) for name, column in summary.items()},
         curve=with_labels(curve, engine.data),
         time_to_reach=Estimate(*np.where(mean[-1] > 0, reached, np.nan).tolist()),
-        red_list=red_list(outlook, windows, level, rng) if windows else None,
-        sites=pd.DataFrame({"threshold": site_threshold, **at_sites}, pd.Index(sites, name="site"))
+        red_list=declines,
+        red_list_by_unit=each_own,
+        sites=pd.DataFrame({"threshold": own, **at_sites}, pd.Index(sites, name=engine.unit_name))
         if sites
         else None,
         threshold=threshold,

@@ -52,9 +52,9 @@ def forecast(
     pandas.DataFrame
         `time`; `median`, `lower` and `upper`, of the true abundance; and `count_lower` and
         `count_upper`, of one count, per unit of effort at the effort of the last. With sites,
-        `site` names each of them and then their "total". Dates and seasons add their `label`.
-        ``attrs`` has the `level`, the `seed`, any `flags` with their sentences in `cautions`, and
-        the weights of any averaged `models`.
+        `site` names each of them and then their "total", as `population` does for `joint`. Dates
+        and seasons add their `label`. ``attrs`` has the `level`, the `seed`, any `flags` with their
+        sentences in `cautions`, and the weights of any averaged `models`.
     """
     check_level(level)
     return forecast_from(Basis.of(fit, observation), until, steps, level, seed)
@@ -93,7 +93,7 @@ def forecast_from(
     table = pd.DataFrame(limits, columns=["median", "lower", "upper", "count_lower", "count_upper"])
     table.insert(0, "time", np.resize(times, len(table)))
     if engine.units:
-        table.insert(0, "site", np.repeat(engine.units_and_total, times.size))
+        table.insert(0, engine.unit_name, np.repeat(engine.units_and_total, times.size))
     cautions, table = basis.cautions(outlook, level), with_labels(table, data)
     table.attrs = {"level": level, "seed": seed, "flags": list(cautions), "cautions": cautions}
     table.attrs["models"] = weights_of(outlook)

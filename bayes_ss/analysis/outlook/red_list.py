@@ -59,7 +59,7 @@ class Windows(NamedTuple):
 
 
 def red_list(
-    outlook: Outlook, windows: Windows, level: float, rng: np.random.Generator
+    outlook: Outlook, windows: Windows, level: float, rng: np.random.Generator, unit: int = -1
 ) -> pd.DataFrame:
     """Tabulate the decline in each window, and the probability of each band.
 
@@ -68,7 +68,7 @@ def red_list(
     """
     times, first = windows.times, outlook.engine.data.times[0]
     ahead, behind = (
-        dict(zip(each, source.resized(20_000).totals(each, rng).T, strict=True))
+        dict(zip(each, source.resized(20_000).totals(each, rng, unit).T, strict=True))
         for source, each in ((outlook, times), (history_of(outlook), np.array(windows.past[1:])))
     )
 

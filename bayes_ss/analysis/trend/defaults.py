@@ -8,6 +8,7 @@ from bayes_ss._errors import DataError
 from bayes_ss.analysis.diagnosis.checks import is_flagged
 from bayes_ss.data.observations import Observations, is_fractional
 from bayes_ss.data.reading import Source, read
+from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.engines.choice import bind
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.maximum import fit_maximum
@@ -71,7 +72,10 @@ def answering_fit(
 
 
 def trend_fit(data: Observations, observation: str | None = None, terms: Terms = _NO_TERMS) -> Fit:
-    """Fit egss, even to so few counts that only an average over its variances means anything."""
+    """Fit egss, even to so few counts that only an average over its variances means anything.
+
+    Several series are taken as populations that may share their good and bad years.
+    """
     if data.times.size < _FEWEST_TIMES:
         raise DataError(
             f"Too few points: a change cannot be told from error with surveys at fewer than "
@@ -80,6 +84,9 @@ def trend_fit(data: Observations, observation: str | None = None, terms: Terms =
     if not data.abundance.any():
         raise DataError("Every count is zero, so there is no abundance whose change could be told.")
     observation = observation or default_observation(data)
+    if isinstance(data, SeriesSet):
+        model = as_model("joint", observation=observation, noise="correlated", **terms.given)
+        return fit(data, model, seed=1)
     engine = bind(as_model("egss", observation=observation, **terms.given), data)
     is_constant = np.ptp(data.abundance / data.effort) == 0 and not engine.has_counts
     is_few = len(data) <= len(engine.model.free) or data.times.size == _FEWEST_TIMES

@@ -1,8 +1,10 @@
 """What happened to the true abundance over a period."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayes_ss.engines.paths import Paths, median_and_limits, with_total
 from bayes_ss.kernels.jit import Floats
@@ -50,6 +52,22 @@ def period_of(paths: Paths, schedule: Floats, start: float, end: float, level: f
         estimate_of(totals @ centred / (centred @ centred), level),
         proportional(estimate_of(totals[:, -1] - totals[:, 0], level)),
     )
+
+
+def periods_by_unit(
+    paths: Paths, schedule: Floats, periods: dict[str, Period], level: float
+) -> pd.DataFrame:
+    """Tabulate some periods for each unit by itself. Their names go before those of the columns."""
+    rows = []
+    for unit in range(paths.states.shape[-1]):
+        own, row = replace(paths, states=paths.states[..., [unit]]), dict[str, float]()
+        for lead, period in periods.items():
+            found = period_of(own, schedule, period.start, period.end, level)
+            for name in ("realised", "change"):
+                columns = (lead + name + part for part in ("", "_lower", "_upper"))
+                row |= dict(zip(columns, getattr(found, name), strict=True))
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def since_peak(paths: Paths, schedule: Floats, whole: Period, level: float) -> Period | None:

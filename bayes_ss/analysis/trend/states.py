@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from bayes_ss._errors import DataError, check_choice, check_level
 from bayes_ss.data.columns import to_numbers
 from bayes_ss.data.observations import with_labels
-from bayes_ss.engines.base import Engine, thinned
+from bayes_ss.engines.base import thinned
 from bayes_ss.engines.paths import Mixture, Paths, median_and_limits
 from bayes_ss.inference.ensemble import ensemble_of, plausible
 from bayes_ss.inference.result import Fit, engine_of, posterior_of, values_of
@@ -48,7 +48,8 @@ def states(
     pandas.DataFrame
         `time`; `observed`, the geometric mean of the counts there, per unit of effort (or, with
         zeros or sites, their mean); `estimate`, `lower` and `upper`, as abundance; `log_mean` and
-        `log_sd`, of X(t). Dates and seasons add their `label`, and a spatial fit the `site`.
+        `log_sd`, of X(t). Dates and seasons add their `label`, a spatial fit the `site`, and
+        a joint one any `population`, to whose scale its counts are brought.
         ``attrs`` has any `flags`.
     """
     check_choice("kind of state", kind, ("smoothed", "filtered", "leave_one_out"))
@@ -70,9 +71,7 @@ def states(
     else:
         law = engine.states(thinned(plausible(fit).draws, _MOST_DRAWS), wanted, kind)
     limits = law.quantiles(median_and_limits(level))
-    table = state_table(
-        engine, wanted, dict(zip(("estimate", "lower", "upper"), limits, strict=True))
-    )
+    table = state_table(fit, wanted, dict(zip(("estimate", "lower", "upper"), limits, strict=True)))
     table["log_mean"], table["log_sd"] = (each.T.ravel() for each in law.moments())
     table.attrs["flags"] = plausible(fit).flags if averages else []
     return table
@@ -93,16 +92,17 @@ def own_paths(fit: Fit) -> Paths:
     return engine_of(fit).posterior_paths(posterior, fit.data.times, rng)
 
 
-def state_table(engine: Engine, times: Floats, logs: Mapping[str, Floats]) -> pd.DataFrame:
+def state_table(fit: Fit, times: Floats, logs: Mapping[str, Floats]) -> pd.DataFrame:
     """Set estimates of log abundance, each as (time, unit), beside the counts, as abundance."""
-    data, units = engine.data, max(len(engine.units), 1)
-    rows = pd.DataFrame({"count": data.abundance, "effort": data.effort})
+    engine, data = engine_of(fit), fit.data
+    units, scale = max(len(engine.units), 1), engine.scale_of_rows(values_of(fit))
+    rows = pd.DataFrame({"count": data.abundance, "effort": data.effort * scale})
     cells = [engine.unit_index, data.time]
-    if data.abundance.min() > 0 and not engine.units:
-        observed = np.exp(pd.Series(data.log_abundance).groupby(cells).mean())
+    if data.abundance.min() > 0 and (engine.needs_series or not engine.units):
+        observed = np.exp(pd.Series(data.log_abundance - np.log(scale)).groupby(cells).mean())
     else:
         observed = rows["count"].groupby(cells).sum() / rows["effort"].groupby(cells).sum()
-    table = {"site": np.repeat(engine.units, times.size)} if engine.units else {}
+    table = {engine.unit_name: np.repeat(engine.units, times.size)} if engine.units else {}
     table["time"] = np.tile(times, units)
     table["observed"] = observed.reindex(
         pd.MultiIndex.from_product([range(units), times])

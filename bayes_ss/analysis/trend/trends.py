@@ -18,6 +18,7 @@ from bayes_ss.analysis.trend.realised import (
     Period,
     estimate_of,
     period_of,
+    periods_by_unit,
     proportional,
     since_peak,
 )
@@ -80,8 +81,12 @@ class Trend(Readable):
         Those of the fit, and of its checks.
     cautions : dict
         The sentence of each flag that bears on the answer.
+    by_unit : pandas.DataFrame or None
+        With sites or populations, all the above concerns their total. This has each one's
+        `realised`, `change`, `recent_realised` and `recent_change`, each with `_lower` and
+        `_upper`.
     fit : Fit
-        The fit that was given, or else that of egss.
+        The fit that was given, or else that of egss or joint.
     """
 
     estimate: float
@@ -100,6 +105,7 @@ class Trend(Readable):
     since_peak: Period | None = None
     flags: list[str] = field(default_factory=list)
     cautions: dict[str, str] = field(default_factory=dict)
+    by_unit: pd.DataFrame | None = None
 
     @property
     def percent_per_time(self) -> Estimate:
@@ -130,7 +136,8 @@ def trend(
     Parameters
     ----------
     data : Observations, pandas.DataFrame, path or Fit
-        Data are fitted by egss, with any season that they show. A fit of any model gives the
+        Data are fitted by egss, with any season that they show; and several series by joint, as
+        populations that may share their good and bad years. A fit of any model gives the
         change under that model; with sites, that of their total.
     start, end : float, str or date, optional
         The period. The default is the whole series. The drift always rests on all of it.
@@ -170,14 +177,20 @@ def trend_from(
     whole = period_of(ensemble.paths, engine.schedule, *period, level)
     cautions = {x: FLAGS[x] for x in ensemble.flags} | cautions_of(fitted, level) | cautions
     interval, rows = drifts_of(fitted, level)
+    recent, by_unit = period_of(ensemble.paths, engine.schedule, since, last, level), None
+    if engine.units:
+        periods = {"": whole, "recent_": recent}
+        by_unit = periods_by_unit(ensemble.paths, engine.schedule, periods, level)
+        by_unit.index = pd.Index(engine.units, name=engine.unit_name)
     return Trend(
-        *rows["egss"],
+        *next(iter(rows.values())),
+        by_unit=by_unit,
         level=level,
         comparison=pd.DataFrame.from_dict(rows, orient="index", columns=list(Estimate._fields)),
         equivalence=None if negligible is None else _equivalence(interval, negligible, level),
         fit=fitted,
         **whole._asdict(),
-        recent=period_of(ensemble.paths, engine.schedule, since, last, level),
+        recent=recent,
         since_peak=since_peak(ensemble.paths, engine.schedule, whole, level),
         flags=list(dict.fromkeys([*fitted.flags, *cautions])),
         cautions=cautions,
@@ -209,14 +222,16 @@ def drifts_of(
     """Return the interval of the drift, and its limits by each way of finding them."""
     engine, data = engine_of(fitted), fitted.data
     terms = fitted.model.terms._replace(change_point=None)
-    if not engine.units:
+    if not engine.series_names:
         egss = as_model("egss", observation=engine.observation, **terms.given)
         if fitted.model != egss or fitted.method != engine.methods[0]:
             fitted = trend_fit(data, engine.observation, terms)
     interval = engine_of(fitted).drift_interval()
     if interval is None:
         averaged = averaged_drift(fitted)
-        return averaged, {"egss": estimate_of(averaged.draws, level)}
+        return averaged, {
+            "joint" if engine.needs_series else "egss": estimate_of(averaged.draws, level)
+        }
     estimate, reach = fitted.params["mu"], scipy.special.ndtri((1 + level) / 2) * fitted.se["mu"]
     rows = {"egss": Estimate(estimate, *interval.at(level))}
     for name in ("egoe", "egpn"):

@@ -66,7 +66,7 @@ class Bootstrap(Readable):
         lower, upper = percentiles(np.concatenate(chunks), self.level)
         estimate = engine.states(values, times, "smoothed").moments()[0]
         logs = {"estimate": estimate, "lower": estimate + lower, "upper": estimate + upper}
-        return state_table(engine, times, logs)
+        return state_table(self.fit, times, logs)
 
     @property
     def _succeeded(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from bayes_ss.analysis.trend.realised import estimate_of
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES, bootstrap
 from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
 from bayes_ss.engines.surface import LIKELIHOODS
-from bayes_ss.inference.ensemble import plausible
+from bayes_ss.inference.ensemble import needs_nuts, plausible
 from bayes_ss.inference.maximum import fit_maximum
 from bayes_ss.inference.result import Cloning, Fit, draws_of, engine_of, kept
 from bayes_ss.spec.parameters import REAL
@@ -35,7 +35,8 @@ def intervals(
     method : {"profile", "wald", "bootstrap", "posterior"}, optional
         The default for ML and REML is profile intervals, with the interval of `trend` for a
         trend; beyond the five plain Gaussian models and sites, they are widened over the plausible
-        values. For a Bayesian fit it is equal-tailed posterior intervals, and otherwise Wald's.
+        values. For a Bayesian fit it is equal-tailed posterior intervals, for MAP without priors of
+        your own those of the plausible values, and otherwise Wald's.
     level : float
     resamples, seed : optional
         As for `bootstrap`.
@@ -69,6 +70,8 @@ def _table(
         notes = {"resamples": resamples, "failed": result.failed, "seed": result.seed}
     elif fit.method == "bayes":
         limits = _posterior(fit, level)
+    elif fit.method == "map" and method is None and not needs_nuts(fit):
+        limits |= _widened(fit, limits, level)
     elif fit.cloning is not None:
         limits |= _off_peak(fit, fit.cloning, level)
     elif method == "profile" or (method is None and has_profile(fit)):
@@ -185,12 +188,19 @@ def _calibrated(fit: Fit, level: float) -> _Limits:
 
 
 def _widened(fit: Fit, limits: _Limits, level: float) -> _Limits:
-    """Stretch each profile interval over that of the plausible values, which alone omits edges."""
+    """Stretch each profile interval over that of the plausible values, which alone omits edges.
+
+    A quantity that has no profile gets that interval, stretched to its estimate.
+    """
     draws, widened = plausible(fit).draws, {}
     for name, (lower, upper, method) in limits.items():
         if method == "profile" and name in draws:
             _, low, high = estimate_of(draws[name], level)
             widened[name] = min(lower, low), max(upper, high), "widened"
+        elif method == "wald" and name in draws and not np.isnan(draws[name]).any():
+            ends = np.quantile(draws[name], [(1 - level) / 2, (1 + level) / 2], method="nearest")
+            ends = np.append(ends, (fit.derived | fit.params)[name])
+            widened[name] = np.nanmin(ends), np.nanmax(ends), "averaged"
     return widened
 
 

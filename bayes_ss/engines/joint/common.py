@@ -56,7 +56,7 @@ class JointEngine(VectorEngine):
         return self.model.layout.population_of[self.data.series_index]
 
     @property
-    def series(self) -> list[str]:
+    def series_names(self) -> list[str]:
         """The names of the series."""
         return self.data.series
 
@@ -72,7 +72,7 @@ class JointEngine(VectorEngine):
         return {(names[i], names[j]): name for (i, j), name in slopes.items()}
 
     @cached_property
-    def unidentified(self) -> dict[str, str]:  # type: ignore[override]
+    def unidentified(self) -> dict[str, str]:
         """The parameters that relate series that are never counted together."""
         return checks.unidentified(self.design)
 

@@ -101,17 +101,20 @@ class JointGaussianEngine(JointEngine, GaussianEngine):
         """Score each count given all that come before it, and then each time's sum of those."""
         design = self.design
         innovation, variance = (x[0].ravel() for x in filter_each(design.batch(values, self.y))[2:])
-        sd, rows = np.sqrt(np.maximum(variance, 0)), []
+        sd, rows = np.sqrt(np.maximum(variance, 0)), list[Residual]()
         # A series' first count is matched by its own level or scale, and so checks nothing.
         is_used = sd > 0
         is_used[np.unique(design.series_index, return_index=True)[1]] = False
         for at in np.unique(design.time_index[is_used]):
-            own, time = np.flatnonzero(is_used & (design.time_index == at)), design.times[at]
+            own = np.flatnonzero(is_used & (design.time_index == at))
+            time = float(design.times[at])
             y, miss, scores = self.y[own], innovation[own], innovation[own] / sd[own]
             columns = design.series_index[own], 0 * y + time, y, y - miss, sd[own], scores
             rows += map(Residual, *(each.tolist() for each in columns))
-            totals = np.logaddexp.reduce([y, y - miss], axis=1)
-            rows.append(Residual(-1, time, *totals, math.nan, scores.sum() / math.sqrt(own.size)))
+            seen, expected = np.logaddexp.reduce([y, y - miss], axis=1)
+            rows.append(
+                Residual(-1, time, seen, expected, math.nan, scores.sum() / math.sqrt(own.size))
+            )
         return sorted(rows, key=lambda row: (row.unit < 0, row.unit))
 
     def _surface(self, kind: str) -> Surface:

@@ -25,7 +25,7 @@ class Coordinates:
         declared = [each for each in declared if not each.in_mean]
         self.names = [each.name for each in declared]
         self.free: Integers = self.places_of(engine.shapes)
-        rows = []
+        rows: list[tuple[float, ...]] = []
         for each in declared:
             assert each.prior is not None
             given, (low, high) = each.prior(engine.scales).arguments, each.domain

@@ -88,7 +88,7 @@ def filled(plain: System, wiring: Wiring, place: Floats) -> System:
                 noise[t, i, j] = wiring.steps[t] * step[i, j]
             for t in range(1, len(noise) if wiring.slope_at[i, j] >= 0 else 0):
                 slope[t, i, j] = values[wiring.slope_at[i, j]]
-    for i in range(size, noise.shape[1]):
+    for i in range(size, slope.shape[1]):
         noise[0, i, i] = values[wiring.others[1]] ** 2
     if wiring.others[2]:
         first = _long_run(slope[1].copy(), step)

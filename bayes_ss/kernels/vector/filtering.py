@@ -222,8 +222,8 @@ def filter_each(batch: System) -> tuple[Floats, Floats, Floats, Floats]:
         _copy(mean[draw], filtered.mean)
         _copy(innovation[draw], filtered.innovation)
         _copy(spread[draw], filtered.variance)
-        for t in range(variance.shape[1]):
-            for i in range(variance.shape[2]):
+        for t in range(batch.shift.shape[1]):
+            for i in range(batch.shift.shape[2]):
                 variance[draw, t, i] = filtered.covariance[t, i, i]
     return mean, variance, innovation, spread
 
@@ -233,7 +233,7 @@ def lower_roots(matrices: Floats) -> Floats:
     """Return the Cholesky factor of each of some matrices, which may be singular."""
     roots = np.zeros(matrices.shape)
     for at in range(len(roots)):
-        for i in range(roots.shape[1]):
+        for i in range(matrices.shape[1]):
             for j in range(i + 1):
                 left = matrices[at, i, j]
                 for k in range(j):

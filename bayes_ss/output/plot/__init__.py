@@ -6,6 +6,7 @@ from bayes_ss.output.plot._likelihood import density_test, profile
 from bayes_ss.output.plot._outlook import forecast, risk
 from bayes_ss.output.plot._sampling import cloning, pairs, ranks, trace
 from bayes_ss.output.plot._series import residuals, states
+from bayes_ss.output.plot._several import retrospective, series
 from bayes_ss.output.plot._sites import site_trends
 from bayes_ss.output.plot._trend import trend
 
@@ -20,7 +21,9 @@ __all__ = [
     "profile",
     "ranks",
     "residuals",
+    "retrospective",
     "risk",
+    "series",
     "side_by_side",
     "site_trends",
     "states",

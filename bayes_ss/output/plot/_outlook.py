@@ -13,19 +13,20 @@ from bayes_ss.data.reading import Source, read
 from bayes_ss.engines.paths import with_total
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import Fit, engine_of
-from bayes_ss.output.blocks import amount, percent
+from bayes_ss.output.blocks import amount, percent, unit_column
 from bayes_ss.output.outlook_summaries import of_total, source_of
+from bayes_ss.output.plot._several import draw_series
 from bayes_ss.output.plot._style import (
     BLUE,
     INK,
     ORANGE,
     abundance_axis,
     axes,
-    draw_counts,
     legend_below,
     time_axis,
     title,
 )
+from bayes_ss.output.trend_summary import total_name
 
 
 def forecast(
@@ -48,13 +49,17 @@ def forecast(
     matplotlib.axes.Axes
     """
     fit = fit if isinstance(fit, Fit) else trend_fit(read(fit))
-    ax, level, has_sites = axes(ax), percent(table.attrs.get("level", 0.95)), "site" in table
+    ax, level, has_sites = (
+        axes(ax),
+        percent(table.attrs.get("level", 0.95)),
+        bool(unit_column(table)),
+    )
     if has_sites:
         paths, table = ensemble_of(fit).paths, of_total(table)
         past = np.exp(np.median(with_total(paths.states)[..., -1], axis=0))
-        ax.plot(paths.times, past, color=INK, label="total of the sites")
+        ax.plot(paths.times, past, color=INK, label=total_name(engine_of(fit)))
     else:
-        draw_counts(ax, fit.data)
+        draw_series(ax, fit)
     time = table["time"]
     ax.plot(time, table["median"], color=BLUE, marker="o" * (len(table) < 3), label="median")
     band: dict[str, Any] = {"color": BLUE, "lw": 0}

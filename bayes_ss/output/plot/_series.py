@@ -12,15 +12,16 @@ from bayes_ss._errors import DataError
 from bayes_ss.analysis.diagnosis import residuals as residual_analysis
 from bayes_ss.analysis.trend import states as state_analysis
 from bayes_ss.analysis.uncertainty.bootstrapping import Bootstrap
+from bayes_ss.engines.base import and_total
 from bayes_ss.inference.result import Fit, engine_of
-from bayes_ss.output.blocks import percent
+from bayes_ss.output.blocks import percent, unit_column
+from bayes_ss.output.plot._several import draw_series
 from bayes_ss.output.plot._sites import draw_sites
 from bayes_ss.output.plot._style import (
     BLUE,
     GREY,
     abundance_axis,
     axes,
-    draw_counts,
     legend_below,
     panels,
     time_axis,
@@ -42,8 +43,8 @@ def states(
     Parameters
     ----------
     fit : Fit or Bootstrap
-        A bootstrap brings its own level, and has smoothed states only. A spatial fit shows a
-        line for each site.
+        A bootstrap brings its own level, and has smoothed states only. Sites or populations get a
+        line each.
     ax : matplotlib.axes.Axes, optional
     kind, level : optional
         As for `bayes_ss.states`.
@@ -61,10 +62,10 @@ def states(
     else:
         table = state_analysis.states(fit, kind, level=level)
     ax = axes(ax)
-    if "site" in table:
+    if unit_column(table):
         return draw_sites(fit, table, ax, kind)
     band = f"{percent(level)} interval"
-    draw_counts(ax, fit.data)
+    draw_series(ax, fit)
     ax.plot(
         table["time"], table["estimate"], color=BLUE, label=f"{kind.replace('_', '-')} estimate"
     )
@@ -92,8 +93,8 @@ def residuals(fit: Fit) -> Figure:
         of their total, and grey points show each site.
     """
     table = everything = residual_analysis.residuals(fit)
-    if "site" in table:
-        table = table[table["site"] == engine_of(fit).units_and_total[-1]]
+    if unit := unit_column(table):
+        table = table[table[unit] == and_total(engine_of(fit).series_names)[-1]]
     values, n = table["residual"].to_numpy(), len(table)
     figure, (in_time, by_lag, by_rank) = panels(3, 3, (3.5, 3.2))
     reach = ndtri(0.975)

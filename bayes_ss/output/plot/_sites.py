@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from bayes_ss.analysis.trend import site_trends as analysis
 from bayes_ss.inference.result import Fit
+from bayes_ss.output.blocks import unit_column
 from bayes_ss.output.plot._style import (
     BLUE,
     GREY,
@@ -46,12 +47,13 @@ def site_trends(fit: Fit, ax: Axes | None = None) -> Axes:
 
 def draw_sites(fit: Fit, table: pd.DataFrame, ax: Axes, kind: str) -> Axes:
     """Draw each site's abundance from a table of states, and their geometric mean."""
-    logs = np.log(table.pivot(index="time", columns="site", values="estimate"))
+    unit = unit_column(table)
+    logs = np.log(table.pivot(index="time", columns=unit, values="estimate"))
     lines = ax.plot(logs.index, np.exp(logs), color=BLUE, lw=0.7, alpha=0.35)
-    lines[0].set_label(f"each site, {kind.replace('_', '-')}")
+    lines[0].set_label(f"each {unit}, {kind.replace('_', '-')}")
     ax.plot(logs.index, np.exp(logs.mean(axis=1)), color=INK, lw=2, label="their geometric mean")
     abundance_axis(ax, fit.data, log=True, has_zero=False)
     time_axis(ax, fit.data)
     legend_below(ax)
-    title(ax, fit.data, f"abundance at {logs.shape[1]} sites, by {fit.method}")
+    title(ax, fit.data, f"abundance at {logs.shape[1]} {unit}s, by {fit.method}")
     return ax

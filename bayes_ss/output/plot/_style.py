@@ -1,5 +1,7 @@
 """What the plots share. No global Matplotlib setting is changed."""
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
@@ -42,8 +44,10 @@ def title(where: Axes | Figure, data: Observations, text: str) -> None:
 
 
 def legend_below(ax: Axes) -> None:
-    """Put the legend in one row under the axes."""
-    ax.legend(frameon=False, ncols=5, fontsize=9, loc="upper center", bbox_to_anchor=(0.5, -0.14))
+    """Put the legend under the axes."""
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14)}
+    for text in ax.legend(frameon=False, ncols=6, fontsize=9, **place).get_texts():
+        text.set_parse_math(False)
 
 
 def draw_counts(ax: Axes, data: Observations) -> None:

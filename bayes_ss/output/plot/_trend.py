@@ -9,17 +9,18 @@ from bayes_ss.data.time_labels import label_at
 from bayes_ss.engines.paths import median_and_limits, with_total
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.output.blocks import percent, signed
+from bayes_ss.output.plot._several import draw_series
 from bayes_ss.output.plot._style import (
     BLUE,
     ORANGE,
     RED,
     abundance_axis,
     axes,
-    draw_counts,
     legend_below,
     time_axis,
     title,
 )
+from bayes_ss.output.trend_summary import total_name
 
 
 def trend(result: Trend, ax: Axes | None = None, *, log: bool = False) -> Axes:
@@ -39,8 +40,8 @@ def trend(result: Trend, ax: Axes | None = None, *, log: bool = False) -> Axes:
     ax, data, (engine, paths, _) = axes(ax), result.fit.data, ensemble_of(result.fit)
     logs = np.quantile(with_total(paths.states)[..., -1], median_and_limits(result.level), axis=0)
     if not engine.units:
-        draw_counts(ax, data)
-    name = "total of the sites" if engine.units else "true abundance"
+        draw_series(ax, result.fit)
+    name = total_name(engine) if engine.units else "true abundance"
     ax.plot(paths.times, np.exp(logs[0]), color=BLUE, label=name)
     band = f"{percent(result.level)} interval"
     ax.fill_between(paths.times, *np.exp(logs[1:]), color=BLUE, alpha=0.2, lw=0, label=band)

@@ -4,12 +4,13 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._progress import progress
+from bayes_ss.analysis.diagnosis.community import Interactions, interactions
 from bayes_ss.analysis.diagnosis.comparison import compare
 from bayes_ss.analysis.diagnosis.density_dependence import (
     DensityTest,
@@ -19,11 +20,13 @@ from bayes_ss.analysis.diagnosis.identifiability import Diagnosis, diagnosis_of
 from bayes_ss.analysis.outlook.basis import Basis
 from bayes_ss.analysis.outlook.extinction import Risk, default_threshold, risk_from
 from bayes_ss.analysis.outlook.forecasting import forecast_from
+from bayes_ss.analysis.outlook.retrospect import Retrospective, retrospective
 from bayes_ss.analysis.trend.defaults import answering_fit
 from bayes_ss.analysis.trend.trends import Trend, trend, trend_from
 from bayes_ss.analysis.uncertainty.estimators import estimates_of
 from bayes_ss.data.observations import Observations
 from bayes_ss.engines.choice import bind, engine_class
+from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit, refit
 from bayes_ss.inference.result import Fit, draws_of, engine_of, priors_of
 from bayes_ss.spec.model import Model
@@ -66,6 +69,8 @@ class Analyses:
     ranking: pd.DataFrame | None = None
     estimates: pd.DataFrame | None = None
     diagnosis: Diagnosis | None = None
+    interactions: Interactions | None = None
+    retrospective: Retrospective | None = None
     outlooks: list[Outlook] = field(default_factory=list)
     missing: dict[str, str] = field(default_factory=dict)
 
@@ -102,6 +107,8 @@ def analyse(
         else:  # nothing else describes the same data, and one fit may take minutes
             own = given or fit(data, model, seed=request.seed)
             found = Analyses(data, request, trend(own, level=request.level), {own.method: own})
+            if engine_of(own).needs_series:
+                _relate_series(found)
             advance(1)
         advance(2)
         _diagnose(found)
@@ -124,6 +131,21 @@ def _look_for_regulation(found: Analyses, model: Model) -> None:
             as_model(x, observation=observation, **model.terms.given) for x in ("egss", "ouss")
         ]
     found.ranking = found.attempt("comparison", lambda: compare(data, rivals))
+
+
+def _relate_series(found: Analyses) -> None:
+    own, request = found.main, found.request
+    if engine_of(own).interactions:
+        found.interactions = interactions(own, level=request.level)
+    elif engine_of(own).has_likelihood:
+        terms = own.model.terms.given
+        found.ranking = found.attempt("comparison", lambda: compare(found.data, **terms))
+    if own.method in LIKELIHOODS:  # a sampled fit would be made five times more
+        options: dict[str, Any] = {
+            "generation_length": request.generation_length,
+            "level": request.level,
+        }
+        found.retrospective = found.attempt("retrospective", lambda: retrospective(own, **options))
 
 
 def _fit_each_way(found: Analyses, model: Model, given: Fit | None) -> None:

@@ -13,10 +13,11 @@ from typing import Any
 from bayes_ss._errors import DataError, check_count, check_level, check_positive
 from bayes_ss._files import check_writable, replacing
 from bayes_ss._progress import progress
-from bayes_ss.analysis.trend.defaults import estimated_observation
+from bayes_ss.analysis.trend.defaults import answering_fit, estimated_observation
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.data.known_errors import with_likely_errors
 from bayes_ss.data.reading import Source, read
+from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.blocks import to_html
@@ -49,8 +50,8 @@ def report(
         The HTML file to write.
     model : str or Model, optional
         The model to fit by every method and diagnose. The default is the fit's, or "ouss". One that
-        is named also gets an outlook of its own, after the average over models. Sites, and a model
-        of your own, are fitted by one method, on which every finding then rests.
+        is named also gets an outlook of its own, after the average over models. Several series,
+        sites, and a model of your own are fitted by one method, on which every finding then rests.
     observation : {"lognormal", "poisson", "negbin"}, optional
         The default is lognormal, or for data with zeros a count model.
     threshold, horizon, generation_length : float, optional
@@ -87,6 +88,8 @@ def write_report(
         if getattr(request, name) is not None:
             check_positive(f"The {name.replace('_', ' ')}", getattr(request, name))
     given = source if isinstance(source, Fit) else None
+    if isinstance(source, SeriesSet) and model is None:
+        source = given = answering_fit(with_likely_errors(source), observation)[0]
     chosen = as_model(model or (given.model if given else "ouss"), observation=observation)
     is_plain = engine_class(chosen).knows_parameters
     data = (

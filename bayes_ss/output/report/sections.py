@@ -12,6 +12,7 @@ from bayes_ss.output import (
     finding_summaries,
     outlook_summaries,
     plot,
+    series_summaries,
     trend_summary,
 )
 from bayes_ss.output.blocks import Block, Heading, Note
@@ -32,10 +33,13 @@ Part = Block | Picture
 
 def sections(found: Analyses) -> dict[str, list[Part]]:
     """Return the evidence, leaving out any section that has none."""
+    is_several = engine_of(found.main).needs_series
     parts = {
         "The counts": _counts(found),
         "Trend": _trend(found),
-        "Regulation": _evidence_of_regulation(found),
+        "One population or several" if is_several else "Regulation": _evidence_of_regulation(found),
+        "Interactions": _interactions(found),
+        "Looking back": _retrospective(found),
         "Estimates": _estimates(found),
         "Diagnosis": _diagnosis(found),
         "Residuals": _residuals(found),
@@ -52,7 +56,9 @@ def _counts(found: Analyses) -> Iterator[Part]:
         "The true abundance that the counts imply, and how it has changed.",
     )
     yield data_sentence(found.data)
-    if engine_of(found.main).units:
+    if engine_of(found.main).needs_series:
+        yield Picture(partial(plot.series, found.main), "Each series, about its population.")
+    elif engine_of(found.main).units:
         yield Picture(partial(plot.states, found.main), "The true abundance at each site.")
 
 
@@ -70,6 +76,20 @@ def _evidence_of_regulation(found: Analyses) -> Iterator[Part]:
     if found.ranking is not None:
         blocks = finding_summaries.comparison_blocks(found.ranking, found.data)
         yield from _body(found, blocks, titled=True)
+
+
+def _interactions(found: Analyses) -> Iterator[Part]:
+    if found.interactions is not None:
+        yield from _body(found, series_summaries.interactions_blocks(found.interactions))
+
+
+def _retrospective(found: Analyses) -> Iterator[Part]:
+    if found.retrospective is not None:
+        yield Picture(
+            partial(plot.retrospective, found.retrospective),
+            "The abundance as it would have been estimated with the last years left out.",
+        )
+        yield from _body(found, series_summaries.retrospective_blocks(found.retrospective))
 
 
 def _estimates(found: Analyses) -> Iterator[Part]:

@@ -3,7 +3,7 @@
 from bayes_ss._version import __version__
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import engine_of
-from bayes_ss.output import finding_summaries, outlook_summaries, trend_summary
+from bayes_ss.output import finding_summaries, outlook_summaries, series_summaries, trend_summary
 from bayes_ss.output.blocks import listed, percent
 from bayes_ss.output.fit_summary import METHODS
 from bayes_ss.output.report.analyses import Analyses
@@ -37,6 +37,8 @@ def findings(found: Analyses) -> dict[str, str]:
         "Regulation": _regulation(found),
         "What the data cannot tell": _limits(found),
     }
+    if engine_of(found.main).needs_series:
+        answers = {"Trend": answers["Trend"], **_of_several(found)}
     if found.outlooks:
         risks = [each.risk for each in found.outlooks]
         sentences = [outlook_summaries.risk_finding(risks[0], _CHOSEN)]
@@ -94,6 +96,17 @@ def methods(found: Analyses) -> str:
         f"{__version__}, with the seed {request.seed}."
     )
     return " ".join(sentences)
+
+
+def _of_several(found: Analyses) -> dict[str, str]:
+    answers = {}
+    if found.ranking is not None:
+        answers["One population or several"] = finding_summaries.populations_finding(found.ranking)
+    if found.interactions is not None:
+        answers["Interactions"] = series_summaries.interactions_finding(found.interactions)
+    if found.retrospective is not None:
+        answers["Looking back"] = series_summaries.retrospective_finding(found.retrospective)
+    return {heading: text for heading, text in answers.items() if text}
 
 
 def _regulation(found: Analyses) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss.data.observations import Observations, in_given_order
+from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites
 
 Json = dict[str, Any]
@@ -56,6 +57,8 @@ def encode_data(data: Observations) -> Json:
         stored["error_columns"] = list(data._error_columns)
     if isinstance(data, Sites):
         stored |= {"sites": encode_table(data._site_table), "lonlat": data.lonlat}
+    if isinstance(data, SeriesSet):
+        stored["series"] = data._series.tolist()
     return stored
 
 
@@ -64,12 +67,10 @@ def decode_data(stored: Json, warnings: list[str]) -> Observations:
     apart = "notes", "sites", "error_columns"
     arguments = {name: each for name, each in stored.items() if name not in apart}
     arguments["columns"] = {name: decode_array(x) for name, x in stored["columns"].items()}
-    has_sites = "sites" in stored
-    data = (
-        Sites(**decode_table(stored["sites"]), **arguments)
-        if has_sites
-        else Observations(**arguments)
-    )
+    if "sites" in stored:
+        data: Observations = Sites(**decode_table(stored["sites"]), **arguments)
+    else:
+        data = (SeriesSet if "series" in stored else Observations)(**arguments)
     data.warnings, data._error_columns = warnings, stored.get("error_columns", ())
     data.notes = [note for note in stored["notes"] if note not in warnings]
     return data

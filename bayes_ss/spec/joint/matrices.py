@@ -84,4 +84,4 @@ def derived_of(layout: Layout, values: Values) -> dict[str, Floats]:
 
 
 def _wider(value: Tensor, axes: int) -> Tensor:
-    return (value if hasattr(value, "ndim") else np.float64(value))[(..., *[None] * axes)]
+    return (value if hasattr(value, "ndim") else np.asarray(value))[(..., *[None] * axes)]
