@@ -27,6 +27,7 @@ STUDIES = (
     "counts",
     "sites",
     "terms",
+    "joint",
     "benchmark",
 )
 

@@ -1,8 +1,6 @@
 """Time bayes-ss beside its peers, on the same series in one run. Use an idle machine."""
 
 import itertools
-import subprocess
-import sys
 import tempfile
 import time
 import tracemalloc
@@ -20,23 +18,9 @@ from tests import brute_force, dense_design
 from validation.houessou2021 import GAMMAS, RHOS, SURVEY, VARIANCES
 from validation.peers.refitting import PEERS
 from validation.study import compiles, field_file, on_all_cores
-from validation.timing import COMMAND, present, seconds
-from validation.vector_speed import covariates, length
+from validation.timing import measured, present, seconds
+from validation.vector_speed import covariates, length, many_series, seals
 from validation.waiting import commands, counts, hard_fits, unit
-
-# A process counts its parent's memory as its own, so a small one has to start it.
-LAUNCHER = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], capture_output=True, check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
-
-
-def measured(*words):
-    """Run the command. Return its time, and the peak memory of its largest process."""
-    arguments = [sys.executable, "-c", LAUNCHER, *COMMAND, *map(str, words)]
-    started, peak = time.perf_counter(), subprocess.check_output(arguments)
-    return {"seconds": time.perf_counter() - started, "MB": int(peak) / 1024}
 
 
 def grid_maximum(data):
@@ -226,4 +210,4 @@ def batch(study):
 
 
 PARTS = (refitting, sampling, cloning, scaling, design, batch, commands, counts, hard_fits)
-PARTS += (covariates, length)
+PARTS += (covariates, length, seals, many_series)

@@ -44,3 +44,18 @@ def present(peers, *arguments):
             yield name, peer(*arguments)
         except ImportError as error:
             print(f"Skipped {name}: {error}")
+
+
+# A process counts its parent's memory as its own, so a small one has to start it.
+LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], capture_output=True, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def measured(*words):
+    """Run the command. Return its time, and the peak memory of its largest process."""
+    arguments = [sys.executable, "-c", LAUNCHER, *COMMAND, *map(str, words)]
+    started, peak = time.perf_counter(), subprocess.check_output(arguments)
+    return {"seconds": time.perf_counter() - started, "MB": int(peak) / 1024}

@@ -60,6 +60,14 @@ class SeriesSet(Observations):
         self.series_index: Integers = own.astype(np.int64)
         self.empty_series: list[str] = np.delete(names, counted).tolist()
 
+    def to_frame(self) -> pd.DataFrame:
+        """Return every row, gaps included, a series at a time."""
+        order = {name: place for place, name in enumerate(pd.unique(self._series))}
+        rows = super().to_frame()
+        return rows.sort_values(
+            "series", key=lambda x: x.map(order), kind="stable", ignore_index=True
+        )
+
     def _described(self) -> str:
         return f"{len(self.series)} series, with {super()._described()}"
 

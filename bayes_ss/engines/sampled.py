@@ -8,6 +8,7 @@ import numpy as np
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import is_fractional
 from bayes_ss.data.reading import Source, read
+from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites
 from bayes_ss.engines.base import Engine, Residual, joined
 from bayes_ss.engines.paths import Paths, normal_score
@@ -49,14 +50,18 @@ class SampledEngine(Engine):
 
     @property
     def units(self) -> list[str]:
-        """The names of any sites."""
+        """The names of any sites or series."""
         data = self.data
+        if isinstance(data, SeriesSet) and self.model.has_sites:
+            return data.series
         return list(data.sites.index) if isinstance(data, Sites) and self.model.has_sites else []
 
     @property
     def unit_index(self) -> Integers:
-        """The site of each row."""
+        """The site or the series of each row."""
         data = self.data
+        if isinstance(data, SeriesSet) and self.units:
+            return data.series_index
         return data.site_index if isinstance(data, Sites) and self.units else super().unit_index
 
     @property

@@ -12,6 +12,7 @@ from pytensor.graph.replace import graph_replace
 
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
+from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites
 from bayes_ss.graph.compat import compiler_lock, interpreted
 from bayes_ss.kernels.jit import Floats
@@ -73,7 +74,7 @@ def with_parameters(model: CustomModel, data: Observations, cloned: bool) -> Cus
     )
     quantities = tuple(Parameter(each.name, REAL, "") for each in derived)
     axes = built["X"].ndim - ("clone" in built.named_vars_to_dims.get("X", ()))
-    has_sites = isinstance(data, Sites) and axes == 2
+    has_sites = isinstance(data, Sites | SeriesSet) and axes == 2
     return CustomModel(
         model.code, model.name, parameters, quantities, [density, *others], has_sites
     )

@@ -17,6 +17,7 @@ from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import System
 from bayes_ss.spec.joint.checks import exact_rows
 from bayes_ss.spec.joint.design import JointDesign, Process
+from bayes_ss.spec.joint.matrices import vector_of
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Priors, Scales, Tensor, Values
 from bayes_ss.spec.series import rough_log_abundance
@@ -93,7 +94,8 @@ def _guided_path(
 
     That leaves the posterior as it is, and spares NUTS a funnel whether rows are sharp or vague.
     """
-    size, times, data = design.units, design.times.size, design.data
+    (clones, times, size), data = shocks.type.shape, design.data
+    variances = pt.as_tensor(vector_of(design.layout.noises, values))
     variance = design.error(values)
     if observer(design.model).counts:
         least = 0.5 * data.abundance[data.abundance > 0].min()
@@ -111,31 +113,40 @@ def _guided_path(
         for x in (np.ones(design.rows.size), seen)
     )
     is_first, diagonal = np.arange(times)[:, None] == 0, np.arange(size)
-    own = pt.as_tensor(law.noise)[diagonal, diagonal] * np.maximum(design.lengths, 1e-300)[:, None]
-    own = pt.where(is_first, pt.as_tensor(law.spread)[diagonal, diagonal], own)
+    own = variances * design.lengths[:, None]
+    if design.layout.start == "stationary":
+        own = pt.where(is_first, pt.as_tensor(law.spread)[diagonal, diagonal], own)
     is_certain = is_first & (design.layout.start == "first")
     kept = 1 / (1 + own * precision)
     sd = pt.sqrt(pt.where(is_certain, 1.0, own * kept)) * ~is_certain
     path = _run(kept[..., None] * slope, kept * (shift + own * weighed) + sd * shocks)
-    moves = (path[:, 1:] - path[:, :-1] @ law.slope.T - shift[:, 1:]) / np.sqrt(
-        design.lengths[1:, None]
-    )
-    density = (
-        _normal(moves, law.noise, size)
-        - 0.5 * size * shocks.shape[0] * np.log(design.lengths[1:]).sum()
-    )
+    before = path[:, :-1] @ law.slope.T if design.layout.slopes else path[:, :-1]
+    moves = (path[:, 1:] - before - shift[:, 1:]) / np.sqrt(design.lengths[1:, None])
+    if design.layout.partials:
+        density = _normal(moves, law.noise, clones * (times - 1))
+    else:
+        density = _exchangeable(moves, variances, values.get("rho", 0.0), clones * (times - 1))
+    density -= 0.5 * size * clones * np.log(design.lengths[1:]).sum()
     random = slice(int(design.layout.start == "first"), None)
     if design.layout.start != "first":
-        density += _normal(path[:, :1] - shift[:, :1], law.spread, size)
+        density += _normal(path[:, :1] - shift[:, :1], law.spread, clones)
     pm.Potential("guide", density + pt.sum(0.5 * shocks[:, random] ** 2 + pt.log(sd[random])))
     return path
 
 
-def _normal(moves: Tensor, covariance: Tensor, size: int) -> Tensor:
-    """Return the log-density of vectors along the last axis, without its constant."""
+def _normal(moves: Tensor, covariance: Tensor, count: int) -> Tensor:
+    """Return the log-density of so many vectors along the last axis, without its constant."""
     root = pt.linalg.cholesky(covariance, on_error="nan")
-    white = pt.linalg.solve_triangular(root, moves.reshape((-1, size)).T, lower=True)
-    return -0.5 * pt.sum(white**2) - white.shape[1] * pt.sum(pt.log(pt.diagonal(root)))
+    white = pt.linalg.solve_triangular(root, moves.reshape((count, -1)).T, lower=True)
+    return -0.5 * pt.sum(white**2) - count * pt.sum(pt.log(pt.diagonal(root)))
+
+
+def _exchangeable(moves: Tensor, variances: Tensor, rho: Tensor, count: int) -> Tensor:
+    """Return the same under one correlation. Its closed form is far quicker to compile."""
+    scores, others = moves / pt.sqrt(variances), variances.type.shape[0] - 1
+    squares = pt.sum(scores**2) - rho / (1 + others * rho) * pt.sum(scores.sum(axis=-1) ** 2)
+    volume = pt.log(variances).sum() + others * pt.log1p(-rho) + pt.log1p(others * rho)
+    return -0.5 * (squares / (1 - rho) + count * volume)
 
 
 def _root(matrix: Tensor, size: int) -> Tensor:

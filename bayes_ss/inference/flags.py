@@ -109,9 +109,8 @@ FLAGS = {
         "how they are related. Only the model's assumptions link them."
     ),
     "shared_years": (
-        "The populations share their good and bad years, which this model takes as independent, so "
-        "its intervals for a common drift and for the future are too narrow. Use --noise "
-        "correlated."
+        "The populations share their good and bad years. Under independent noise a common drift "
+        "and a forecast are too certain, so use --noise correlated, as the default forecast does."
     ),
     "approximate_likelihood": (
         "The likelihood is estimated by simulation, and here its error is over 0.1, so it and the "

@@ -20,6 +20,8 @@ from bayes_ss.output.fit_summary import (
 from bayes_ss.output.trend_summary import data_cautions
 from bayes_ss.spec.model import label
 
+_CLEAR = 4.0  # the best of many structures beats the true one by 2 too often
+
 
 def density_finding(result: DensityTest, plain: bool = False) -> str:
     """Give a density test in a sentence, with its statistic unless it has to be plain."""
@@ -73,10 +75,11 @@ def populations_finding(table: pd.DataFrame) -> str:
     if is_one.all() or not is_one.any():
         return ""
     gap = table["delta"][is_one].min() - table["delta"][~is_one].min()
-    if abs(gap) < 2:
+    if 0 < gap < _CLEAR:
         return "The data cannot tell whether the series count one population or several."
-    answer = "do not move as one population" if gap > 0 else "move as one population would"
-    return f"The series {answer}: the best structure of the other kind is {abs(gap):.1f} behind."
+    if gap <= 0:
+        return "The series move as one population would: no structure of several fits better."
+    return f"The series do not move as one population: the best such structure is {gap:.1f} behind."
 
 
 def comparison_blocks(table: pd.DataFrame, data: Observations) -> list[Block]:

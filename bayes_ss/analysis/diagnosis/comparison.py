@@ -145,12 +145,16 @@ def compare(
 
 
 def structures(populations: Any = None) -> list[Model]:
-    """Return the usual ways in which several series may be related, with any other grouping."""
+    """Return the usual ways in which several series may be related, with any other grouping.
+
+    Unequal drifts are left to the pooled ones. A free line through each short series takes up its
+    process noise, and would often split one population.
+    """
     found = [as_model("joint", populations="one", error=x) for x in ("equal", "unequal")]
     for grouping in ["each"] + [populations] * (populations not in (None, "each", "one")):
         found += [
             as_model("joint", populations=grouping, drift=drift, noise=noise, error=error)
-            for drift in ("equal", "unequal")
+            for drift in ("equal", "pooled")
             for noise, error in _VARIANCES
         ]
     return found

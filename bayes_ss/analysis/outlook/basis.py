@@ -1,5 +1,6 @@
 """What a forecast or a risk rests on: one fit, or the average over models."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,11 @@ from bayes_ss.analysis.diagnosis.checks import cautions_of
 from bayes_ss.analysis.outlook.averaging import Average, Calibration, average_of
 from bayes_ss.analysis.trend.defaults import answering_fit
 from bayes_ss.data.reading import Source
-from bayes_ss.inference.ensemble import Ensemble, ensemble_of
+from bayes_ss.engines.choice import bind
+from bayes_ss.inference.ensemble import Ensemble, ensemble_of, weighed_ensemble
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Fit, engine_of, kept
+from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.terms import Terms
 
 Outlook = Ensemble | Average
@@ -28,14 +31,16 @@ class Basis(NamedTuple):
     def of(
         cls, source: Source | Fit, observation: str | None, terms: Terms | None = None
     ) -> "Basis":
-        """Take a fit as it is, and one series as a call for the average."""
+        """Take a fit as it is, and data as a call for the average."""
         fit, notes = answering_fit(source, observation, terms or Terms())
-        return cls(fit, not (isinstance(source, Fit) or engine_of(fit).series_names), notes)
+        return cls(fit, not isinstance(source, Fit), notes)
 
     def outlook(self, times: ArrayLike = ()) -> Outlook:
         """Draw the paths, through any times besides the schedule."""
         if not self.is_averaged:
             return ensemble_of(self.fit, times)
+        if engine_of(self.fit).series_names:
+            return _with_shared_years(self.fit, times)
         average = kept(
             self.fit, f"average at {np.ravel(times).tolist()}", lambda: average_of(self.fit, times)
         )
@@ -43,7 +48,24 @@ class Basis(NamedTuple):
 
     def cautions(self, outlook: Outlook, level: float) -> dict[str, str]:
         """Return the sentence of each flag that bears on an outlook."""
-        return {x: FLAGS[x] for x in outlook.flags} | cautions_of(self.fit, level) | self.notes
+        found = {x: FLAGS[x] for x in outlook.flags} | cautions_of(self.fit, level) | self.notes
+        return {
+            name: x
+            for name, x in found.items()
+            if not (self.is_averaged and name == "shared_years")
+        }
+
+
+def _with_shared_years(fit: Fit, times: ArrayLike) -> Ensemble:
+    """Join the past that `trend` tells to a future whose noise the populations may share."""
+    own, model = ensemble_of(fit, times), as_model(fit.model, noise="correlated")
+    if model == fit.model:
+        return own
+    engine, paths, flags = kept(
+        fit, "shared years", lambda: weighed_ensemble(bind(model, fit.data))
+    )
+    paths = replace(paths.resized(len(own.paths)), times=own.paths.times, states=own.paths.states)
+    return Ensemble(engine, paths, list(dict.fromkeys([*own.flags, *flags])))
 
 
 def weights_of(outlook: Outlook) -> dict[str, float] | None:

@@ -74,7 +74,8 @@ def answering_fit(
 def trend_fit(data: Observations, observation: str | None = None, terms: Terms = _NO_TERMS) -> Fit:
     """Fit egss, even to so few counts that only an average over its variances means anything.
 
-    Several series are taken as populations that may share their good and bad years.
+    Several series are each a population. A correlation would lend the boom of a tiny colony to a
+    large one that was not counted, so the past is told without it.
     """
     if data.times.size < _FEWEST_TIMES:
         raise DataError(
@@ -85,7 +86,9 @@ def trend_fit(data: Observations, observation: str | None = None, terms: Terms =
         raise DataError("Every count is zero, so there is no abundance whose change could be told.")
     observation = observation or default_observation(data)
     if isinstance(data, SeriesSet):
-        model = as_model("joint", observation=observation, noise="correlated", **terms.given)
+        # A sampled fit is too slow to repeat for the outlook, so it has the correlation already.
+        noise = "equal" if observation == "lognormal" else "correlated"
+        model = as_model("joint", observation=observation, noise=noise, **terms.given)
         return fit(data, model, seed=1)
     engine = bind(as_model("egss", observation=observation, **terms.given), data)
     is_constant = np.ptp(data.abundance / data.effort) == 0 and not engine.has_counts

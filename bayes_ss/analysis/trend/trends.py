@@ -137,7 +137,7 @@ def trend(
     ----------
     data : Observations, pandas.DataFrame, path or Fit
         Data are fitted by egss, with any season that they show; and several series by joint, as
-        populations that may share their good and bad years. A fit of any model gives the
+        a population each. A fit of any model gives the
         change under that model; with sites, that of their total.
     start, end : float, str or date, optional
         The period. The default is the whole series. The drift always rests on all of it.

@@ -190,7 +190,11 @@ def _look_ahead(found: Analyses, can_average: bool) -> None:
 
     bases = {"forecast": Basis(found.trend.fit, True, {})} if can_average else {}
     if found.fits and (request.names_model or not can_average):
-        own = Basis(found.fits.get("bayes", found.main), False, {})
+        own = Basis(
+            found.fits.get("bayes", found.main),
+            not request.names_model and engine_of(found.main).needs_series,
+            {},
+        )
         bases[f"forecast under {own.fit.model.name}"] = own
     made = (found.attempt(what, partial(outlook, basis)) for what, basis in bases.items())
     found.outlooks += filter(None, made)

@@ -88,6 +88,7 @@ def write_report(
         if getattr(request, name) is not None:
             check_positive(f"The {name.replace('_', ' ')}", getattr(request, name))
     given = source if isinstance(source, Fit) else None
+    request = replace(request, names_model=bool(model or given) and request.names_model)
     if isinstance(source, SeriesSet) and model is None:
         source = given = answering_fit(with_likely_errors(source), observation)[0]
     chosen = as_model(model or (given.model if given else "ouss"), observation=observation)
@@ -107,7 +108,7 @@ def write_report(
     if is_plain and observation is None:
         chosen = as_model(chosen, observation=estimated_observation(data))
     given = given if given and given.model == chosen else None
-    request = replace(request, names_model=bool(model or given))
+    request = replace(request, names_model=bool(model or given) and request.names_model)
     found = analyse(data, chosen, observation, given, request)
     page, answers = _rendered(found, command)
     with replacing(path) as draft:
