@@ -17,6 +17,8 @@ from .analysis.outlook.extinction import risk as risk
 from .analysis.outlook.forecasting import forecast as forecast
 from .analysis.outlook.retrospect import Retrospective as Retrospective
 from .analysis.outlook.retrospect import retrospective as retrospective
+from .analysis.trend.indices import Index as Index
+from .analysis.trend.indices import index as index
 from .analysis.trend.site_trends import site_trends as site_trends
 from .analysis.trend.states import states as states
 from .analysis.trend.trends import Trend as Trend
@@ -66,5 +68,6 @@ from .spec.process import growth_prior as growth_prior
 from .spec.process import shape_prior as shape_prior
 from .spec.ricker import Ricker as Ricker
 from .spec.ricker import ThetaRicker as ThetaRicker
+from .spec.scheme.model import Scheme as Scheme
 from .spec.simulation import simulate as simulate
 from .spec.sites.model import Spatial as Spatial

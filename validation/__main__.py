@@ -28,6 +28,7 @@ STUDIES = (
     "sites",
     "terms",
     "joint",
+    "index",
     "benchmark",
 )
 

@@ -16,6 +16,7 @@ from bayes_ss.inference.result import engine_of, values_of
 from bayes_ss.monitoring.plans import ONE_OFF_SHARES
 from tests import brute_force, dense_design
 from validation.houessou2021 import GAMMAS, RHOS, SURVEY, VARIANCES
+from validation.index_speed import crested_tit, many_sites
 from validation.peers.refitting import PEERS
 from validation.study import compiles, field_file, on_all_cores
 from validation.timing import measured, present, seconds
@@ -210,4 +211,4 @@ def batch(study):
 
 
 PARTS = (refitting, sampling, cloning, scaling, design, batch, commands, counts, hard_fits)
-PARTS += (covariates, length, seals, many_series)
+PARTS += (covariates, length, seals, many_series, crested_tit, many_sites)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._progress import silence
 from bayes_ss.analysis.diagnosis.density_dependence import density_test
+from bayes_ss.analysis.trend.indices import index
 from bayes_ss.analysis.trend.trends import trend
 from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.data.layout import Records
@@ -26,6 +27,7 @@ from bayes_ss.spec.model import Model
 from bayes_ss.spec.registry import as_model
 
 Row = dict[str, Any]
+YEARLY = "yearly index"  # a part of a row that is no column
 _TRENDS = ("realised", "change", "recent_realised", "recent_change", "trend")
 _PARTS = ("", "_lower", "_upper")
 
@@ -53,6 +55,7 @@ class Job:
     resamples: int
     seed: int
     observation: str | None = None
+    index: dict[str, Any] | None = None  # its options, if one is asked for
 
     @property
     def columns(self) -> list[str]:
@@ -62,9 +65,14 @@ class Job:
             names = self.model.parameters if engine_class(self.model).knows_parameters else ()
             parts = ("se", "lower", "upper") if self.interval else ("se",)
             columns += ["loglik", *names, *(f"{name}_{part}" for name in names for part in parts)]
-        columns += [name + part for name in _TRENDS for part in _PARTS] * self.trend
+        columns += [name + part for name in _TRENDS for part in _PARTS] * self._has_trend
+        columns += ["trend_class", "group_p_value"] * (self.index is not None)
         columns += ["density_statistic", "density_p_value"] * self.density_test
-        return [*columns, *["observation"] * (self.trend or self.density_test), "warnings"]
+        return [*columns, *["observation"] * (self._has_trend or self.density_test), "warnings"]
+
+    @property
+    def _has_trend(self) -> bool:
+        return self.trend or self.index is not None
 
     @property
     def is_quick(self) -> bool:
@@ -72,7 +80,7 @@ class Job:
         is_exact = self.model is None or (
             engine_class(self.model).is_quick and self.method in LIKELIHOODS
         )
-        is_slow = self.trend or self.density_test
+        is_slow = self._has_trend or self.density_test
         return is_exact and not is_slow and self.interval in (None, "wald")
 
     def run(self, task: Task) -> Row:
@@ -80,12 +88,16 @@ class Job:
         # A seed from the series' name does not depend on the order of the rows or the workers.
         seed = int.from_bytes(hashlib.sha256(repr((self.seed, task.key)).encode()).digest()[:4])
         row: Row = {"flags": "", "warnings": ""}
-        asked = {self._fit: self.model, self._trend: self.trend, self._test: self.density_test}
+        asked = {self._fit: self.model, self._trend: self._has_trend, self._test: self.density_test}
         kind = engine_class(self.model or as_model("egss"))
         reader: Callable[[Records, ReadOptions], Observations] = (
             to_sites if kind.needs_sites else to_population
         )
-        reader = to_series if kind.needs_series or self.reading.series else reader
+        reader = (
+            to_series
+            if kind.needs_series or self.reading.series or self.index is not None
+            else reader
+        )
         data, messages = None, []
         for analysis in (each for each, is_asked in asked.items() if is_asked):
             try:
@@ -115,7 +127,12 @@ class Job:
                 row |= {f"{name}_{side}": float(table[side][name]) for name in fitted.params}
 
     def _trend(self, row: Row, data: Observations, seed: int) -> None:
-        found = trend(data, observation=self.observation, level=self.level)
+        if self.index is None:
+            found = trend(data, observation=self.observation, level=self.level)
+        else:
+            found = made = index(data, observation=self.observation, level=self.level, **self.index)
+            row["trend_class"], row[YEARLY] = made.trend_class, made.to_frame().to_dict("list")
+            row["group_p_value"] = made.group_test.p_value if made.group_test else math.nan
         drift, recent = (found.estimate, found.lower, found.upper), found.recent
         numbers = (*found.realised, *found.change, *recent.realised, *recent.change, *drift)
         row |= zip((name + part for name in _TRENDS for part in _PARTS), numbers, strict=True)

@@ -20,7 +20,7 @@ from bayes_ss._progress import progress
 from bayes_ss._version import __version__
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.analysis.uncertainty.confidence import check_interval
-from bayes_ss.batches.jobs import Job, Row, Task
+from bayes_ss.batches.jobs import YEARLY, Job, Row, Task
 from bayes_ss.batches.journal import Journal
 from bayes_ss.batches.workers import on_cluster, on_local_cores
 from bayes_ss.data.layout import ROW, SERIES, Records
@@ -34,6 +34,7 @@ from bayes_ss.spec.simulation import Seed, repeatable
 from bayes_ss.spec.terms import Terms
 
 _MODEL_OPTIONS = ("stationary", "fixed", "observation", "shared_error")
+_INDEX_OPTIONS = ("combine", "weight", "group", "base")
 _QUICK_CHUNK, _FEWEST_TO_SHARE = 40, 400
 
 
@@ -45,6 +46,7 @@ def batch(
     by: str | Sequence[str] | None = None,
     trend: bool = False,
     density_test: bool = False,
+    index: bool = False,
     interval: str | None = None,
     output: str | os.PathLike[str] | None = None,
     restart: bool = False,
@@ -67,6 +69,9 @@ def batch(
         none.
     trend, density_test : bool
         Whether to add these analyses.
+    index : bool
+        Whether each is a scheme of many `series`, of which to make an index. Its trend and
+        `trend_class` are added, and ``attrs["indices"]`` has the columns of the yearly indices.
     interval : {"default", "profile", "wald", "bootstrap", "posterior"}, optional
         Adds an interval for each parameter.
     output : path, optional
@@ -80,7 +85,8 @@ def batch(
     level, resamples, seed : optional
         As for `intervals`. Each series gets its own seed, from this one and its name.
     **options
-        Any other arguments of `read` and `fit`.
+        Any other arguments of `read` and `fit`, and `combine`, `weight`, `group` and `base` of
+        `index`.
 
     Returns
     -------
@@ -92,8 +98,15 @@ def batch(
     check_level(level)
     check_count("resamples", resamples)
     check_count("cores", 1 if cores is None else cores)
-    if model is None and not (trend or density_test):
-        raise DataError("Say what to do with each series: give a model, the trend or the test.")
+    if model is None and not (trend or density_test or index):
+        raise DataError(
+            "Say what to do with each series: give a model, the trend, the test or the index."
+        )
+    indexing = {name: x for name in _INDEX_OPTIONS if (x := options.pop(name, None)) is not None}
+    if indexing and not index:
+        raise DataError(
+            f"Only an index takes {', '.join(indexing)}. Add --index (in Python, index=True)."
+        )
     choices = [options.pop(name, None) for name in _MODEL_OPTIONS]
     fitting = {name: x for name in SETTINGS if (x := options.pop(name, None)) is not None}
     terms = {name: x for name in Terms._fields if (x := options.pop(name, None)) is not None}
@@ -116,8 +129,8 @@ def batch(
     path = None if output is None else Path(output)
     if path is not None:
         check_writable(path, table)
-    if chosen is not None and chosen.terms.columns:
-        options["covariates"] = [*as_list(options.get("covariates")), *chosen.terms.columns]
+    used = [*(chosen.columns if chosen else ()), indexing.get("weight"), indexing.get("group")]
+    options["covariates"] = [*as_list(options.get("covariates")), *filter(None, used)] or None
     reading = ReadOptions.of(options)
     records = read_records(table, reading, as_list(by))
     if not (by or records.others.header):  # the table is one series
@@ -125,12 +138,13 @@ def batch(
         named = [np.full(len(others.rows), others.name or SERIES, dtype=object)]
         records = replace(records, others=replace(others, header=[SERIES], columns=named))
     kind = engine_class(chosen or as_model("egss"))
-    is_several = kind.needs_sites or kind.needs_series or bool(reading.series)
+    is_several = kind.needs_sites or kind.needs_series or bool(reading.series) or index
     keys, shown = _keys(records, as_list(by), reading, is_several)
     tasks = [Task(number, *group) for number, group in enumerate(groups(records, keys))]
 
     job = Job(reading, chosen, method, fitting, interval, trend, density_test, level, resamples, 0)
     job = replace(job, observation=choices[2] if chosen is None else chosen.observation)
+    job = replace(job, index=indexing if index else None)
     drawn = repeatable(seed)
     identity = _identity(job, records, keys, model, None if seed is None else drawn)
     journal = Journal(path, identity, drawn, restart)
@@ -139,7 +153,9 @@ def batch(
 
     def tabulate(rows: dict[int, Row]) -> pd.DataFrame:
         order = sorted(rows)
-        found = pd.DataFrame([rows[number] for number in order])
+        found = pd.DataFrame([rows[number] for number in order]).drop(
+            columns=YEARLY, errors="ignore"
+        )
         found = found.reindex(columns=[*dict.fromkeys([*job.columns, *found])]).astype(
             {"n": "Int64"}
         )
@@ -166,7 +182,19 @@ def batch(
         "notes": records.others.notes,
         "resumed": len(tasks) - len(left),
     }
+    if index:
+        result.attrs["indices"] = _yearly(journal.rows, names).to_dict("list")
     return result
+
+
+def _yearly(rows: dict[int, Row], names: pd.DataFrame) -> pd.DataFrame:
+    """Stack the yearly indices, each under its name."""
+    tables = [
+        pd.DataFrame(names.iloc[number].to_dict() | row[YEARLY])
+        for number, row in sorted(rows.items())
+        if YEARLY in row
+    ]
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=[*names])
 
 
 def _keys(

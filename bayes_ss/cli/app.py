@@ -7,7 +7,7 @@ import typer
 
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._version import __version__
-from bayes_ss.cli import changes, designs, fits, questions, reading, several, tables
+from bayes_ss.cli import changes, designs, fits, indices, questions, reading, several, tables
 from bayes_ss.cli.groups import with_groups
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ _COMMANDS: list[Any] = [
     reading.read,
     questions.report,
     questions.trend,
+    indices.index,
     questions.check,
     questions.density_test,
     changes.change_test,

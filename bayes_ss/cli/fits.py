@@ -57,7 +57,7 @@ def fit(
         files.save(result, save)
     table = intervals(result, interval, level=level, resamples=common.resamples, seed=seed)
     write_picture(
-        plot, "series" if engine_of(result).needs_series else "states", result, level=level
+        plot, "series" if engine_of(result).relates_series else "states", result, level=level
     )
     write_picture(profile_plot, "profile", result, level=level)
     write_picture(residual_plot, "residuals", result)

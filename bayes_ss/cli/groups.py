@@ -12,6 +12,7 @@ import typer
 from bayes_ss._errors import DataError, check_level
 from bayes_ss._files import check_writable
 from bayes_ss.analysis.outlook.basis import Basis
+from bayes_ss.analysis.trend.indices import usual_observation
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import flag, option
@@ -101,6 +102,24 @@ class ModelChoice:
 
 
 @dataclass
+class Combination:
+    """How an index combines its series."""
+
+    combine: Annotated[
+        str | None, option("sum (the default) of sites, or geometric mean of species.", "HOW")
+    ] = None
+    weight: Annotated[str | None, option("The column of each series' weight.", "COLUMN")] = None
+    group: Annotated[
+        str | None, option("The column of its group, such as a habitat.", "COLUMN")
+    ] = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The options that were given, as `index` takes them."""
+        return {name: value for name, value in vars(self).items() if value}
+
+
+@dataclass
 class Common:
     """Every command takes these, so that a script can pass one set to them all."""
 
@@ -130,6 +149,8 @@ def fitted(
     if (saved := source.saved()) is None:
         model = choice.chosen("joint" if source.series else default)
         data = source.data(sites, model)
+        if model.name == "index" and choice.observation is None:
+            model = as_model(model, observation=usual_observation(data))
         return fitting.fit(data, model, method, seed=seed, **settings)
     saved, model = with_choice(saved, source, choice)
     if model is saved.model and method in (None, saved.method) and not any(settings.values()):

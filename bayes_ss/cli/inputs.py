@@ -88,7 +88,7 @@ class Input:
         given, kind = self.reading(sites), engine_class(model or as_model("egss"))
         if kind.needs_sites:
             return read_sites(self.file, ReadOptions(**given))
-        given["covariates"] = model and (model.terms.columns or None)
+        given["covariates"] = model and (model.columns or None)
         return read_series(self.file, given) if kind.needs_series else read(self.file, **given)
 
 

@@ -3,7 +3,7 @@
 import shlex
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -11,12 +11,14 @@ from bayes_ss.analysis.diagnosis import checks, comparison, density_dependence
 from bayes_ss.analysis.outlook import extinction, forecasting
 from bayes_ss.analysis.trend import trends
 from bayes_ss.analysis.trend.defaults import trend_fit
+from bayes_ss.analysis.trend.indices import index
 from bayes_ss.cli.fits import Method
-from bayes_ss.cli.groups import Common, ModelChoice, basis_of, with_choice
+from bayes_ss.cli.groups import Combination, Common, ModelChoice, basis_of, with_choice
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import option
-from bayes_ss.cli.parsing import structure_option
+from bayes_ss.cli.parsing import named_numbers, structure_option
 from bayes_ss.cli.pictures import draw_to_files, picture, write_picture
+from bayes_ss.data.trim import trim_of
 from bayes_ss.output import finding_summaries, outlook_summaries, records, trend_summary
 from bayes_ss.output.blocks import Note
 from bayes_ss.output.report.analyses import DEFAULT_SEED, Request
@@ -167,12 +169,20 @@ def report(
     generation_length: Generation = None,
     *,
     choice: ModelChoice,
+    combination: Combination,
     sites: SiteColumns,
     common: Common,
 ) -> None:
     """Write one HTML page with the findings and the evidence. The default model is ouss."""
     draw_to_files()
     saved, seed = source.saved(), DEFAULT_SEED if common.seed is None else common.seed
+    if not saved and (combination.given or choice.model == "index" or trim_of(source.file)):
+        options: dict[str, Any] = {
+            "observation": choice.observation,
+            "fixed": named_numbers("--fix", choice.fix),
+        }
+        saved = index(source.file, **source.reading(), **combination.given, **options).fit
+        choice = ModelChoice()
     saved, model = (
         with_choice(saved, source, choice)
         if saved

@@ -4,14 +4,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
+import pandas as pd
 import typer
 
 from bayes_ss.batches import running
 from bayes_ss.cli.fits import Draws, Method
-from bayes_ss.cli.groups import Common, ModelChoice
+from bayes_ss.cli.groups import Combination, Common, ModelChoice
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import flag, option
 from bayes_ss.data import catalogue
+from bayes_ss.data.spreadsheets import write_csv
 from bayes_ss.output import finding_summaries, records
 from bayes_ss.output.blocks import Note
 
@@ -25,6 +27,11 @@ def batch(
     method: Method = None,
     trend: Annotated[bool, flag("--trend", "Add each series' trend.")] = False,
     density_test: Annotated[bool, flag("--density-test", "Add its test of regulation.")] = False,
+    index: Annotated[bool, flag("--index", "Make an index of each, from its --series.")] = False,
+    indices: Annotated[Path | None, option("Write those yearly indices as CSV.", "FILE")] = None,
+    base: Annotated[
+        str | None, option("When they are 1; by default the first time.", "TIME")
+    ] = None,
     interval: Annotated[
         str | None, option("Add intervals: default, profile, wald or bootstrap.", "KIND")
     ] = None,
@@ -34,6 +41,7 @@ def batch(
     restart: Annotated[bool, flag("--restart", "Discard an unfinished run.")] = False,
     *,
     choice: ModelChoice,
+    combination: Combination,
     sites: SiteColumns,
     common: Common,
 ) -> None:
@@ -46,6 +54,8 @@ def batch(
         by=by or None,
         trend=trend,
         density_test=density_test,
+        index=index or indices is not None,
+        base=base,
         interval=interval,
         output=output,
         restart=restart,
@@ -56,8 +66,11 @@ def batch(
         seed=common.seed,
         draws=draws,
         observation=choice.observation if is_modelless else None,
+        **combination.given,
         **source.reading(sites),
     )
+    if indices is not None:
+        write_csv(pd.DataFrame(table.attrs["indices"]), indices)
     common.show(records.batch_record(table, output), finding_summaries.batch_blocks(table, output))
 
 

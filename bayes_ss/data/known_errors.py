@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from bayes_ss.data.sites import Sites
 from bayes_ss.data.table import as_cells
 from bayes_ss.kernels.jit import Floats
 
+_Data = TypeVar("_Data", bound=Observations)
 _MEANINGS = {
     "se": "standard error",
     "cv": "coefficient of variation",
@@ -28,8 +30,8 @@ UNUSED = "The error of each count may be in"
 
 
 def with_errors(
-    data: Observations, kind: str, columns: Sequence[str], options: ReadOptions | None = None
-) -> Observations:
+    data: _Data, kind: str, columns: Sequence[str], options: ReadOptions | None = None
+) -> _Data:
     """Return the data with the errors that one of their other columns, or a pair, holds."""
     options = options or ReadOptions()
     values = [_measured(data, name, kind, options) for name in columns]
@@ -71,7 +73,7 @@ def with_errors(
     return result
 
 
-def with_likely_errors(data: Observations) -> Observations:
+def with_likely_errors(data: _Data) -> _Data:
     """Use a column whose name says what kind of error it holds, if there is one and it is sound.
 
     Otherwise return the same object, whose warnings name any such column.

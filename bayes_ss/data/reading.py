@@ -24,6 +24,7 @@ from bayes_ss.data.several import series_column, to_series, with_error_table
 from bayes_ss.data.sites import Sites
 from bayes_ss.data.table import Table, from_frame
 from bayes_ss.data.text_files import decode, split
+from bayes_ss.data.trim import trim_of, trim_table
 from bayes_ss.data.workbooks import is_workbook, sheet_table
 from bayes_ss.data.years import year_notes
 
@@ -79,7 +80,8 @@ def read(
     Parameters
     ----------
     source : path, str or pandas.DataFrame
-        A CSV, TSV, space-separated, xlsx, xls or ods file, or ``"example:NAME"``.
+        A CSV, TSV, space-separated, xlsx, xls or ods file, TRIM's .tcf or .dat, or
+        ``"example:NAME"``.
     time, value, effort : str or int, optional
         The columns of times, abundances and survey effort. `value` may be a list, and `effort`
         "none". In a file with no header, a column is named by its position, from 1.
@@ -237,6 +239,9 @@ def read_table(source: Source, options: ReadOptions) -> Table:
         )
     given = os.fspath(source)
     path = example_path(given[len("example:") :]) if given.startswith("example:") else Path(given)
+    if trim := trim_of(path, even_alone=options.series_column == "site"):
+        _content(trim.data)  # which refuses one that is too large
+        return trim_table(trim)
     content = _content(path)
     if is_workbook(content):
         table = sheet_table(content, options)

@@ -27,8 +27,10 @@ def to_series(records: Records, options: ReadOptions) -> Observations:
     options = replace(options, series=(column := series_column(records, options)))
     for row in np.flatnonzero((names_in(records.others, column) == "") & records.is_counted)[:1]:
         raise blank_error(records.others, column, row)
-    if not options.replicates:
-        check_one_population(records, options, names_in(records.others, column))
+    named = names_in(records.others, column)
+    is_by_row = records.added == ROW and len(set(named)) == len(set(records.others.columns[0]))
+    if not (options.replicates or is_by_row):
+        check_one_population(records, options, named)
     records, warnings = prepared(records, options)
     table, arguments = records.others, arguments_of(records, options)
     del arguments["columns"][column]

@@ -74,7 +74,8 @@ def by_year(
     if options.per_year:
         return _reduced(yearly, group, options.per_year, options.site_columns)
     surveys = pd.Series(time[is_counted]).groupby(group[is_counted]).transform("nunique")
-    for row in np.flatnonzero(is_counted)[surveys > 1][:1]:
+    are_visits = options.replicates and options.series
+    for row in np.flatnonzero(is_counted)[surveys > 1][: int(not are_visits)]:
         raise DataError(
             f"The year {yearly.label(row)} has several surveys, the first in "
             f"{records.others.rows[row]}. Reduce them to one with --per-year mean, peak or sum "

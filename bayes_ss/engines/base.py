@@ -23,6 +23,7 @@ from bayes_ss.spec.priors import Prior, Priors, Scales, Values
 from bayes_ss.spec.series import scales_of
 
 if TYPE_CHECKING:
+    import pandas as pd
     import pymc as pm
     import xarray as xr
 
@@ -147,6 +148,12 @@ class Engine:
         return and_total(self.units)
 
     @property
+    def whole(self) -> str:
+        """What an answer about all of it concerns."""
+        count = f"{len(self.units)} " * self.needs_series
+        return f"total of the {count}{self.unit_name}s" if self.units else "population"
+
+    @property
     def unit_index(self) -> Integers:
         """The unit of each row of the data."""
         return np.zeros(len(self.data), np.int64)
@@ -157,9 +164,33 @@ class Engine:
         return self.units
 
     @property
+    def is_single(self) -> bool:
+        """Whether its data are one series, which any model of one population could describe."""
+        return not (self.series_names or self.needs_series)
+
+    @property
+    def relates_series(self) -> bool:
+        """Whether it says how several named series belong to its units."""
+        return self.needs_series and bool(self.series_names)
+
+    @property
     def series_index(self) -> Integers:
         """The series of each row of the data."""
         return self.unit_index
+
+    @property
+    def members(self) -> "pd.DataFrame | None":
+        """An index's series: the `weight`, any `group`, its `times`, and whether it `is_seen`."""
+        return None
+
+    @property
+    def counted(self) -> np.ndarray:
+        """Whether each of those was counted at each time of the schedule."""
+        raise NotImplementedError
+
+    def unsmoothed(self, values: Values) -> Paths:
+        """Return the paths of an index in which each time has an effect of its own."""
+        raise NotImplementedError
 
     @property
     def interactions(self) -> dict[tuple[str, str], str]:
@@ -311,6 +342,10 @@ class Engine:
         The priors are the weak ones of `prior_space`.
         """
         raise NotImplementedError
+
+    def own_draws(self, rng: np.random.Generator) -> tuple[Draws, bool] | None:
+        """Return plausible values and whether they are sound, if it has a way besides `weigh`."""
+        return None
 
     @property
     def dimensions(self) -> int:

@@ -9,6 +9,7 @@ from bayes_ss.engines.joint.counts import JointCountsEngine
 from bayes_ss.engines.joint.gaussian import JointGaussianEngine
 from bayes_ss.engines.kalman import ExhaustiveEngine, KalmanEngine
 from bayes_ss.engines.sampled import SampledEngine
+from bayes_ss.engines.scheme.engine import SchemeEngine
 from bayes_ss.engines.sites import SiteCountsEngine, SitesEngine
 from bayes_ss.engines.vector.gaussian import GaussianEngine
 from bayes_ss.engines.vector.laplace import LaplaceEngine
@@ -19,6 +20,7 @@ from bayes_ss.spec.joint.model import Joint
 from bayes_ss.spec.model import Model, is_gaussian, observer
 from bayes_ss.spec.moving import SmoothTrend
 from bayes_ss.spec.registry import ModelSource, as_model, is_unaltered
+from bayes_ss.spec.scheme.model import Scheme
 from bayes_ss.spec.sites.model import Spatial
 from bayes_ss.spec.system import check_linear, needs_system
 
@@ -31,6 +33,8 @@ def engine_class(model: Model) -> type[Engine]:
     """
     if isinstance(model, CustomModel):
         return SampledEngine
+    if isinstance(model, Scheme):
+        return SchemeEngine
     if isinstance(model, Joint):
         return JointGaussianEngine if is_gaussian(model) else JointCountsEngine
     if needs_system(model):
@@ -51,7 +55,7 @@ def bind(model: ModelSource, data: Source) -> Engine:
     if kind.needs_sites or kind.needs_series or kind is SampledEngine:
         return kind(model, data)
     if not isinstance(data, Observations):
-        data = read(data, covariates=model.terms.columns or None)
+        data = read(data, covariates=model.columns or None)
     return (kind if data.se_log is None else _vector_class(model))(model, data)
 
 

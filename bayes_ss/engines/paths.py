@@ -24,6 +24,7 @@ class Paths:
     times: Floats
     states: Floats  # (draw, time, unit)
     latent: Draws = field(default_factory=dict)  # whatever else the future depends on
+    summaries: Draws = field(default_factory=dict)  # of these very draws, so `take` drops them
 
     def __len__(self) -> int:
         return len(self.states)

@@ -114,7 +114,11 @@ def add_rows(design: Design, y: Floats, values: Values, signal: Tensor, clones: 
     family, arguments = observer(design.model).law(
         {**values, "tau2": design.error(values)}, signal, design.data.effort[design.rows], pt
     )
-    given = {"observed": np.tile(y, (*copies, 1)), "dims": (*lead, "observation")}
+    add_observed(family, arguments, observed=np.tile(y, (*copies, 1)), dims=(*lead, "observation"))
+
+
+def add_observed(family: str, arguments: Values, **given: Any) -> None:
+    """Add `y`, under the law that an observation model names."""
     if family == "Tweedie":
         pm.CustomDist("y", *arguments.values(), logp=_tweedie_logp, random=_tweedie_draw, **given)
     else:

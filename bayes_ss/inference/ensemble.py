@@ -139,6 +139,8 @@ def times_ahead(engine: Engine, horizon: float) -> Floats:
 def _weighed(engine: Engine) -> tuple[Draws, bool]:
     """Return draws and whether enough of them count. A poor sample is taken again, larger."""
     rng = np.random.default_rng(_SEED_OF_VALUES)
+    if (own := engine.own_draws(rng)) is not None:
+        return own
     if engine.dimensions > engine.most_weighed:
         return _sampled(engine, rng)
     for effort in (1, 4):

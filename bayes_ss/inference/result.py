@@ -131,6 +131,12 @@ class Fit(Readable):
         return vars(self) | {"_kept": {}}
 
 
+class Answer(Readable):
+    """A result that can stand for its fit in a further question."""
+
+    fit: Fit
+
+
 def kept(fit: Fit, name: str, make: Callable[[], _Kept]) -> _Kept:
     """Make something for a fit once."""
     if name not in fit._kept:

@@ -9,6 +9,7 @@ from bayes_ss.output import (  # noqa: F401
     diagnosis_summary,
     finding_summaries,
     fit_summary,
+    index_summary,
     outlook_summaries,
     series_summaries,
     trend_summary,

@@ -129,7 +129,7 @@ def resample_sentence(resamples: int, failed: int, seed: int) -> str:
 
 
 def _start_sentence(fit: Fit) -> str:
-    if fit.n == len(fit.data):
+    if fit.n == len(fit.data) or not (engine_of(fit).is_single or engine_of(fit).relates_series):
         return ""
     if engine_of(fit).series_names:
         return f" Exact first counts are the start, so the likelihood has {fit.n} observations."

@@ -61,12 +61,15 @@ def forecast_finding(fit: Fit, table: pd.DataFrame) -> str:
 
 def forecast_table(table: pd.DataFrame, most: int = 40) -> Table:
     """Show a forecast, at evenly spaced times if it is long."""
-    columns = ["median", "lower", "upper", "count_lower", "count_upper"]
+    columns = list(
+        table[["median", "lower", "upper", "count_lower", "count_upper"]].dropna(axis=1, how="all")
+    )
     rows = [
         [_time(row), *map(amount, row[columns])]
         for _, row in _thinned(of_total(table), most).iterrows()
     ]
-    return Table(["time", "median", "lower", "upper", "count from", "count to"], rows, range(6))
+    header = ["time", "median", "lower", "upper", "count from", "count to"]
+    return Table(header[: len(columns) + 1], rows, range(6))
 
 
 def forecast_blocks(fit: Fit, table: pd.DataFrame) -> list[Block]:
@@ -79,6 +82,7 @@ def forecast_blocks(fit: Fit, table: pd.DataFrame) -> list[Block]:
         forecast_table(table),
         *_site_forecasts(table),
         "The first interval is for the true abundance and the second for one count. "
+        * bool(table["count_lower"].notna().any())
         + _basis(fit, table.attrs["models"], table.attrs["seed"]),
         *later,
     ]
@@ -224,7 +228,10 @@ def _site_risks(result: Risk) -> list[Block]:
 
 
 def _abundance(fit: Fit) -> str:
-    return "total abundance" if engine_of(fit).units else "abundance"
+    engine = engine_of(fit)
+    if engine.members is not None:
+        return engine.whole
+    return "total abundance" if engine.units else "abundance"
 
 
 def _when(data: Observations, time: float) -> str:

@@ -16,6 +16,7 @@ from bayes_ss.spec.model import label
 
 _DRIFTS = {
     "egss": "allows for both noises; use this one",
+    "index": "that of the index",
     "joint": "the common drift, or else that of the total",
     "egoe": "too narrow unless there is no process noise",
     "egpn": "too wide if there is observation error",
@@ -37,11 +38,16 @@ COUNT_LAWS = {"poisson": "Poisson", "negbin": "negative binomial"}
 @as_headline.register
 def headline(result: Trend) -> str:
     """Say what happened, with whatever the reader must know before believing it."""
+    return headline_with(result, "")
+
+
+def headline_with(result: Trend, more: str) -> str:
+    """Say the same, with further sentences between the figures and the cautions."""
     data = result.fit.data
     whole = Period(result.start, result.end, result.realised, result.change)
     fall, recent = result.since_peak, result.recent
     engine = engine_of(result.fit)
-    subject = total_name(engine) if engine.units else "population"
+    subject = engine.whole
     sentences = [f"The {subject} {_verdict(whole)}.", _figures(data, whole, result.level)]
     if fall is not None:
         words = (
@@ -55,11 +61,12 @@ def headline(result: Trend) -> str:
             sentences.append(f"It has {words}")
     if recent.start > result.start and recent.end == result.end:
         length = duration(data, recent.end - recent.start)
-        sentences.append(f"In the last {length} it changed by {_with_limits(recent.change)}.")
-    if result.by_unit is not None and engine.needs_series:
+        sentences.append(f"In the last {length} it changed by {with_limits(recent.change)}.")
+    if result.by_unit is not None and engine.relates_series:
         each = _each_population(result.by_unit, _are_species(engine))
         # Species that eat one another have no total worth reading.
         sentences = [each] if _are_species(engine) else [*sentences, each]
+    sentences += [more] * bool(more)
     sentences += [result.cautions[name] for name in _IN_HEADLINE if name in result.cautions]
     if data.times.size <= _FEW_SURVEYS:
         sentences.append(
@@ -67,11 +74,6 @@ def headline(result: Trend) -> str:
             "these intervals assume that neither is far larger than the changes seen."
         )
     return " ".join([*sentences, *data_cautions(result.fit)])
-
-
-def total_name(engine: Engine) -> str:
-    """Say what a total is of."""
-    return f"total of the {f'{len(engine.units)} ' * engine.needs_series}{engine.unit_name}s"
 
 
 def later_cautions(result: Trend) -> dict[str, str]:
@@ -86,7 +88,9 @@ def data_cautions(fit: Fit) -> list[str]:
         sentences.append("Abundance is per unit of effort.")
     if law := COUNT_LAWS.get(engine_of(fit).observation or ""):
         zeros = int((data.abundance == 0).sum())
-        cause = f", since there {'is a zero' if zeros == 1 else f'are {zeros} zeros'}" * bool(zeros)
+        cause = f", since there {'is a zero' if zeros == 1 else f'are {zeros} zeros'}" * bool(
+            zeros and engine_of(fit).is_single
+        )
         sentences.append(f"This rests on a {law} count model{cause}.")
     if engine_of(fit).observation == "tweedie":
         sentences.append("This rests on a Tweedie model, for amounts that can be zero.")
@@ -97,7 +101,7 @@ def data_cautions(fit: Fit) -> list[str]:
 
 def _series_cautions(fit: Fit) -> list[str]:
     engine, data = engine_of(fit), fit.data
-    if not engine.needs_series or len(engine.series_names) < 2:
+    if not engine.relates_series or len(engine.series_names) < 2:
         return []
     if not engine.units:
         return [
@@ -124,7 +128,7 @@ def _are_species(engine: Engine) -> bool:
 def _each_population(table: pd.DataFrame, with_figures: bool) -> str:
     changes = {name: Estimate(*row) for name, row in table.filter(regex="^change").iterrows()}
     if with_figures:
-        return " ".join(f"{name} changed by {_with_limits(x)}." for name, x in changes.items())
+        return " ".join(f"{name} changed by {with_limits(x)}." for name, x in changes.items())
     fell, rose = table["change_upper"] < 0, table["change_lower"] > 0
     worst = table["change"].idxmin()
     most = f", {worst} most, by {signed(changes[worst].estimate)[1:]}" * bool(fell[worst])
@@ -132,14 +136,14 @@ def _each_population(table: pd.DataFrame, with_figures: bool) -> str:
 
 
 def _unit_table(result: Trend) -> list[Block]:
-    if result.by_unit is None or not engine_of(result.fit).needs_series:
+    if result.by_unit is None or not engine_of(result.fit).relates_series:
         return []
     rows = [
         [
             name,
-            _with_limits(Estimate(*row.filter(regex="^change"))),
-            _with_limits(proportional(Estimate(*row.filter(regex="^realised"))), digits=1),
-            _with_limits(Estimate(*row.filter(regex="^recent_change"))),
+            with_limits(Estimate(*row.filter(regex="^change"))),
+            with_limits(proportional(Estimate(*row.filter(regex="^realised"))), digits=1),
+            with_limits(Estimate(*row.filter(regex="^recent_change"))),
         ]
         for name, row in result.by_unit.iterrows()
     ]
@@ -158,7 +162,7 @@ def tendency(result: Trend) -> str:
     else:
         meaning = "so good and bad years alone could explain any change, and it need not go on"
     return (
-        f"The long-run tendency (the drift) is {_with_limits(rate, _per(result.fit.data), 1)}, "
+        f"The long-run tendency (the drift) is {with_limits(rate, _per(result.fit.data), 1)}, "
         f"{meaning}."
     )
 
@@ -182,8 +186,8 @@ def trend_evidence(result: Trend) -> list[Block]:
     periods = [
         [
             f"{label_at(data, each.start)} to {label_at(data, each.end)}",
-            _with_limits(each.change),
-            _with_limits(proportional(each.realised), digits=1),
+            with_limits(each.change),
+            with_limits(proportional(each.realised), digits=1),
         ]
         for each in dict.fromkeys(filter(None, (whole, result.since_peak, result.recent)))
     ]
@@ -230,7 +234,7 @@ def _figures(data: Observations, period: Period, level: float) -> str:
         f"From {label_at(data, period.start)} to {label_at(data, period.end)} it changed by "
         f"{signed(change.estimate)} ({percent(level)} interval {signed(change.lower)} to "
         f"{signed(change.upper)}), with a trend of "
-        f"{_with_limits(proportional(period.realised), _per(data), 1)}."
+        f"{with_limits(proportional(period.realised), _per(data), 1)}."
     )
 
 
@@ -238,7 +242,8 @@ def _per(data: Observations) -> str:
     return f" per {data.unit or 'unit of time'}"
 
 
-def _with_limits(change: Estimate, unit: str = "", digits: int = 0) -> str:
+def with_limits(change: Estimate, unit: str = "", digits: int = 0) -> str:
+    """Write a proportional change with its interval."""
     estimate, lower, upper = (signed(each, digits) for each in change)
     return f"{estimate}{unit} ({lower} to {upper})"
 

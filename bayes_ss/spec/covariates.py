@@ -71,7 +71,7 @@ def with_terms(
 
 def without_warnings_on(data: Observations, columns: list[str]) -> Observations:
     """Drop the warnings that some columns are not used."""
-    starts = tuple(f"The column {_found(data, name)!r} " for name in columns)
+    starts = tuple(f"The column {spare_column(data, name)!r} " for name in columns)
     kept = [text for text in data.warnings if not (text.startswith(starts) and "not used" in text)]
     if len(kept) < len(data.warnings):
         data = copy.copy(data)
@@ -79,7 +79,8 @@ def without_warnings_on(data: Observations, columns: list[str]) -> Observations:
     return data
 
 
-def _found(data: Observations, name: str) -> str:
+def spare_column(data: Observations, name: str) -> str:
+    """Find one of the other columns, whatever its case."""
     alike = [each for each in data._others if each.casefold() == name.strip().casefold()]
     if name not in data._others and len(alike) != 1:
         others = f"The spare columns are {brief(data._others)}." if data._others else "Add it."
@@ -89,7 +90,10 @@ def _found(data: Observations, name: str) -> str:
 
 def _coded(data: Observations, name: str, used: np.ndarray) -> dict[str, Floats]:
     """Return a column as numbers, or as an indicator of each kind but the first of those used."""
-    cells, name = data._others[_found(data, name)], name.replace("/", "_")  # which NetCDF forbids
+    cells, name = (
+        data._others[spare_column(data, name)],
+        name.replace("/", "_"),
+    )  # which NetCDF forbids
     if cells.dtype.kind in "fiub":
         return {name: np.where(np.isinf(cells), np.nan, cells.astype(float))}
     is_given = ~np.array([is_missing(cell) for cell in cells])

@@ -114,6 +114,11 @@ class Model:
         return tuple(parameter.name for parameter in self._parameters)
 
     @property
+    def columns(self) -> list[str]:
+        """The columns of the table that it uses, beside the counts."""
+        return self.terms.columns
+
+    @property
     def free(self) -> tuple[str, ...]:
         """The names of the parameters that are estimated."""
         return tuple(name for name in self.parameters if name not in self.fixed)

@@ -13,6 +13,7 @@ from bayes_ss.spec.joint.model import Joint
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.moving import SmoothTrend, TrendingOUSS
 from bayes_ss.spec.ricker import Ricker, ThetaRicker
+from bayes_ss.spec.scheme.model import Scheme
 from bayes_ss.spec.sites.model import Spatial
 from bayes_ss.spec.terms import Columns, checked_terms
 
@@ -20,7 +21,7 @@ MODELS: dict[str, type[Model]] = {
     model.name: model
     for family in (
         (EGOE, EGPN, EGSS, GSS, OUSS, SmoothTrend, TrendingOUSS),
-        (Ricker, ThetaRicker, BevertonHolt, Hassell, Spatial, Joint),
+        (Ricker, ThetaRicker, BevertonHolt, Hassell, Spatial, Joint, Scheme),
     )
     for model in family
 }
@@ -80,6 +81,13 @@ def as_model(
             f"{found.name}. Use that model, or leave out the option."
         )
     return found(fixed=fixed, **options | structure, **terms)
+
+
+def scheme(
+    combine: str, weight: str | None, group: str | None, observation: str = "lognormal"
+) -> Model:
+    """Return the model of an index."""
+    return Scheme(combine, weight, group, observation=observation)
 
 
 def is_unaltered(model: Model) -> bool:

@@ -141,22 +141,29 @@ def every_step(times: Floats) -> Floats:
 
 
 def survey_schedule(model: Model, data: Observations) -> Floats:
+    """Return the times at which a model has a state."""
+    if not model._is_linear:
+        known = _with_empty_rows(data)
+        return every_step(known[~is_fractional(known - known[0])] if model._whole_steps else known)
+    return regular_schedule(data, model._whole_steps)
+
+
+def regular_schedule(data: Observations, whole_steps: bool = False) -> Floats:
     """Return the surveys, the empty rows, and the surveys that a regular schedule skipped."""
-    known = np.union1d(data.times, data.missing_times[data.missing_times > data.times[0]])
-    step = 1.0 if model._whole_steps else np.diff(known).min()
+    known = _with_empty_rows(data)
+    step = 1.0 if whole_steps else np.diff(known).min()
     positions = (known - known[0]) / step
     on_schedule = ~is_fractional(positions)
-    if model._whole_steps:
+    if whole_steps:
         known, positions = known[on_schedule], positions[on_schedule]
-    if not model._is_linear:
-        return every_step(known)
-    if (
-        not (model._whole_steps or on_schedule.all())
-        or positions[-1] > _MOST_GAPS_PER_SURVEY * known.size
-    ):
+    if not (whole_steps or on_schedule.all()) or positions[-1] > _MOST_GAPS_PER_SURVEY * known.size:
         return known
     skipped = np.setdiff1d(np.arange(round(positions[-1])), np.round(positions))
     return np.union1d(known, known[0] + step * skipped)
+
+
+def _with_empty_rows(data: Observations) -> Floats:
+    return np.union1d(data.times, data.missing_times[data.missing_times > data.times[0]])
 
 
 def rough_log_abundance(data: Observations) -> Floats:

@@ -16,7 +16,6 @@ from bayes_ss.kernels.kalman import accumulate
 from bayes_ss.spec.evaluation import checked_values, finite_steps
 from bayes_ss.spec.joint.design import joint_design
 from bayes_ss.spec.joint.model import Joint
-from bayes_ss.spec.joint.parameters import sizes_of
 from bayes_ss.spec.model import Model, Steps, observer
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.process import Process
@@ -24,6 +23,7 @@ from bayes_ss.spec.registry import built_in
 from bayes_ss.spec.series import every_step, gaps_between
 from bayes_ss.spec.sites.model import Spatial
 from bayes_ss.spec.sites.paths import simulate_sites
+from bayes_ss.spec.sizes import sizes_of
 from bayes_ss.spec.system import Design, design_of, needs_system
 
 Seed = int | np.random.Generator | None

@@ -111,4 +111,10 @@ def glmmtmb(t, ys):
     return _fitted_in_r("glmmtmb.R", t, ys)
 
 
+def glmmtmb_index(path):
+    """Return the seconds for a scheme's table, without and with the sites' own trends."""
+    plain, alike = r_output(run_r("glmmtmb_index.R", path))
+    return plain, alike.item()
+
+
 PEERS = {"celerite2": celerite, "nlme": nlme, "statsmodels": statsmodels, "papers": papers}

@@ -93,11 +93,11 @@ def _residuals(fit: Fit) -> list[Residual]:
 
 def _checks(fit: Fit, level: float) -> Iterator[Check]:
     engine = engine_of(fit)
-    can_refit = engine.has_likelihood and not engine.series_names
+    can_refit = engine.has_likelihood and engine.is_single
     yield _outlier(engine, level) if can_refit else _largest_residual(engine, _residuals(fit))
     yield from _patterns(fit)
     yield _none_seen(engine)
-    if engine.needs_series:
+    if engine.relates_series:
         yield _shared_years(engine, _residuals(fit))
         yield Check("never_overlap", bool(engine.unidentified), message=unidentified(engine))
 
@@ -168,7 +168,7 @@ def _largest_residual(engine: Engine, rows: list[Residual]) -> Check:
         return Check("outlier")
     worst = max(rows, key=lambda row: abs(row.residual))
     where = (
-        f" {'of' if engine.needs_series else 'at'} {engine.series_names[worst.unit]}"
+        f" {'of' if engine.relates_series else 'at'} {engine.series_names[worst.unit]}"
         if engine.series_names
         else ""
     )

@@ -117,7 +117,7 @@ def compare(
         if kinds and (kinds[0].needs_sites or kinds[0].needs_series):
             data = bind(candidates[0], data).data
         elif not isinstance(data, Observations):
-            data = read(data, covariates=[x for m in candidates for x in m.terms.columns] or None)
+            data = read(data, covariates=[x for m in candidates for x in m.columns] or None)
         _check_same_scale(candidates)
         if not all(kind.methods.count("ml") for kind in kinds):
             raise DataError(

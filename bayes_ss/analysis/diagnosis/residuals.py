@@ -35,5 +35,5 @@ def residuals(fit: Fit) -> pd.DataFrame:
     units = table.pop("unit")
     if engine.series_names:
         names = and_total(engine.series_names)
-        table.insert(0, "series" if engine.needs_series else "site", [names[x] for x in units])
+        table.insert(0, "series" if engine.relates_series else "site", [names[x] for x in units])
     return with_labels(table, fit.data)

@@ -13,7 +13,7 @@ from bayes_ss.data.reading import Source
 from bayes_ss.engines.choice import bind
 from bayes_ss.inference.ensemble import Ensemble, ensemble_of, weighed_ensemble
 from bayes_ss.inference.flags import FLAGS
-from bayes_ss.inference.result import Fit, engine_of, kept
+from bayes_ss.inference.result import Answer, Fit, engine_of, kept
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.terms import Terms
 
@@ -29,11 +29,11 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(
-        cls, source: Source | Fit, observation: str | None, terms: Terms | None = None
+        cls, source: Source | Fit | Answer, observation: str | None, terms: Terms | None = None
     ) -> "Basis":
         """Take a fit as it is, and data as a call for the average."""
         fit, notes = answering_fit(source, observation, terms or Terms())
-        return cls(fit, not isinstance(source, Fit), notes)
+        return cls(fit, not isinstance(source, Fit | Answer), notes)
 
     def outlook(self, times: ArrayLike = ()) -> Outlook:
         """Draw the paths, through any times besides the schedule."""

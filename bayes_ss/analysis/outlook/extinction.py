@@ -15,7 +15,7 @@ from bayes_ss.engines.paths import median_and_limits, with_total
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import ensemble_of, times_ahead
 from bayes_ss.inference.flags import FLAGS
-from bayes_ss.inference.result import Fit, engine_of
+from bayes_ss.inference.result import Answer, Fit, engine_of
 from bayes_ss.spec.simulation import Seed, generator, repeatable
 
 _MOST_LISTED = 30
@@ -77,7 +77,7 @@ class Risk(Readable):
 
 
 def risk(
-    fit: Fit | Source,
+    fit: Fit | Answer | Source,
     threshold: float | None = None,
     horizon: float | None = None,
     *,
@@ -94,7 +94,7 @@ def risk(
 
     Parameters
     ----------
-    fit : Fit, Observations, pandas.DataFrame or path
+    fit : Fit, Index, Observations, pandas.DataFrame or path
         A model of your own has to say how it runs forward.
     threshold : float, optional
         An abundance; with sites, of their total. The default is a fifth of the present one, and
@@ -145,7 +145,7 @@ def risk_from(
     own = [threshold if site_threshold is None else site_threshold] * len(sites)
     if site_threshold is not None:
         check_positive("The threshold of a site", site_threshold)
-    elif engine.needs_series:  # colonies, and still more species, differ too much to share one
+    elif engine.relates_series:  # colonies, and still more species, differ too much to share one
         own = [default_threshold(basis.fit, unit) for unit in range(len(sites))]
     check_positive("The horizon", horizon)
     windows = None if generation_length is None else Windows.of(engine, generation_length)

@@ -13,14 +13,14 @@ from bayes_ss.data.reading import Source
 from bayes_ss.data.time_labels import Time, label_at, time_of
 from bayes_ss.engines.paths import median_and_limits, with_total
 from bayes_ss.inference.ensemble import times_ahead
-from bayes_ss.inference.result import Fit, engine_of
+from bayes_ss.inference.result import Answer, Fit, engine_of
 from bayes_ss.spec.simulation import Seed, generator, repeatable
 
 _STATES = 40_000  # that are drawn for each time
 
 
 def forecast(
-    fit: Fit | Source,
+    fit: Fit | Answer | Source,
     until: Time | None = None,
     *,
     steps: int | None = None,
@@ -36,7 +36,7 @@ def forecast(
 
     Parameters
     ----------
-    fit : Fit, Observations, pandas.DataFrame or path
+    fit : Fit, Index, Observations, pandas.DataFrame or path
         A model of your own has to say how it runs forward.
     until : float, str or date, optional
         The last time to forecast.

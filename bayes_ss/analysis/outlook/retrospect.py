@@ -18,7 +18,7 @@ from bayes_ss.engines.paths import median_and_limits, with_total
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.fitting import refit
-from bayes_ss.inference.result import Fit, engine_of
+from bayes_ss.inference.result import Answer, Fit, engine_of
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,7 +53,7 @@ class Retrospective(Readable):
 
 
 def retrospective(
-    data: Source | Fit,
+    data: Source | Fit | Answer,
     leave_out: int = 5,
     *,
     generation_length: float | None = None,

@@ -12,7 +12,7 @@ from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.engines.choice import bind
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.maximum import fit_maximum
-from bayes_ss.inference.result import Fit, engine_of
+from bayes_ss.inference.result import Answer, Fit, engine_of
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.terms import Terms
@@ -54,9 +54,10 @@ def estimated_observation(data: Observations) -> str:
 
 
 def answering_fit(
-    source: Source | Fit, observation: str | None, terms: Terms = _NO_TERMS
+    source: Source | Fit | Answer, observation: str | None, terms: Terms = _NO_TERMS
 ) -> tuple[Fit, dict[str, str]]:
     """Return the fit that was given, or else that of egss, with a sentence on any seasons."""
+    source = source.fit if isinstance(source, Answer) else source
     if isinstance(source, Fit):
         if observation not in (None, engine_of(source).observation):
             raise DataError("A fit has its own observation model. Give its data instead.")

@@ -98,7 +98,7 @@ def state_table(fit: Fit, times: Floats, logs: Mapping[str, Floats]) -> pd.DataF
     units, scale = max(len(engine.units), 1), engine.scale_of_rows(values_of(fit))
     rows = pd.DataFrame({"count": data.abundance, "effort": data.effort * scale})
     cells = [engine.unit_index, data.time]
-    if data.abundance.min() > 0 and (engine.needs_series or not engine.units):
+    if data.abundance.min() > 0 and (engine.relates_series or not engine.units):
         observed = np.exp(pd.Series(data.log_abundance - np.log(scale)).groupby(cells).mean())
     else:
         observed = rows["count"].groupby(cells).sum() / rows["effort"].groupby(cells).sum()

@@ -32,7 +32,7 @@ from bayes_ss.inference.display import Readable, headline_of
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.flags import FLAGS
-from bayes_ss.inference.result import Fit, engine_of
+from bayes_ss.inference.result import Answer, Fit, engine_of
 from bayes_ss.spec.registry import as_model
 
 _UNKNOWN = Estimate(math.nan, math.nan, math.nan)
@@ -120,7 +120,7 @@ class Trend(Readable):
 
 
 def trend(
-    data: Source | Fit,
+    data: Source | Fit | Answer,
     *,
     start: Time | None = None,
     end: Time | None = None,
@@ -222,7 +222,7 @@ def drifts_of(
     """Return the interval of the drift, and its limits by each way of finding them."""
     engine, data = engine_of(fitted), fitted.data
     terms = fitted.model.terms._replace(change_point=None)
-    if not engine.series_names:
+    if engine.is_single:
         egss = as_model("egss", observation=engine.observation, **terms.given)
         if fitted.model != egss or fitted.method != engine.methods[0]:
             fitted = trend_fit(data, engine.observation, terms)
@@ -230,7 +230,7 @@ def drifts_of(
     if interval is None:
         averaged = averaged_drift(fitted)
         return averaged, {
-            "joint" if engine.needs_series else "egss": estimate_of(averaged.draws, level)
+            engine.model.name if engine.needs_series else "egss": estimate_of(averaged.draws, level)
         }
     estimate, reach = fitted.params["mu"], scipy.special.ndtri((1 + level) / 2) * fitted.se["mu"]
     rows = {"egss": Estimate(estimate, *interval.at(level))}

@@ -21,10 +21,10 @@ from bayes_ss.spec.covariates import without_warnings_on
 from bayes_ss.spec.joint import checks, matrices
 from bayes_ss.spec.joint.design import JointDesign, joint_design
 from bayes_ss.spec.joint.model import Joint
-from bayes_ss.spec.joint.parameters import sizes_of
 from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Priors, Values, with_converted
+from bayes_ss.spec.sizes import sizes_of
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -178,8 +178,8 @@ class JointEngine(VectorEngine):
         return passage_at_steps(self.walk, paths, thresholds, elapsed, rng)
 
     def _designed(self, model: Model, source: Source) -> tuple[JointDesign, Floats]:
-        data = read_series(source, {"covariates": model.terms.columns or None})
-        data = without_warnings_on(data, model.terms.columns)
+        data = read_series(source, {"covariates": model.columns or None})
+        data = without_warnings_on(data, model.columns)
         assert isinstance(model, Joint)
         assert isinstance(data, SeriesSet)
         self.scales = (sizes := sizes_of(data)).scales

@@ -7,7 +7,6 @@ import numpy as np
 
 from bayes_ss.engines.climber import SAME_HEIGHT, Peak
 from bayes_ss.engines.joint.problem import Coordinates
-from bayes_ss.engines.surface import RIVAL_MODE
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.kernels.joint.climb import CONVERGED, KNOWN, climb
 from bayes_ss.kernels.joint.height import Problem, evaluate
@@ -16,6 +15,7 @@ from bayes_ss.kernels.joint.matrices import ANGLE, LINEAR, ROOT
 # The roots of the noise and of the error to start from, in units of the changes in the data.
 _SHARES = ((0.4, 0.45), (0.03, 0.8), (0.9, 0.1))
 _NEAR_ZERO, _ON_EDGE, _TOLERANCE, _MOST_ROUNDS = 0.02, 3e-3, 1e-8, 6
+_STARTS_A_PEAK = 3  # where there are several peaks there may be more
 _WORK = 2e9  # the arithmetic that may go into the starts beyond the first few
 
 
@@ -63,12 +63,13 @@ class Search:
             height, end = climb(
                 self.problem, place, self.moving, self._rows, self._known[:0], _TOLERANCE
             )
-            is_far = self.peaks and height < self.peaks[0].height - RIVAL_MODE
-            if (is_far and end != CONVERGED) or self._is_spike(place, height):
+            if self._is_spike(place, height):
                 return
         peak = self._on_edges(Peak(height, self.coordinates.canonical(place), end == CONVERGED))
         others = [each for each in self.peaks if abs(each.height - peak.height) > SAME_HEIGHT]
-        self.peaks = sorted([*others, peak], key=lambda each: -each.height)
+        best, *lower = sorted([*others, peak], key=lambda each: -each.height)
+        # A climb that has not ended by now is creeping along a ridge, and is no lower peak.
+        self.peaks = [best, *(each for each in lower if each.converged)]
         self._known = np.array([[*x.position, x.height] for x in self.peaks])
 
     def off_edges(self, place: Floats) -> Floats:
@@ -102,7 +103,8 @@ class Search:
             self._start(fixed, 0.4, 0.4),
         )
         has_many = bool(np.any(self.problem.wiring.slope_at >= 0))
-        for _ in range((self.moving.size - 2) // 2 + 12 * has_many):
+        least, tried = (self.moving.size - 2) // 2 + 12 * has_many, 0
+        while (tried := tried + 1) <= least + _STARTS_A_PEAK * min(len(self.peaks) - 1, 6):
             moves = rng.standard_normal(usual.size)
             place = (
                 usual

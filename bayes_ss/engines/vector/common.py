@@ -247,7 +247,7 @@ class VectorEngine(Engine):
         return self._numbers_a_time * max(self.design.times.size, self.y.size)
 
     def _designed(self, model: Model, source: Source) -> tuple[Design, Floats]:
-        return design_of(model, without_warnings_on(read(source), model.terms.columns))
+        return design_of(model, without_warnings_on(read(source), model.columns))
 
     def _draw_states(self, design: Design, draws: Draws, rng: np.random.Generator) -> Floats:
         """Return a path of the whole state for each draw, as (draw, time, state)."""

@@ -2,6 +2,7 @@
 
 from bayes_ss.output.plot._design import design, design_map
 from bayes_ss.output.plot._diagnosis import diagnosis, side_by_side
+from bayes_ss.output.plot._index import index, scheme
 from bayes_ss.output.plot._likelihood import density_test, profile
 from bayes_ss.output.plot._outlook import forecast, risk
 from bayes_ss.output.plot._sampling import cloning, pairs, ranks, trace
@@ -17,12 +18,14 @@ __all__ = [
     "design_map",
     "diagnosis",
     "forecast",
+    "index",
     "pairs",
     "profile",
     "ranks",
     "residuals",
     "retrospective",
     "risk",
+    "scheme",
     "series",
     "side_by_side",
     "site_trends",

@@ -26,7 +26,6 @@ from bayes_ss.output.plot._style import (
     time_axis,
     title,
 )
-from bayes_ss.output.trend_summary import total_name
 
 
 def forecast(
@@ -49,15 +48,11 @@ def forecast(
     matplotlib.axes.Axes
     """
     fit = fit if isinstance(fit, Fit) else trend_fit(read(fit))
-    ax, level, has_sites = (
-        axes(ax),
-        percent(table.attrs.get("level", 0.95)),
-        bool(unit_column(table)),
-    )
-    if has_sites:
+    ax, level = axes(ax), percent(table.attrs.get("level", 0.95))
+    if unit_column(table) or engine_of(fit).members is not None:
         paths, table = ensemble_of(fit).paths, of_total(table)
         past = np.exp(np.median(with_total(paths.states)[..., -1], axis=0))
-        ax.plot(paths.times, past, color=INK, label=total_name(engine_of(fit)))
+        ax.plot(paths.times, past, color=INK, label=engine_of(fit).whole)
     else:
         draw_series(ax, fit)
     time = table["time"]
@@ -69,7 +64,9 @@ def forecast(
     limits = table["count_lower"], table["count_upper"]
     if limits[0].notna().any():
         ax.fill_between(time, *limits, alpha=0.1, label=f"one count, {level}", **band)
-    abundance_axis(ax, fit.data, log, has_zero=engine_of(fit).has_counts and not has_sites)
+    abundance_axis(
+        ax, fit.data, log, has_zero=engine_of(fit).has_counts and engine_of(fit).is_single
+    )
     time_axis(ax, fit.data)
     legend_below(ax)
     title(ax, fit.data, f"forecast under {source_of(fit, table.attrs.get('models'))}")

@@ -49,7 +49,7 @@ def series(fit: Fit, *, kind: str = "smoothed", level: float = 0.95) -> Figure:
     >>> figure = ss.plot.series(ss.fit("example:colonies", "joint"))
     """
     engine = engine_of(fit)
-    if not engine.needs_series:
+    if not engine.relates_series:
         raise DataError(f"This needs the model joint, not {fit.model.name}.")
     table, count = states(fit, kind, level=level), len(engine.units) or 1
     columns = 1 if count == 1 else 2 if count in (2, 4) else 3
@@ -76,7 +76,8 @@ def draw_series(ax: Axes, fit: Fit, unit: int = 0) -> int:
     """Draw the counts of one population on its own scale, and return the number of series."""
     engine, data = engine_of(fit), fit.data
     if not engine.series_names:
-        draw_counts(ax, data)
+        if engine.is_single:
+            draw_counts(ax, data)
         return 1
     counts = data.abundance / data.effort / engine.scale_of_rows(values_of(fit))
     members = np.unique(engine.series_index[engine.unit_index == unit])

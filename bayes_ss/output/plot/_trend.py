@@ -20,7 +20,6 @@ from bayes_ss.output.plot._style import (
     time_axis,
     title,
 )
-from bayes_ss.output.trend_summary import total_name
 
 
 def trend(result: Trend, ax: Axes | None = None, *, log: bool = False) -> Axes:
@@ -41,7 +40,7 @@ def trend(result: Trend, ax: Axes | None = None, *, log: bool = False) -> Axes:
     logs = np.quantile(with_total(paths.states)[..., -1], median_and_limits(result.level), axis=0)
     if not engine.units:
         draw_series(ax, result.fit)
-    name = total_name(engine) if engine.units else "true abundance"
+    name = "true abundance" if engine.whole == "population" else engine.whole
     ax.plot(paths.times, np.exp(logs[0]), color=BLUE, label=name)
     band = f"{percent(result.level)} interval"
     ax.fill_between(paths.times, *np.exp(logs[1:]), color=BLUE, alpha=0.2, lw=0, label=band)

@@ -22,6 +22,7 @@ from bayes_ss.analysis.outlook.extinction import Risk, default_threshold, risk_f
 from bayes_ss.analysis.outlook.forecasting import forecast_from
 from bayes_ss.analysis.outlook.retrospect import Retrospective, retrospective
 from bayes_ss.analysis.trend.defaults import answering_fit
+from bayes_ss.analysis.trend.indices import index
 from bayes_ss.analysis.trend.trends import Trend, trend, trend_from
 from bayes_ss.analysis.uncertainty.estimators import estimates_of
 from bayes_ss.data.observations import Observations
@@ -106,8 +107,10 @@ def analyse(
             _fit_each_way(found, model, given)
         else:  # nothing else describes the same data, and one fit may take minutes
             own = given or fit(data, model, seed=request.seed)
-            found = Analyses(data, request, trend(own, level=request.level), {own.method: own})
-            if engine_of(own).needs_series:
+            is_index = engine_of(own).members is not None and own.method != "bayes"
+            told = (index if is_index else trend)(own, level=request.level)
+            found = Analyses(data, request, told, {own.method: own})
+            if engine_of(own).relates_series:
                 _relate_series(found)
             advance(1)
         advance(2)
@@ -192,7 +195,7 @@ def _look_ahead(found: Analyses, can_average: bool) -> None:
     if found.fits and (request.names_model or not can_average):
         own = Basis(
             found.fits.get("bayes", found.main),
-            not request.names_model and engine_of(found.main).needs_series,
+            not request.names_model and engine_of(found.main).relates_series,
             {},
         )
         bases[f"forecast under {own.fit.model.name}"] = own

@@ -14,22 +14,24 @@ from bayes_ss._errors import DataError, check_count, check_level, check_positive
 from bayes_ss._files import check_writable, replacing
 from bayes_ss._progress import progress
 from bayes_ss.analysis.trend.defaults import answering_fit, estimated_observation
+from bayes_ss.analysis.trend.indices import index
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.data.known_errors import with_likely_errors
 from bayes_ss.data.reading import Source, read
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.engines.choice import bind, engine_class
-from bayes_ss.inference.result import Fit
+from bayes_ss.inference.result import Answer, Fit
 from bayes_ss.output.blocks import to_html
 from bayes_ss.output.report.analyses import DEFAULT_SEED, Analyses, Request, analyse
 from bayes_ss.output.report.words import REFERENCES, findings, methods
+from bayes_ss.spec.joint.layout import MOST_SERIES
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.simulation import Seed, repeatable
 
 
 def report(
-    data: Source | Fit,
+    data: Source | Fit | Answer,
     path: str | os.PathLike[str],
     *,
     model: str | Model | None = None,
@@ -45,7 +47,8 @@ def report(
 
     Parameters
     ----------
-    data : Observations, pandas.DataFrame, path or Fit
+    data : Observations, pandas.DataFrame, path, Fit or Index
+        More series than `joint` takes get the report of an index.
     path : path
         The HTML file to write.
     model : str or Model, optional
@@ -65,6 +68,7 @@ def report(
     dict
         The sentences of the findings, by their headings.
     """
+    data = data.fit if isinstance(data, Answer) else data
     check_writable(Path(path), data)
     seed = DEFAULT_SEED if seed is None else repeatable(seed)
     request = Request(threshold, horizon, generation_length, level, resamples, seed)
@@ -90,13 +94,17 @@ def write_report(
     given = source if isinstance(source, Fit) else None
     request = replace(request, names_model=bool(model or given) and request.names_model)
     if isinstance(source, SeriesSet) and model is None:
-        source = given = answering_fit(with_likely_errors(source), observation)[0]
+        source = with_likely_errors(source)
+        if len(source.series) > MOST_SERIES:
+            source = given = index(source, observation=observation).fit
+        else:
+            source = given = answering_fit(source, observation)[0]
     chosen = as_model(model or (given.model if given else "ouss"), observation=observation)
     is_plain = engine_class(chosen).knows_parameters
     data = (
         source.data
         if isinstance(source, Fit)
-        else read(source, covariates=chosen.terms.columns or None)
+        else read(source, covariates=chosen.columns or None)
         if is_plain
         else bind(chosen, source).data
     )

@@ -1,15 +1,17 @@
 """The evidence of a report: its tables and figures."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 from bayes_ss.analysis.diagnosis.checks import check
+from bayes_ss.analysis.trend.indices import Index
 from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.inference.result import engine_of
 from bayes_ss.output import (
     diagnosis_summary,
     finding_summaries,
+    index_summary,
     outlook_summaries,
     plot,
     series_summaries,
@@ -33,7 +35,9 @@ Part = Block | Picture
 
 def sections(found: Analyses) -> dict[str, list[Part]]:
     """Return the evidence, leaving out any section that has none."""
-    is_several = engine_of(found.main).needs_series
+    if isinstance(found.trend, Index):
+        return _made(_of_a_scheme(found, found.trend))
+    is_several = engine_of(found.main).relates_series
     parts = {
         "The counts": _counts(found),
         "Trend": _trend(found),
@@ -47,7 +51,31 @@ def sections(found: Analyses) -> dict[str, list[Part]]:
         "Risk": _risks(found),
         "Left out": (Note(f"No {what}", why) for what, why in found.missing.items()),
     }
+    return _made(parts)
+
+
+def _made(parts: Mapping[str, Iterable[Part]]) -> dict[str, list[Part]]:
     return {heading: each for heading, made in parts.items() if (each := list(made))}
+
+
+def _of_a_scheme(found: Analyses, index: Index) -> dict[str, Iterable[Part]]:
+    return {
+        "The index": [
+            Picture(partial(plot.index, index), "The index, with any groups in other colours."),
+            data_sentence(found.data),
+            *index_summary.yearly_blocks(index),
+            *index_summary.group_blocks(index),
+        ],
+        "Trend": _trend(found),
+        "Coverage and series": [
+            Picture(partial(plot.scheme, index), "The series counted each time, and their trends."),
+            *index_summary.departure_blocks(index),
+        ],
+        "Estimates": _estimates(found),
+        "Forecast": _forecasts(found),
+        "Risk": _risks(found),
+        "Left out": (Note(f"No {what}", why) for what, why in found.missing.items()),
+    }
 
 
 def _counts(found: Analyses) -> Iterator[Part]:
@@ -56,7 +84,7 @@ def _counts(found: Analyses) -> Iterator[Part]:
         "The true abundance that the counts imply, and how it has changed.",
     )
     yield data_sentence(found.data)
-    if engine_of(found.main).needs_series:
+    if engine_of(found.main).relates_series:
         yield Picture(partial(plot.series, found.main), "Each series, about its population.")
     elif engine_of(found.main).units:
         yield Picture(partial(plot.states, found.main), "The true abundance at each site.")

@@ -1,9 +1,16 @@
 """The findings of a report, for a manager, and its methods, for a paper."""
 
 from bayes_ss._version import __version__
+from bayes_ss.analysis.trend.indices import Index
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import engine_of
-from bayes_ss.output import finding_summaries, outlook_summaries, series_summaries, trend_summary
+from bayes_ss.output import (
+    finding_summaries,
+    index_summary,
+    outlook_summaries,
+    series_summaries,
+    trend_summary,
+)
 from bayes_ss.output.blocks import listed, percent
 from bayes_ss.output.fit_summary import METHODS
 from bayes_ss.output.report.analyses import Analyses
@@ -37,8 +44,14 @@ def findings(found: Analyses) -> dict[str, str]:
         "Regulation": _regulation(found),
         "What the data cannot tell": _limits(found),
     }
-    if engine_of(found.main).needs_series:
+    if engine_of(found.main).relates_series:
         answers = {"Trend": answers["Trend"], **_of_several(found)}
+    if isinstance(trend, Index):
+        answers = {
+            "Trend": answers["Trend"],
+            "Coverage": index_summary.coverage_finding(trend),
+            "Series that depart": index_summary.departures_finding(trend),
+        }
     if found.outlooks:
         risks = [each.risk for each in found.outlooks]
         sentences = [outlook_summaries.risk_finding(risks[0], _CHOSEN)]
@@ -52,7 +65,9 @@ def findings(found: Analyses) -> dict[str, str]:
             answers["Red List criterion A"] = outlook_summaries.red_list_finding(risks[0])
     if others := trend_summary.later_cautions(trend):
         answers["Cautions"] = " ".join(others.values())
-    if law := COUNT_LAWS.get(engine_of(found.main).observation or ""):
+    if engine_of(found.main).members is None and (
+        law := COUNT_LAWS.get(engine_of(found.main).observation or "")
+    ):
         zeros = int((found.data.abundance == 0).sum())
         cause = f"The series has {zeros} zero{'s' * (zeros > 1)}, and a zero has no logarithm. "
         answers["Counts"] = f"{cause * bool(zeros)}The estimates below use a {law} count model."

@@ -17,11 +17,12 @@ from bayes_ss.spec.covariates import Covariates, with_terms
 from bayes_ss.spec.joint import matrices
 from bayes_ss.spec.joint.layout import Layout, element, layout_of
 from bayes_ss.spec.joint.model import Joint
-from bayes_ss.spec.joint.parameters import Sizes, declared, derived
+from bayes_ss.spec.joint.parameters import declared, derived
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.series import observed_values, survey_schedule
+from bayes_ss.spec.sizes import Sizes
 from bayes_ss.spec.system import Design, check_linear, filled_in
 
 

@@ -3,17 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from bayes_ss._errors import DataError
-from bayes_ss.data.series_set import SeriesSet
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.joint.layout import Layout, element
 from bayes_ss.spec.parameters import CORRELATION, POSITIVE, REAL, Domain, Parameter
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
-from bayes_ss.spec.series import rough_log_abundance
+from bayes_ss.spec.sizes import Sizes
 
 _NEARLY_ONE = 0.9999  # at 1 there is no stationary law
 _STABILITY = (
@@ -21,35 +18,6 @@ _STABILITY = (
     Parameter("variance_share", POSITIVE, "share of the variance that interactions add"),
     Parameter("reactivity", Domain(-np.inf, 0.0), "nearer 0, disturbances first fade less"),
 )
-
-
-class Sizes(NamedTuple):
-    """Of each series' log abundance: the mean, standard deviation, and mean squared change."""
-
-    centre: Floats
-    spread: Floats
-    change: Floats
-    scales: Scales  # of all of them, within each
-
-
-def sizes_of(data: SeriesSet) -> Sizes:
-    """Measure each series. A short one borrows from the others."""
-    logs, index, count = rough_log_abundance(data), data.series_index, len(data.series)
-    rows, order = np.bincount(index), np.argsort(index, kind="stable")
-    centre, is_pair = np.bincount(index, logs) / rows, np.diff(index[order]) == 0
-    squares = np.bincount(index, (logs - centre[index]) ** 2)
-    changes = np.bincount(index[order][1:][is_pair], np.diff(logs[order])[is_pair] ** 2, count)
-    if data.times.size < 2 or not changes.any():
-        raise DataError(
-            "No series changes over time, so there is no variation to model. Check that the right "
-            "column was read."
-        )
-    variance, change = (each.sum() / is_pair.sum() for each in (squares, changes))
-    span, gaps = float(np.ptp(data.times)), np.diff(data.time[order])[is_pair]
-    gap = float(gaps[gaps > 0].mean()) if gaps.any() else span
-    scales = Scales(logs.mean(), variance**0.5, change, gap, span, logs.mean(), 0.0)
-    spread = np.sqrt((squares + 2 * variance) / (rows + 1))
-    return Sizes(centre, spread, (changes + 2 * change) / (rows + 1), scales)
 
 
 def declared(layout: Layout, sizes: Sizes, errors: Sequence[Parameter]) -> tuple[Parameter, ...]:

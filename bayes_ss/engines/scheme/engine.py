@@ -1,0 +1,214 @@
+"""The engine of an index, whose one unit is the total of the series or their geometric mean."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayes_ss._errors import DataError
+from bayes_ss.data.reading import Source, read_series
+from bayes_ss.data.series_set import SeriesSet
+from bayes_ss.engines.backcast import drift_and_noise
+from bayes_ss.engines.base import Engine, Residual, joined
+from bayes_ss.engines.paths import Draws, Mixture, Paths
+from bayes_ss.engines.scheme.drawing import draw_totals
+from bayes_ss.engines.scheme.laplace import Laplace
+from bayes_ss.engines.scheme.posterior import SchemePosterior
+from bayes_ss.engines.surface import Surface
+from bayes_ss.kernels.jit import Floats
+from bayes_ss.spec.covariates import without_warnings_on
+from bayes_ss.spec.model import Model
+from bayes_ss.spec.priors import Priors, Values
+from bayes_ss.spec.scheme.layout import layout_of
+from bayes_ss.spec.scheme.model import Scheme
+from bayes_ss.spec.sizes import sizes_of
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import xarray as xr
+
+    from bayes_ss.graph.sampler import Run
+    from bayes_ss.graph.targets import Target
+
+_LOOSE = 2.0  # a variance of one step, on the log scale
+_STATES_DRAWN, _DRAWS = 4_000_000, (1000, 4000)
+
+
+class SchemeEngine(Engine):
+    """Its paths have the `groups`' own and their `common` paths, and summaries of the sites."""
+
+    methods: ClassVar[tuple[str, ...]] = ("map", "bayes")
+    needs_series, knows_parameters = True, False
+    model: Scheme
+    data: SeriesSet
+
+    def __init__(self, model: Model, source: Source) -> None:
+        super().__init__(model, source)
+        data = without_warnings_on(
+            read_series(source, {"covariates": model.columns or None}), model.columns
+        )
+        assert isinstance(model, Scheme)
+        assert isinstance(data, SeriesSet)
+        self.model, self.data, self.constants = model, data, dict(model.fixed)
+        self.layout = layout_of(model, data)
+        self.y, self.scales = self.layout.y, sizes_of(data).scales
+        states = self.layout.sites.size * self.layout.times.size
+        self.most_draws = int(np.clip(_STATES_DRAWN / states, *_DRAWS))
+        self.laplace = Laplace(model, self.layout, 20 * self.scales.spread / self.scales.span)
+        self._drawn: tuple[Draws, Paths] | None = None
+
+    @property
+    def has_likelihood(self) -> bool:
+        """The states are integrated out, with the levels."""
+        return True
+
+    @property
+    def schedule(self) -> Floats:
+        """Every time of the scheme, those without a count included."""
+        return self.layout.times
+
+    @property
+    def whole(self) -> str:
+        """What the index is of."""
+        kind = "total" if self.model.combine == "sum" else "geometric mean"
+        count = len(self.data.series) if self.model.combine == "sum" else self.layout.sites.size
+        return f"{'weighted ' * bool(self.model.weight)}{kind} of the {count:,} series"
+
+    @property
+    def members(self) -> pd.DataFrame:
+        """Each series' `weight`, any `group`, its `times`, and whether it ever `is_seen`."""
+        layout, names = self.layout, pd.Index(self.data.series, name="series")
+        table = pd.DataFrame({"weight": layout.weights}, names)
+        if self.model.group:
+            table["group"] = np.array(layout.groups, dtype=object)[layout.group_of]
+        is_seen = np.isin(np.arange(len(table)), layout.sites)
+        return table.assign(times=self.counted.sum(axis=1), is_seen=is_seen)
+
+    @property
+    def counted(self) -> np.ndarray:
+        """Whether each series was counted at each time."""
+        data, times = self.data, self.layout.times
+        found = np.zeros((len(data.series), times.size), bool)
+        found[data.series_index, np.searchsorted(times, data.time - 1e-9)] = True
+        return found
+
+    @cached_property
+    def posterior(self) -> SchemePosterior:
+        """The posterior of the variances."""
+        return SchemePosterior(self.laplace, self.priors)
+
+    def why_not(self, method: str) -> str:
+        """Explain what an index lacks."""
+        return f"An index has no {method}. It is fitted by map, or on its latent form by bayes."
+
+    def prepare(self, method: str) -> None:
+        """Do nothing, since the layout has made every check."""
+
+    def loglik(self, values: Values, kind: str = "ml") -> float:
+        """Return the likelihood with the levels and drifts integrated out, whatever the kind."""
+        return self.laplace.at(values).loglik
+
+    def posterior_surface(self, priors: Priors) -> Surface:
+        """Return the posterior under the default priors."""
+        if priors is not None:
+            raise DataError("An index takes priors of your own only by the method bayes.")
+        return self.posterior
+
+    def own_draws(self, rng: np.random.Generator) -> tuple[Draws, bool]:
+        """Draw the variances at a few nodes, since each costs a pass over every site."""
+        return self.posterior.draws(self.most_draws, rng)
+
+    def pymc_model(self, form: str, priors: Priors, clones: int) -> "pm.Model":
+        """Build the latent form."""
+        from bayes_ss.graph.scheme_model import scheme_model
+
+        if form != "latent" or clones > 1:
+            raise DataError(self.why_not("cloning" if clones > 1 else f"{form} form"))
+        return scheme_model(
+            self.model, self.layout, self.scales, self.laplace.drift, self.laplace.rough, priors
+        )
+
+    def target(self, form: str, priors: Priors) -> "Target":
+        """Return the latent form."""
+        from bayes_ss.graph.targets import LatentTarget
+
+        return LatentTarget(
+            lambda clones: self.pymc_model(form, priors, clones), self.variables(), ["X"]
+        )
+
+    def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
+        """Return the draws as they are."""
+        return {"posterior": run.posterior, "sample_stats": run.statistics}
+
+    def states(self, values: Values, times: Floats, kind: str) -> Mixture:
+        """Return draws of the total given all the counts."""
+        if kind != "smoothed" or times[-1] > self.data.times[-1]:
+            raise DataError(
+                "An index has no filter, so it has only smoothed states, up to its last time."
+            )
+        draws = {name: np.resize(values[name], self.most_draws) for name in self.model.parameters}
+        return Mixture(self.paths(draws, times, np.random.default_rng(0)).at(times))
+
+    def paths(self, draws: Draws, times: Floats, rng: np.random.Generator) -> Paths:
+        """Draw every site, and keep their total. Any other time lies on a line between two."""
+        if self._drawn is None or self._drawn[0] is not draws:
+            self._drawn = draws, self._with_drift(self._totals(draws, rng), rng)
+        return self._drawn[1]
+
+    def posterior_paths(
+        self, posterior: "xr.Dataset", times: Floats, rng: np.random.Generator
+    ) -> Paths:
+        """Return the sampler's own paths."""
+        paths = Paths(
+            self.draws_of(posterior), self.layout.times, joined(posterior["X"])[..., None]
+        )
+        return self._with_drift(paths, rng)
+
+    def walk(self, paths: Paths, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+        """Run the total on as a random walk, with the drift and the noise of its own path."""
+        state, mu, sigma2 = paths.states[:, -1, 0], paths.latent["mu"], paths.latent["sigma2"]
+        for gap in np.diff(elapsed, prepend=0):
+            state = state + mu * gap + np.sqrt(sigma2 * gap) * rng.standard_normal(len(paths))
+            yield state[:, None]
+
+    def observe(self, paths: Paths, states: Floats, rng: np.random.Generator) -> Floats:
+        """Nobody counts the total."""
+        return np.full(states.shape, np.nan)
+
+    def residuals(self, values: Values, posterior: "xr.Dataset | None") -> list[Residual]:
+        """Standardise the steps of one draw of the total, which is then a draw from the model."""
+        one = {name: np.array([values[name]]) for name in self.model.parameters}
+        times, logs = self.layout.times, self._totals(one, np.random.default_rng(0)).states[0, :, 0]
+        gaps = np.diff(times)
+        expected = logs[:-1] + gaps * (logs[-1] - logs[0]) / gaps.sum()
+        sd = np.sqrt(gaps * np.sum((logs[1:] - expected) ** 2 / gaps) / (gaps.size - 1))
+        columns = times[1:], logs[1:], expected, sd, (logs[1:] - expected) / sd
+        return [Residual(-1, *row) for row in zip(*columns, strict=True)]
+
+    def scale_of_rows(self, values: Values) -> Floats:
+        """No row counts the total."""
+        return np.full(len(self.data), np.nan)
+
+    def unsmoothed(self, values: Values) -> Paths:
+        """Give the paths so much noise that one time says next to nothing about another."""
+        loose = dict(values) | dict.fromkeys(("sigma2", "sigma2_group"), _LOOSE / self.layout.step)
+        draws = {name: np.full(_DRAWS[0], loose[name]) for name in self.model.parameters}
+        return self._totals(draws, np.random.default_rng(0))
+
+    def _totals(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        layout = self.layout
+        totals, common, summaries = draw_totals(self.laplace, self.posterior, draws, rng)
+        if self.model.combine == "sum":
+            states, groups = np.log(totals.sum(axis=-1)), np.log(totals)
+        else:
+            weights = np.bincount(layout.group_of[layout.sites], layout.weights[layout.sites])
+            states, groups = totals.sum(axis=-1) / weights.sum(), totals / weights
+        own = {"groups": groups, "common": common, "sites": summaries}
+        return Paths(draws, layout.times, states[..., None], summaries=own)
+
+    def _with_drift(self, paths: Paths, rng: np.random.Generator) -> Paths:
+        mu, sigma2 = drift_and_noise(self, paths, rng)
+        return replace(paths, latent={"mu": mu, "sigma2": sigma2})

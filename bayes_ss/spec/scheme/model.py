@@ -1,0 +1,134 @@
+"""The model behind an index."""
+
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from bayes_ss._errors import DataError, check_choice
+from bayes_ss.kernels.jit import Floats
+from bayes_ss.spec.model import Model, observer
+from bayes_ss.spec.parameters import POSITIVE, Parameter
+from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
+from bayes_ss.spec.terms import bounded_parameter
+
+COMBINATIONS = ("sum", "geometric")
+POWER = 1.5  # of Tweedie's law, midway between a Poisson count and a gamma amount
+
+
+def _per_time(scales: Scales) -> Prior:
+    return exponential_prior(scales.change / scales.gap)
+
+
+def _of_trends(scales: Scales) -> Prior:
+    return exponential_prior((4 * scales.spread / scales.span) ** 2)
+
+
+def _of_a_count(scales: Scales) -> Prior:
+    return exponential_prior(scales.change)
+
+
+_COMMON = Parameter("sigma2", POSITIVE, "noise of the common path, per unit of time", _per_time)
+_GROUPS = Parameter("sigma2_group", POSITIVE, "the same for a group's own path", _per_time)
+_SITES = (
+    Parameter("sigma2_site", POSITIVE, "noise of a site's own deviation, per step", _of_a_count),
+    bounded_parameter("c", "share of that deviation left after a step", 0.0, 1.0),
+    Parameter("sigma2_trend", POSITIVE, "variance of the sites' own trends", _of_trends),
+)
+_PHI = Parameter("phi", POSITIVE, "squared CV of an amount at its series' mean", _of_a_count)
+
+
+class Scheme(Model):
+    """The sites of a monitoring scheme, or the species of an indicator. `index` fits it.
+
+    ``X(i, t) = level(i) + g(t) + trend(i) t + e(i, t)``. The common path g is a random walk with
+    drift, each site's trend is normal about 0, and its deviation e is autocorrelated.
+
+    Parameters
+    ----------
+    combine, weight, group : optional
+        As for `index`.
+    fixed, observation : optional
+        As for `Model`, but there is no "student".
+
+    Examples
+    --------
+    >>> ss.Scheme(observation="poisson").parameters
+    ('sigma2', 'sigma2_site', 'c', 'sigma2_trend')
+    """
+
+    name = "index"
+    title = "One index from many series"
+    _is_linear = False
+
+    def __init__(
+        self,
+        combine: str = "sum",
+        weight: str | None = None,
+        group: str | None = None,
+        *,
+        fixed: Mapping[str, float] | None = None,
+        **options: Any,
+    ) -> None:
+        check_choice("way to combine the series", combine, COMBINATIONS)
+        self.combine, self.weight, self.group = combine, weight, group
+        self._process = (_COMMON, *[_GROUPS] * bool(group), *_SITES)
+        super().__init__(fixed=fixed, **options)
+        if self.terms.given or self.shared_error or self.observation == "student":
+            raise DataError(
+                "An index takes no terms, shared error or student observation. Leave that out."
+            )
+        if self.fixed.get("sigma2_site") == 0:
+            self.fixed.setdefault("c", 0.0)  # which then has nothing to act on
+        if self.fixed.get("c") == 1:
+            raise DataError("c must be fixed under 1.")
+
+    def __repr__(self) -> str:
+        options = self._options | {"fixed": self.fixed} if self.fixed else self._options
+        options = options | {"observation": self.observation}
+        return f"Scheme({', '.join(f'{name}={value!r}' for name, value in options.items())})"
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of the table that it uses, beside the counts."""
+        return [name for name in (self.weight, self.group) if name is not None]
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        given = {"weight": self.weight, "group": self.group}
+        given["combine"] = None if self.combine == "sum" else self.combine
+        return {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def _described(self) -> list[str]:
+        return [f"{name}={value}" for name, value in self._options.items()]
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        errors = (_PHI,) if self.observation == "tweedie" else observer(self).parameters
+        return (*self._process, *errors)
+
+    @property
+    def _is_noiseless(self) -> bool:
+        return self.fixed.get("sigma2_site") == 0 == self.fixed.get("tau2")
+
+
+def site_covariance(values: Values, times: Floats, step: float, xp: ModuleType) -> Tensor:
+    """Return the covariance of a site's own trend and deviation, at some times."""
+    centred, lags = times - times.mean(), abs(times[:, None] - times) / step
+    fading = xp.where(lags > 0, values["c"] ** lags, 1.0)
+    deviation = values["sigma2_site"] / (1 - values["c"] ** 2) * fading
+    return deviation + values["sigma2_trend"] * np.outer(centred, centred)
+
+
+def path_covariance(values: Values, times: Floats, groups: int, drift: float) -> Tensor:
+    """Return that of each group's path in turn, which is 0 at the first time.
+
+    Each has its own drift, of the standard deviation `drift`.
+    """
+    elapsed = times - times[0]
+    walk, own = np.minimum.outer(elapsed, elapsed), np.eye(groups)
+    found = values["sigma2"] * np.tile(walk, (groups, groups))
+    found = found + values.get("sigma2_group", 0.0) * np.kron(own, walk)
+    return found + drift**2 * np.kron(own, np.outer(elapsed, elapsed))
