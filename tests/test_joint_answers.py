@@ -108,14 +108,28 @@ def test_the_total_is_the_sum_and_each_has_its_own_answers(colonies):
     assert list(ss.forecast(colonies, steps=1)["population"]) == [*colonies.data.series, "total"]
 
 
+def test_tiny_colonies_that_boom_do_not_forecast_a_boom_of_a_failing_total():
+    years, rng = np.arange(30), np.random.default_rng(1)
+    logs = np.array([10 - 0.05 * years, 9 - 0.06 * years, 0.2 * years, 1 + 0.18 * years])
+    logs += np.cumsum(rng.normal(0, 0.08, logs.shape), axis=1) + rng.normal(0, 0.05, logs.shape)
+    data = ss.SeriesSet(np.repeat(list("abcd"), 30), np.tile(years, 4), np.exp(logs).ravel())
+    now, table = np.exp(logs[:, -1]).sum(), ss.forecast(data, steps=20, seed=1)
+    assert (
+        table["median"].iloc[-1]
+        < now
+        < ss.forecast(ss.fit(data, "joint"), steps=20)["median"].iloc[-1]
+    )
+    assert table.query("population == 'c'")["median"].iloc[0] > np.exp(logs[2, -1])
+    assert (table["count_lower"] < table["median"]).all()
+
+
 def test_the_default_outlook_shares_bad_years_and_tells_the_past_as_trend_does(colonies):
     data, plain = colonies.data, ss.fit(colonies.data, "joint")
     widths = [
         np.log(x["upper"] / x["lower"]).iloc[-1]
         for x in (ss.forecast(y, seed=1) for y in (data, colonies, plain))
     ]
-    assert widths[0] == pytest.approx(widths[1], rel=0.1)
-    assert widths[0] > 1.2 * widths[2]
+    assert min(widths[:2]) > 1.2 * widths[2]
     assert ss.check(plain).attrs["flags"].count("shared_years") == 1
     assert "shared_years" not in ss.check(colonies).attrs["flags"]
     decline = ss.risk(data, horizon=2, generation_length=28 / 3).red_list["decline"]["A2"]

@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 import bayes_ss as ss
 from bayes_ss.analysis.outlook.basis import Basis
+from bayes_ss.analysis.outlook.extinction import without_noise
 from bayes_ss.analysis.outlook.red_list import Windows, red_list
 from bayes_ss.analysis.trend.realised import period_of, since_peak
 from bayes_ss.engines.choice import bind
@@ -18,7 +19,7 @@ from bayes_ss.output.fit_summary import runs_narrow
 from bayes_ss.spec.registry import as_model
 from validation.limits import holds, is_covered, within
 from validation.populations import DRIFT, SHARES, VARIANCE, count, parameters_of, population
-from validation.study import on_all_cores
+from validation.study import compiles, on_all_cores
 
 SIZES, AHEAD, GENERATION, TARGET = (10, 20, 40), 5, 10, 0.92
 AVERAGED, PLAIN = ("egss", "ouss"), ("lognormal", "poisson", "negbin")
@@ -42,10 +43,10 @@ def past(ensemble, truth):
 def future(outlook, truth, observation, error, rng):
     engine = outlook.engine
     state = truth[engine.data.times[-1] + AHEAD]
-    ((states, counts),) = outlook.resized(8000).surveys(np.array([float(AHEAD)]), rng)
+    ((states, counted),) = outlook.resized(8000).surveys(np.array([float(AHEAD)]), rng)
     found = {
         "forecast abundance": holds(states, state),
-        "forecast count": holds(counts, count(math.exp(state), observation, error, rng)),
+        "forecast count": holds(counted, count(math.exp(state), observation, error, rng)),
     }
     declines = red_list(outlook, Windows.of(engine, GENERATION), 0.95, rng)
     for name, row in declines.drop("A1").iterrows():  # A1 has the interval of A2
@@ -54,16 +55,18 @@ def future(outlook, truth, observation, error, rng):
     return found
 
 
-def risk_of_trend(ensemble, truth, sigma2, rng):
+def risk_of_trend(ensemble, fit, truth, sigma2, rng):
     """Judge the chance of falling to 15 in ten years, to the 0.1% that is printed."""
     height, spread = truth[ensemble.paths.times[-1]] - math.log(15), math.sqrt(10 * sigma2)
     chance = float(height + 10 * DRIFT <= 0)
     if sigma2 and height > 0:
         returned = norm.logcdf((10 * DRIFT - height) / spread) - 2 * DRIFT * height / sigma2
         chance = norm.cdf(-(height + 10 * DRIFT) / spread) + math.exp(returned)
-    chances = ensemble.passage(np.log([15.0]), np.array([10.0]), rng)
-    lower, upper = np.quantile(chances, [0.025, 0.975])
-    return within([lower - 0.001, upper + 0.001], chance)
+    limits = [
+        np.quantile(each.passage(np.log([15.0]), np.array([10.0]), rng), [0.025, 0.975])
+        for each in filter(None, [ensemble, without_noise(fit, 0.95)])
+    ]
+    return within([np.min(limits) - 0.001, np.max(limits) + 0.001], chance)
 
 
 def parameters(data, model, observation, share):
@@ -71,19 +74,19 @@ def parameters(data, model, observation, share):
     try:
         fit = ss.fit(data, model, observation=observation)
     except ss.EstimationError:
-        return weighed_ensemble(bind(as_model(model, observation=observation), data)), {}
+        return weighed_ensemble(bind(as_model(model, observation=observation), data)), None, {}
     truths = parameters_of(model, observation, share)
-    return ensemble_of(fit), {name: is_covered(fit, name, x) for name, x in truths.items()}
+    return ensemble_of(fit), fit, {name: is_covered(fit, name, x) for name, x in truths.items()}
 
 
 def covered(job):
     seed, (model, observation, n, share) = job
     rng, error = np.random.default_rng(seed), VARIANCE * (1 - share)
     data, truth = population(model, observation, n, share, rng)
-    ensemble, found = parameters(data, model, observation, share)
+    ensemble, fit, found = parameters(data, model, observation, share)
     found |= past(ensemble, truth) | future(ensemble, truth, observation, error, rng)
-    if model == "egss":
-        found["risk"] = risk_of_trend(ensemble, truth, VARIANCE * share, rng)
+    if model == "egss" and fit:
+        found["risk"] = risk_of_trend(ensemble, fit, truth, VARIANCE * share, rng)
     rows = [(model, name, holding) for name, holding in found.items()]
     if seed % 3 == 0 and model in AVERAGED and observation in PLAIN:  # it takes thrice as long
         averaged = future(Basis.of(data, observation).outlook(), truth, observation, error, rng)
@@ -91,15 +94,30 @@ def covered(job):
     return [(*row, observation, n, share) for row in rows]
 
 
-def intervals(study):
-    jobs = []
-    for models, observations, shares, size in (
+def lognormal(study):
+    judge(
+        study,
         (AVERAGED, ["lognormal"], SHARES, study.size(200, 1)),
-        (AVERAGED, ["poisson", "negbin"], (0, 0.5, 1), study.size(50, 1)),
-        (AVERAGED, ["student", "tweedie"], (0, 0.5, 0.9), study.size(10, 0)),
         (["gss"], ["lognormal"], SHARES, study.size(50, 0)),
-        (["ricker"], ["lognormal", "poisson"], (0.1, 0.5, 1), study.size(7, 0)),
-    ):
+    )
+
+
+def counts(study):
+    judge(study, (AVERAGED, ["poisson", "negbin"], (0, 0.5, 1), study.size(50, 1)))
+
+
+@compiles
+def other_models(study):
+    judge(
+        study,
+        (AVERAGED, ["student", "tweedie"], (0, 0.5, 0.9), 10),
+        (["ricker"], ["lognormal", "poisson"], (0.1, 0.5, 1), 7),
+    )
+
+
+def judge(study, *groups):
+    jobs = []
+    for models, observations, shares, size in groups:
         jobs += [*itertools.product(models, observations, SIZES, shares)] * size
     order = np.random.default_rng(0).permutation(len(jobs))
     found = on_all_cores(covered, [(seed, jobs[place]) for seed, place in enumerate(order)])
@@ -160,4 +178,4 @@ def other_methods(study):
     study.check("each that is printed without a warning covers 92%", (cells["mean"] > least).all())
 
 
-PARTS = (intervals, other_methods)
+PARTS = (lognormal, counts, other_models, other_methods)

@@ -64,11 +64,12 @@ class Ensemble(NamedTuple):
         return self.engine.walk(self.paths, elapsed, rng)
 
     def surveys(self, elapsed: Floats, rng: np.random.Generator) -> Iterator[tuple[Floats, Floats]]:
-        """Yield those states, each with a count of it."""
+        """Yield those states, each with a count of it, and with their total last."""
         for states in self.walk(elapsed, rng):
             with np.errstate(over="ignore"):
                 counts = self.engine.observe(self.paths, states, rng)
-            yield states, counts
+            states = with_total(states)
+            yield states, np.c_[counts, counts.sum(axis=1)][:, : states.shape[1]]
 
     def passage(self, thresholds: Floats, elapsed: Floats, rng: np.random.Generator) -> Floats:
         """Return the chance of having reached log thresholds, as (draw, time, unit and total)."""

@@ -101,14 +101,14 @@ def risk_sentence(result: Risk, model: str | None = None) -> str:
         f"{amount(result.threshold)} at some time in the next {duration(data, result.horizon)}"
     )
     limits = f"{percent(result.level)} interval {chance(result.lower)} to {chance(result.upper)}"
+    is_open = chance(result.lower) != chance(result.upper)
     if result.models:
         spread = f" That averages over all that the data leave uncertain ({limits})."
-        is_open = chance(result.lower) != chance(result.upper)
         return f"The {event} is {chance(result.mean)}.{spread * is_open}"
-    return (
-        f"Under {model or label(result.fit.model)}, the {event} is {chance(result.estimate)} "
-        f"({limits}), or {chance(result.mean)} averaged over that uncertainty."
-    )
+    median = f"Under {model or label(result.fit.model)}, the {event} is {chance(result.estimate)}"
+    if not is_open and chance(result.mean) == chance(result.estimate):
+        return f"{median}."
+    return f"{median} ({limits}), or {chance(result.mean)} averaged over that uncertainty."
 
 
 @prints_as
@@ -243,7 +243,11 @@ def _when(data: Observations, time: float) -> str:
 def _basis(fit: Fit, models: dict[str, float] | None, seed: int) -> str:
     if models:
         weights = listed([f"{name} ({weight:.0%})" for name, weight in models.items()])
-        return (
+        apart = (
+            "The total is projected from its own history, and so is each population, so they need "
+            "not add up. "
+        )
+        return apart * bool(engine_of(fit).units) + (
             f"It averages over {weights}, at survey steps, with the noise to come calibrated on "
             f"real series (seed {seed}). No such calculation foresees a new threat or a rescue."
         )

@@ -98,9 +98,10 @@ class Average(NamedTuple):
 def average_of(egss: Fit, times: ArrayLike = ()) -> Average:
     """Set a random walk and ouss beside a fit of egss, which weighs more if its drift is clear."""
     model, trending = egss.model, ensemble_of(egss, times)
+    exact = {"tau2": 0.0} if model.name == "egpn" else {}
     rivals = {
         "random walk": as_model(model, fixed={"mu": 0.0}),
-        "ouss": regulated_like(model),
+        "ouss": as_model(regulated_like(model), fixed=exact),
     }
     parts = {name: weighed_ensemble(bind(x, egss.data), times) for name, x in rivals.items()}
     drift = trending.paths.values["mu"]

@@ -1,23 +1,21 @@
 """What a forecast or a risk rests on: one fit, or the average over models."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bayes_ss.analysis.diagnosis.checks import cautions_of
+from bayes_ss.analysis.outlook.apart import Apart
 from bayes_ss.analysis.outlook.averaging import Average, Calibration, average_of
 from bayes_ss.analysis.trend.defaults import answering_fit
 from bayes_ss.data.reading import Source
-from bayes_ss.engines.choice import bind
-from bayes_ss.inference.ensemble import Ensemble, ensemble_of, weighed_ensemble
+from bayes_ss.inference.ensemble import Ensemble, ensemble_of
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Answer, Fit, engine_of, kept
-from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.terms import Terms
 
-Outlook = Ensemble | Average
+Outlook = Ensemble | Average | Apart
 
 
 class Basis(NamedTuple):
@@ -37,42 +35,30 @@ class Basis(NamedTuple):
 
     def outlook(self, times: ArrayLike = ()) -> Outlook:
         """Draw the paths, through any times besides the schedule."""
+        fit, label = self.fit, f"average at {np.ravel(times).tolist()}"
         if not self.is_averaged:
-            return ensemble_of(self.fit, times)
-        if engine_of(self.fit).series_names:
-            return _with_shared_years(self.fit, times)
-        average = kept(
-            self.fit, f"average at {np.ravel(times).tolist()}", lambda: average_of(self.fit, times)
-        )
-        return average.calibrated(Calibration())
+            return ensemble_of(fit, times)
+        if not engine_of(fit).series_names:
+            return kept(fit, label, lambda: average_of(fit, times)).calibrated(Calibration())
+        if fit.model.terms.growth or fit.model.terms.change_point is not None:
+            return ensemble_of(fit, times)  # a path by itself does not tell what those will do
+        return kept(fit, label, lambda: Apart.of(ensemble_of(fit, times)))
 
     def cautions(self, outlook: Outlook, level: float) -> dict[str, str]:
         """Return the sentence of each flag that bears on an outlook."""
         found = {x: FLAGS[x] for x in outlook.flags} | cautions_of(self.fit, level) | self.notes
-        return {
-            name: x
-            for name, x in found.items()
-            if not (self.is_averaged and name == "shared_years")
-        }
-
-
-def _with_shared_years(fit: Fit, times: ArrayLike) -> Ensemble:
-    """Join the past that `trend` tells to a future whose noise the populations may share."""
-    own, model = ensemble_of(fit, times), as_model(fit.model, noise="correlated")
-    if model == fit.model:
-        return own
-    engine, paths, flags = kept(
-        fit, "shared years", lambda: weighed_ensemble(bind(model, fit.data))
-    )
-    paths = replace(paths.resized(len(own.paths)), times=own.paths.times, states=own.paths.states)
-    return Ensemble(engine, paths, list(dict.fromkeys([*own.flags, *flags])))
+        if isinstance(outlook, Apart):  # the total's own history has its shared years in it
+            found.pop("shared_years", None)
+        return found
 
 
 def weights_of(outlook: Outlook) -> dict[str, float] | None:
     """Return the weight of each model of an average."""
-    return outlook.weights if isinstance(outlook, Average) else None
+    return None if isinstance(outlook, Ensemble) else outlook.weights
 
 
 def history_of(outlook: Outlook) -> Ensemble:
     """Return the paths that tell the past, which for an average are those that `trend` uses."""
+    if isinstance(outlook, Apart):
+        return outlook.history
     return outlook.parts["egss"] if isinstance(outlook, Average) else outlook

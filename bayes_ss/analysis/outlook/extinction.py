@@ -9,13 +9,17 @@ from bayes_ss._errors import check_level, check_positive
 from bayes_ss.analysis.outlook.basis import Basis, weights_of
 from bayes_ss.analysis.outlook.red_list import Windows, red_list
 from bayes_ss.analysis.trend.realised import Estimate
+from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
 from bayes_ss.data.observations import is_fractional, with_labels
 from bayes_ss.data.reading import Source
+from bayes_ss.engines.choice import bind
 from bayes_ss.engines.paths import median_and_limits, with_total
+from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.display import Readable
-from bayes_ss.inference.ensemble import ensemble_of, times_ahead
+from bayes_ss.inference.ensemble import Ensemble, ensemble_of, times_ahead, weighed_ensemble
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Answer, Fit, engine_of
+from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.simulation import Seed, generator, repeatable
 
 _MOST_LISTED = 30
@@ -127,6 +131,27 @@ def default_threshold(fit: Fit, unit: int = -1) -> float:
     return fifth if is_fractional(data.abundance).any() else max(fifth, 1 / float(data.effort[-1]))
 
 
+def without_noise(fit: Fit, level: float) -> Ensemble | None:
+    """Return the paths of a trend that has no process noise, if the data cannot rule that out.
+
+    Its risk is 0 or 1, and no draw of a variance lies on that edge, so an interval must add it.
+    """
+    if (
+        fit.method not in LIKELIHOODS
+        or "lambda" not in fit.derived
+        or "sigma2" not in fit.model.free
+    ):
+        return None
+    if has_profile(fit):
+        profiler = Profiler(fit)
+        is_plausible = profiler.highest - profiler.at({"sigma2": 0.0}).loglik < cutoff(level)
+    else:
+        is_plausible = fit.params["sigma2"] == 0
+    if not is_plausible:
+        return None
+    return weighed_ensemble(bind(as_model(fit.model, fixed={"sigma2": 0.0}), fit.data))
+
+
 def risk_from(
     basis: Basis,
     threshold: float | None,
@@ -157,6 +182,11 @@ def risk_from(
     cautions = {"already_below": FLAGS["already_below"]} if below > 0.5 else {}
     cautions |= basis.cautions(outlook, level)
     by_unit = dict(zip(Estimate._fields, np.quantile(chances, probabilities, axis=0), strict=True))
+    if not basis.is_averaged and (steady := without_noise(basis.fit, level)):
+        edge = steady.passage(np.log([*own, threshold]), elapsed, rng)
+        _, lower, upper = np.quantile(edge, probabilities, axis=0)
+        by_unit["lower"] = np.minimum(by_unit["lower"], lower)
+        by_unit["upper"] = np.maximum(by_unit["upper"], upper)
     by_unit["mean"] = chances.mean(axis=0)
     summary = {name: each[:, -1] for name, each in by_unit.items()}
     mean, at_sites = summary["mean"], {name: each[-1, :-1] for name, each in by_unit.items()}

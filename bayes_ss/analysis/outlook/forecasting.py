@@ -11,7 +11,7 @@ from bayes_ss.analysis.outlook.basis import Basis, weights_of
 from bayes_ss.data.observations import with_labels
 from bayes_ss.data.reading import Source
 from bayes_ss.data.time_labels import Time, label_at, time_of
-from bayes_ss.engines.paths import median_and_limits, with_total
+from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.ensemble import times_ahead
 from bayes_ss.inference.result import Answer, Fit, engine_of
 from bayes_ss.spec.simulation import Seed, generator, repeatable
@@ -81,8 +81,7 @@ def forecast_from(
     outlook, rows = basis.outlook().resized(_STATES), []
     for states, counts in outlook.surveys(elapsed, rng):
         with np.errstate(over="ignore"):
-            abundance = np.exp(with_total(states))
-        counts = np.c_[counts, counts.sum(axis=1)][:, : abundance.shape[1]]
+            abundance = np.exp(states)
         rows.append(
             [
                 *np.quantile(abundance, probabilities, axis=0, method="inverted_cdf"),

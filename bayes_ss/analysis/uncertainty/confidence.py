@@ -35,8 +35,9 @@ def intervals(
     method : {"profile", "wald", "bootstrap", "posterior"}, optional
         The default for ML and REML is profile intervals, with the interval of `trend` for a
         trend; beyond the five plain Gaussian models and sites, they are widened over the plausible
-        values. For a Bayesian fit it is equal-tailed posterior intervals, for MAP without priors of
-        your own those of the plausible values, and otherwise Wald's.
+        values. For a Bayesian fit it is equal-tailed posterior intervals. For an unbounded
+        likelihood, and for MAP without priors of your own, it is those of the plausible values.
+        Otherwise it is Wald's.
     level : float
     resamples, seed : optional
         As for `bootstrap`.
@@ -70,7 +71,7 @@ def _table(
         notes = {"resamples": resamples, "failed": result.failed, "seed": result.seed}
     elif fit.method == "bayes":
         limits = _posterior(fit, level)
-    elif fit.method == "map" and method is None and not needs_nuts(fit):
+    elif method is None and _is_averaged(fit):
         limits |= _widened(fit, limits, level)
     elif fit.cloning is not None:
         limits |= _off_peak(fit, fit.cloning, level)
@@ -106,6 +107,13 @@ def _table(
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
     table.attrs = {"level": level, **notes}
     return table
+
+
+def _is_averaged(fit: Fit) -> bool:
+    """Tell whether the plausible values alone give the default intervals, for want of a profile."""
+    if fit.method == "map":
+        return not needs_nuts(fit)
+    return fit.method in LIKELIHOODS and not has_profile(fit)
 
 
 def check_interval(estimator: str, method: str | None) -> None:
