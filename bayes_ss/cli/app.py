@@ -9,15 +9,17 @@ from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._version import __version__
 from bayes_ss.cli import changes, designs, fits, indices, questions, reading, several, tables
 from bayes_ss.cli.groups import with_groups
+from bayes_ss.cli.help import Command, Group
 
 app = typer.Typer(
+    cls=Group,
     help="State-space models for population time series.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_design = typer.Typer(help="Plan a survey.", no_args_is_help=True, rich_markup_mode=None)
+_design = typer.Typer(cls=Group, help="Plan a survey.", no_args_is_help=True, rich_markup_mode=None)
 app.add_typer(_design, name="design")
 _COMMANDS: list[Any] = [
     reading.read,
@@ -39,9 +41,9 @@ _COMMANDS: list[Any] = [
     tables.examples,
 ]
 for _command in _COMMANDS:
-    app.command()(with_groups(_command))
+    app.command(cls=Command)(with_groups(_command))
 for _command in (designs.sites, designs.replicates):
-    _design.command()(with_groups(_command))
+    _design.command(cls=Command)(with_groups(_command))
 
 
 def _print_version(asked: bool) -> None:

@@ -33,7 +33,7 @@ def fit(
     choice: ModelChoice,
     method: Method = None,
     interval: Annotated[
-        str | None, option("profile (the default), wald or bootstrap.", "KIND")
+        str | None, option("The intervals: default, profile, wald or bootstrap.", "KIND")
     ] = None,
     save: Annotated[Path | None, option("Save the fit as NetCDF.", "FILE")] = None,
     plot: Annotated[Path | None, picture("the counts and the abundance")] = None,
@@ -55,6 +55,7 @@ def fit(
     result = fitted(source, choice, method, seed, None, sites, draws=draws, form=form, clones=asked)
     if save is not None:
         files.save(result, save)
+    interval = None if interval == "default" else interval  # as in batch
     table = intervals(result, interval, level=level, resamples=common.resamples, seed=seed)
     write_picture(
         plot, "series" if engine_of(result).relates_series else "states", result, level=level

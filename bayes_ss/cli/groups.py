@@ -136,6 +136,15 @@ class Common:
         print(to_json(record) if self.as_json else to_text(blocks))
 
 
+_HEADINGS = {
+    Input: "Reading the file",
+    SiteColumns: "Many sites",
+    ModelChoice: "The model",
+    Combination: "An index",
+    Common: "Every command",
+}
+
+
 def fitted(
     source: Input,
     choice: ModelChoice,
@@ -200,6 +209,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in spread]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    headings = {each: _HEADINGS[groups[name]] for name in groups for each in members[name]}
+    run.headings = headings  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     return run
 

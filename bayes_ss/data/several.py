@@ -36,9 +36,9 @@ def to_series(records: Records, options: ReadOptions) -> Observations:
     del arguments["columns"][column]
     data = SeriesSet(names_in(table, column), **arguments, name=options.name or table.name)
     data._series_column = column
-    source = (
-        "Each of those is a series." if column == records.added else f"Series are from {column!r}."
-    )
+    source = f"Series are from {column!r}."
+    if column == records.added:
+        source = f"Each {'row' if column == ROW else 'of those'} is a series."
     if empty := data.empty_series:
         warnings.append(f"These series have no count, and so add nothing: {brief(empty)}.")
     data.notes, data.warnings = [*table.notes[:1], source, *table.notes[1:]], warnings

@@ -1,4 +1,8 @@
-"""Dates, as years."""
+"""Dates, as years.
+
+dateutil and pandas are not used to read them. Both swap a day and a month that do not fit the order
+asked for, fill in a missing day and guess a century, and each of those must be an error or a note.
+"""
 
 import calendar
 import datetime as dt

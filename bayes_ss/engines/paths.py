@@ -79,18 +79,25 @@ class Mixture(NamedTuple):
             return np.transpose(found).reshape(len(probabilities), *self.mean.shape[1:])
         if not np.any(self.variance):
             return np.quantile(self.mean, probabilities, axis=0)
-        return np.array([self._bisect(probability) for probability in probabilities])
+        return np.array([self._quantile(probability) for probability in probabilities])
 
-    def _bisect(self, probability: float) -> Floats:
-        sd = np.sqrt(self.variance)
-        each = self.mean + (sd * scipy.special.ndtri(probability) if probability != 0.5 else 0)
+    def _quantile(self, probability: float) -> Floats:
+        from scipy.optimize.elementwise import find_root
+
+        means, variances = np.broadcast_arrays(self.mean, self.variance)
+        mean, sd = means.reshape(len(means), -1), np.sqrt(variances).reshape(len(means), -1)
+        each = mean + (sd * scipy.special.ndtri(probability) if probability != 0.5 else 0)
         low, high = each.min(axis=0), each.max(axis=0)
-        for _ in range(24 if len(each) > 1 else 0):
-            middle = (low + high) / 2
+
+        def excess(x: Floats, at: Integers) -> Floats:
             with np.errstate(divide="ignore", invalid="ignore"):  # a state may be known exactly
-                below = scipy.special.ndtr((middle - self.mean) / sd).mean(axis=0) < probability
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return (low + high) / 2
+                shares = scipy.special.ndtr((x - mean[:, at]) / sd[:, at])
+            return np.nan_to_num(shares, nan=0.5).mean(axis=0) - probability
+
+        if (at := np.flatnonzero(low < high)).size:
+            ends = low[at] - 1e-9, high[at] + 1e-9
+            low[at] = find_root(excess, ends, args=(at,), tolerances={"xatol": 1e-8}).x
+        return low.reshape(means.shape[1:])
 
 
 def median_and_limits(level: float) -> Floats:

@@ -110,7 +110,7 @@ FLAGS = {
     ),
     "shared_years": (
         "The populations share their good and bad years. Under independent noise a common drift "
-        "and a forecast are too certain, so use --noise correlated, as the default forecast does."
+        "and a forecast are too certain, so use --noise correlated."
     ),
     "approximate_likelihood": (
         "The likelihood is estimated by simulation, and here its error is over 0.1, so it and the "

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, get_type_hints
 
+from tabulate import tabulate
+
 from bayes_ss.inference.display import as_html, as_text
 
 if TYPE_CHECKING:
@@ -102,17 +104,7 @@ def to_text(blocks: Iterable[Block]) -> str:
     parts = []
     for block in blocks:
         if isinstance(block, Table):
-            widths = [
-                max(map(len, column)) for column in zip(block.header, *block.rows, strict=True)
-            ]
-            lines = [
-                "  ".join(
-                    cell.rjust(width) if i in block.numeric else cell.ljust(width)
-                    for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-                ).rstrip()
-                for row in (block.header, *block.rows)
-            ]
-            parts.append("\n".join(lines))
+            parts.append(_text_table(block))
         elif isinstance(block, Note):
             parts.append(
                 textwrap.fill(f"{block.name}: {block.text}", _WIDTH, subsequent_indent="  ")
@@ -120,6 +112,16 @@ def to_text(blocks: Iterable[Block]) -> str:
         else:
             parts.append(block.text if isinstance(block, Heading) else textwrap.fill(block, _WIDTH))
     return "\n\n".join(parts)
+
+
+def _text_table(table: Table) -> str:
+    return tabulate(
+        [table.header, *table.rows],
+        tablefmt="plain",
+        colalign=["right" if i in table.numeric else "left" for i in range(len(table.header))],
+        disable_numparse=True,
+        preserve_whitespace=True,
+    )
 
 
 def to_html(blocks: Iterable[Block]) -> str:

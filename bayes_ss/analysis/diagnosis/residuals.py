@@ -3,7 +3,8 @@
 import pandas as pd
 
 from bayes_ss.data.observations import with_labels
-from bayes_ss.engines.base import Residual, and_total
+from bayes_ss.engines.base import Residual
+from bayes_ss.engines.description import and_total
 from bayes_ss.inference.result import Fit, engine_of, posterior_of, values_of
 
 

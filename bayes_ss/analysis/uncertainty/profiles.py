@@ -7,6 +7,7 @@ from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import ArrayLike
 
 from bayes_ss._errors import DataError, EstimationError, check_choice, check_count
@@ -200,6 +201,8 @@ def _limit(
         place = inside + direction * (max(abs(inside) / 2, 0.5) if nearing else stride)
         place = min(max(place, -line.reach), line.reach)
         if excess(place).loglik < 0:
+            if excess(inside).loglik < 0:  # a peak on the very rim, by rounding
+                return line.value(inside)
             place = _crossing(excess, inside, place)
             # A jump may be a climb that started badly, and now has a better start beside it.
             if excess(place).loglik > -_JUMP or afresh(place).loglik < 0:
@@ -211,21 +214,17 @@ def _limit(
 
 
 def _crossing(profile: Callable[[float], Height], inside: float, outside: float) -> float:
-    """Interpolate and bisect by turns. SciPy's root finder takes longer to import than a fit."""
+    """Return where a profile crosses its cutoff, or the nearest place beyond a jump across it."""
+    beyond = [outside]
 
     def excess(place: float) -> float:
-        return profile(place).loglik
+        height = profile(place).loglik
+        if height < 3e-5:
+            beyond.append(place)
+        return 0.0 if abs(height) < 3e-5 else height
 
-    for attempt in range(40):
-        is_straight = attempt % 4 < 3 and excess(outside) > -5
-        share = excess(inside) / (excess(inside) - excess(outside)) if is_straight else 0.5
-        place = inside + (outside - inside) * share
-        if abs(excess(place)) < 3e-5:
-            return place
-        inside, outside = (place, outside) if excess(place) >= 0 else (inside, place)
-        if abs(outside - inside) < (1e-3 if excess(outside) < -_JUMP else 1e-6):
-            break
-    return outside
+    scipy.optimize.brentq(excess, inside, outside, xtol=1e-6, maxiter=40, disp=False)
+    return beyond[-1]
 
 
 def _check_holdable(profiler: Profiler, *names: str) -> None:

@@ -12,7 +12,7 @@ from bayes_ss._errors import DataError
 from bayes_ss.analysis.diagnosis import residuals as residual_analysis
 from bayes_ss.analysis.trend import states as state_analysis
 from bayes_ss.analysis.uncertainty.bootstrapping import Bootstrap
-from bayes_ss.engines.base import and_total
+from bayes_ss.engines.description import and_total
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.output.blocks import percent, unit_column
 from bayes_ss.output.plot._several import draw_series

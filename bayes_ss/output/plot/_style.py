@@ -68,10 +68,15 @@ def abundance_axis(ax: Axes, data: Observations, log: bool, has_zero: bool = Fal
         ax.set_ylim(bottom=0)
     else:
         ax.set_yscale("log")
-        wide = np.ptp(np.log10(ax.get_ylim())) > 3
-        ax.yaxis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 5)))
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        decades = np.ptp(np.log10(ax.get_ylim()))
+        locator = LogLocator(subs=(1,) if decades > 3 else (1, 2, 5))
+        ax.yaxis.set_major_locator(locator if decades > 1 else MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(FuncFormatter(_tick))
     ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _tick(value: float, _: int) -> str:
+    return f"{value:,.0f}" if 10_000 <= value < 1e9 else f"{value:g}"
 
 
 def time_axis(ax: Axes, data: Observations, ticks: int = 8) -> None:

@@ -4,6 +4,7 @@ import base64
 import contextlib
 import io
 import os
+import re
 import shlex
 from collections.abc import Mapping
 from dataclasses import replace
@@ -143,17 +144,22 @@ def _rendered(found: Analyses, command: str) -> tuple[str, dict[str, str]]:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True
     )
-    answers = findings(found)
+    answers, paragraph = findings(found), methods(found)
     page = environment.get_template("page.html").render(
         name=found.data.name or "Population report",
         subtitle=found.data._described(),
         findings=answers,
         sections=parts,
-        methods=methods(found),
-        references=REFERENCES,
+        methods=paragraph,
+        references=[each for each in REFERENCES if _is_cited(each, paragraph)],
         command=command,
     )
     return page, answers
+
+
+def _is_cited(reference: str, text: str) -> bool:
+    author, year = reference.split()[0], reference.partition("(")[2][:4]
+    return bool(re.search(rf"\({author}[^()]* {year}\)", text))
 
 
 def _figure(draw: Any, caption: str) -> dict[str, Any]:

@@ -54,7 +54,8 @@ def findings(found: Analyses) -> dict[str, str]:
         }
     if found.outlooks:
         risks = [each.risk for each in found.outlooks]
-        sentences = [outlook_summaries.risk_finding(risks[0], _CHOSEN)]
+        model = "the model of the index" if isinstance(trend, Index) else _CHOSEN
+        sentences = [outlook_summaries.risk_finding(risks[0], model)]
         if found.request.threshold is None:
             is_one = risks[0].threshold * found.data.effort[-1] == 1
             size = "one animal" if is_one else "a fifth of the present abundance"
