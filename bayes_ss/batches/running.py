@@ -94,6 +94,12 @@ def batch(
         A row for each series, in the order of the table: its name, `status` ("ok" or "failed"),
         the `message` of a failure, `flags`, `n`, `loglik`, and each parameter and its standard
         error, such as `mu` and `mu_se`. ``attrs`` has the `seed` and the reader's `notes`.
+
+    Examples
+    --------
+    >>> table = ss.batch("example:colonies", by="colony", trend=True, cores=1)
+    >>> table["status"].tolist()
+    ['ok', 'ok', 'ok', 'ok', 'ok']
     """
     check_level(level)
     check_count("resamples", resamples)

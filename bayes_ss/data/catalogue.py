@@ -56,6 +56,11 @@ def examples(collections: bool = False) -> pd.DataFrame:
     -------
     pandas.DataFrame
         A row for each name, with its `description` and `credit`.
+
+    Examples
+    --------
+    >>> ss.examples(collections=True).index.tolist()
+    ['colonies', 'indices', 'predator_prey', 'scheme']
     """
     table = pd.DataFrame.from_dict(
         _COLLECTIONS if collections else _EXAMPLES,

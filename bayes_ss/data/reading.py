@@ -131,6 +131,12 @@ def read(
     Returns
     -------
     Observations; or a SeriesSet or Sites, if any column of theirs is named
+
+    Examples
+    --------
+    >>> data = ss.read("example:colonies", where={"colony": "North Rock"}, years=(2000, 2002))
+    >>> data.time.tolist()
+    [2000.0, 2001.0]
     """
     given = {key: option for key, option in locals().items() if key != "source"}
     if isinstance(source, Observations):
@@ -217,6 +223,11 @@ def example(name: str) -> Observations:
     Returns
     -------
     Observations
+
+    Examples
+    --------
+    >>> len(ss.example("redstart"))
+    30
     """
     return read(f"example:{name}")
 

@@ -85,6 +85,12 @@ def fit(
         If the data or an argument cannot be used.
     EstimationError
         If the estimate does not exist.
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "ml")
+    >>> round(fit.params["c"], 4)
+    0.7934
     """
     terms = checked_terms(growth, detection, season, change_point).given
     model = as_model(model, stationary, fixed, observation, shared_error, **terms)

@@ -74,6 +74,12 @@ def loglik(model: str | Model, data: Source, params: Values, likelihood: str = "
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> params = {"a": 0.3929, "c": 0.7934, "sigma2": 0.0973, "tau2": 0.2315}
+    >>> round(ss.loglik("gss", "example:redstart", params), 2)
+    -28.5
     """
     check_choice("likelihood", likelihood, LIKELIHOODS)
     engine = bind(built_in(model, "an exact likelihood"), data)

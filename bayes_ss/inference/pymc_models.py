@@ -39,6 +39,11 @@ def to_pymc(
     Returns
     -------
     pymc.Model
+
+    Examples
+    --------
+    >>> "X" in ss.to_pymc("gss", "example:redstart", form="latent").named_vars
+    True
     """
     check_choice("form", form, ("latent", "marginal", "restricted"))
     check_count("clones", clones)

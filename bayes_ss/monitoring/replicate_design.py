@@ -90,6 +90,13 @@ def design_replicates(
     Returns
     -------
     ReplicateDesign
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "ml")
+    >>> design = ss.design_replicates(fit, budget=60, target="tau2", resamples=200, seed=1)
+    >>> design.designs["replicates"].tolist()
+    [1, 2, 2, 3, 3, 4, 4]
     """
     check_positive("The budget", budget)
     check_count("resamples", resamples)

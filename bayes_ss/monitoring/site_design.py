@@ -117,6 +117,13 @@ def design_sites(
     Returns
     -------
     SiteDesign
+
+    Examples
+    --------
+    >>> params = {"gamma": 0.2, "rho": 0.4, "sigma2": 1, "tau2": 0.1}
+    >>> design = ss.design_sites(params, budget=100, years=10, side=10, layouts=2, seed=1)
+    >>> float(design.best["se"]) == float(design.designs["se"].min())
+    True
     """
     check_positive("The budget", budget)
     check_positive("The cost of a visit", visit_cost)
@@ -169,6 +176,13 @@ def design_map(
     -------
     pandas.DataFrame
         `gamma`, `rho` and the columns of ``design.designs``. Pass it to `plot.design_map`.
+
+    Examples
+    --------
+    >>> params = {"gamma": 0.2, "rho": 0.4, "sigma2": 1, "tau2": 0.1}
+    >>> design = ss.design_sites(params, budget=100, years=10, side=10, layouts=2, seed=1)
+    >>> len(ss.design_map(design, gamma=[0.2, 0.8], rho=[0.1, 0.6]))
+    4
     """
     survey, names = design._survey, stratum_names(design._survey.model, "gamma")
     if not len(gamma) or not len(rho):

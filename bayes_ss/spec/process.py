@@ -78,6 +78,13 @@ def growth_prior(convert: _Conversion) -> Callable[[Scales], Prior]:
         ``convert(values, n)`` returns the parameter from ``values["growth"]``, the parameters that
         are declared after it, and the data's geometric mean abundance `n`. It may use arithmetic
         alone, such as ``math.e ** x``, since it gets numbers, arrays and PyTensor variables.
+
+    Examples
+    --------
+    The intercept a of Ricker's model, whose growth is ``a + b n``:
+
+    >>> prior = ss.growth_prior(lambda values, n: values["growth"] - values["b"] * n)
+    >>> a = ss.Parameter("a", (-float("inf"), float("inf")), "growth when rare", prior)
     """
     return lambda scales: Prior(
         "Normal",
@@ -96,6 +103,13 @@ def crowding_prior(convert: _Conversion, mean: float = 1.0) -> Callable[[Scales]
         As for `growth_prior`, from ``values["crowding"]``, which is 0 without density dependence.
     mean : float
         The mean of its exponential prior.
+
+    Examples
+    --------
+    The slope b of Ricker's model, whose crowding is ``-b n``:
+
+    >>> prior = ss.crowding_prior(lambda values, n: -values["crowding"] / n)
+    >>> b = ss.Parameter("b", (-float("inf"), 0), "effect of one more animal", prior)
     """
     return lambda scales: exponential_prior(mean)._replace(
         on="crowding", convert=_at_typical(convert, scales)
@@ -103,7 +117,12 @@ def crowding_prior(convert: _Conversion, mean: float = 1.0) -> Callable[[Scales]
 
 
 def shape_prior(scales: Scales) -> Prior:
-    """Be the prior of an exponent, which is lognormal about 1. Give the function itself."""
+    """Be the prior of an exponent, which is lognormal about 1. Give the function itself.
+
+    Examples
+    --------
+    >>> theta = ss.Parameter("theta", (0, float("inf")), "curvature", ss.shape_prior)
+    """
     return Prior("LogNormal", {"mu": 0.0, "sigma": 1.0})
 
 

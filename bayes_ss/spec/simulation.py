@@ -58,6 +58,12 @@ def simulate(
     Returns
     -------
     Observations or Sites
+
+    Examples
+    --------
+    >>> params = {"x0": 0, "mu": 0.1, "sigma2": 0.01, "tau2": 0.04}
+    >>> len(ss.simulate("egss", params, range(2000, 2020), seed=1))
+    20
     """
     model = built_in(model, "a simulator")
     if isinstance(model, Spatial):

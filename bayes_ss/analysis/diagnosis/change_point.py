@@ -108,6 +108,11 @@ def change_test(
     Returns
     -------
     ChangeTest
+
+    Examples
+    --------
+    >>> ss.change_test("example:redstart", "egss", 200, seed=1).p_value > 0.05
+    True
     """
     check_count("resamples", resamples)
     check_level(level)

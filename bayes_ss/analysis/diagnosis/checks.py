@@ -59,6 +59,12 @@ def check(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
         or it is no test; and, if it is flagged, any `time` that it concerns and a `message`.
         Several series add `shared_years` and `never_overlap`.
         ``attrs`` has the `flags`.
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "ml")
+    >>> ss.check(fit).attrs["flags"]
+    []
     """
     check_level(level)
     table = pd.DataFrame(checks_of(fit, level)).set_index("name").rename_axis("check")

@@ -95,6 +95,11 @@ def compare(
     ------
     DataError
         If the likelihoods are not of the same data.
+
+    Examples
+    --------
+    >>> ss.compare("example:redstart", ["egss", "ouss"])["model"].tolist()
+    ['egss', 'ouss']
     """
     check_choice("criterion", criterion, ("aicc", "aic", "bic"))
     for name in terms:

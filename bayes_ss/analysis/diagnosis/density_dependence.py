@@ -82,6 +82,11 @@ def density_test(
     Returns
     -------
     DensityTest
+
+    Examples
+    --------
+    >>> ss.density_test("example:bobcat_maine", seed=1).p_value < 0.05
+    True
     """
     check_choice("likelihood for this test", likelihood, ("differences", "ml"))
     check_count("resamples", resamples)

@@ -92,6 +92,12 @@ def diagnose(
     Returns
     -------
     Diagnosis
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "ml")
+    >>> ss.diagnose(fit, seed=1).verdicts["c"]
+    'weak'
     """
     if isinstance(fit, Fit) == (model is not None):
         raise DataError("Give diagnose a fit, or data and a model.")

@@ -29,6 +29,12 @@ def residuals(fit: Fit) -> pd.DataFrame:
     pandas.DataFrame
         Any `site` or `series`; then `time`, `log_observed`, `log_predicted`, the `sd` of the
         prediction error (for counts, of the state), and `residual`.
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "ml")
+    >>> bool(ss.residuals(fit)["residual"].abs().max() < 3)
+    True
     """
     engine = engine_of(fit)
     rows = engine.residuals(values_of(fit), posterior_of(fit))

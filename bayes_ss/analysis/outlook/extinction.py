@@ -118,6 +118,12 @@ def risk(
     Returns
     -------
     Risk
+
+    Examples
+    --------
+    >>> risk = ss.risk("example:redstart", threshold=2, horizon=20, seed=1)
+    >>> round(risk.mean, 1)
+    0.3
     """
     check_level(level)
     basis = Basis.of(fit, observation)

@@ -55,6 +55,12 @@ def forecast(
         `site` names each of them and then their "total", as `population` does for `joint`. Dates
         and seasons add their `label`. ``attrs`` has the `level`, the `seed`, any `flags` with their
         sentences in `cautions`, and the weights of any averaged `models`.
+
+    Examples
+    --------
+    >>> table = ss.forecast("example:redstart", until=1998, seed=1)
+    >>> table["time"].tolist()
+    [1996.0, 1997.0, 1998.0]
     """
     check_level(level)
     return forecast_from(Basis.of(fit, observation), until, steps, level, seed)

@@ -25,6 +25,12 @@ def site_trends(fit: Fit, *, level: float = 0.95, variances: str = "averaged") -
     -------
     pandas.DataFrame
         A row for each site: its position, and `estimate`, `se`, `lower` and `upper`.
+
+    Examples
+    --------
+    >>> fit = ss.fit(ss.read("example:spatial_small", site="site", coords=("x", "y")), "spatial")
+    >>> len(ss.site_trends(fit))
+    6
     """
     check_level(level)
     engine = engine_of(fit)

@@ -51,6 +51,12 @@ def states(
         `log_sd`, of X(t). Dates and seasons add their `label`, a spatial fit the `site`, and
         a joint one any `population`, to whose scale its counts are brought.
         ``attrs`` has any `flags`.
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "ml")
+    >>> ss.states(fit)["estimate"].round().tolist()[-2:]
+    [8.0, 7.0]
     """
     check_choice("kind of state", kind, ("smoothed", "filtered", "leave_one_out"))
     check_level(level)

@@ -151,6 +151,12 @@ def trend(
     Returns
     -------
     Trend
+
+    Examples
+    --------
+    >>> result = ss.trend("example:redstart")
+    >>> round(result.change.estimate, 1)
+    -0.5
     """
     check_level(level)
     return trend_from(*answering_fit(data, observation), start, end, level, negligible)

@@ -90,6 +90,12 @@ def bootstrap(
     Returns
     -------
     Bootstrap
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "ml")
+    >>> len(ss.bootstrap(fit, 200, seed=1).draws)
+    200
     """
     check_count("resamples", resamples)
     check_level(level)

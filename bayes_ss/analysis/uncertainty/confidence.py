@@ -49,6 +49,12 @@ def intervals(
         interval, and `open`, which is "lower", "upper" or "both" where the data set no limit on
         a side, or none that the search could reach. Such a limit is the
         edge of the quantity's range, and may be infinite.
+
+    Examples
+    --------
+    >>> table = ss.intervals(ss.fit("example:redstart", "egss"))
+    >>> table.loc["mu", ["lower", "upper"]].astype(float).round(2).tolist()
+    [-0.23, 0.17]
     """
     check_level(level)
     check_interval(fit.method, method)

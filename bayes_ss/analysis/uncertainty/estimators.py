@@ -44,6 +44,12 @@ def side_by_side(
         A row for each free `parameter` and `method`, with `estimate`, `se`, the method's default
         interval as `lower` and `upper`, and its `flags`. A method without an estimate has NaN, and
         the reason is in ``attrs["left_out"]``.
+
+    Examples
+    --------
+    >>> table = ss.side_by_side("example:redstart", "gss", seed=1)
+    >>> table["method"].unique().tolist()
+    ['ml', 'reml', 'map', 'clone', 'bayes']
     """
     check_level(level)
     engine, seed = bind(model, data), repeatable(seed)

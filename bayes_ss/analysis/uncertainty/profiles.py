@@ -145,6 +145,12 @@ def profile(
         For curves, `quantity` and `value`; for a surface, a column named for each quantity. Then
         `loglik`, its `drop` from the maximum, and whether the search there `converged`; if not,
         the profile may be higher. ``attrs["likelihood"]`` names the likelihood.
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "ml")
+    >>> ss.profile(fit, "c", values=[0.5, 0.8])["loglik"].round(1).tolist()
+    [-28.6, -28.5]
     """
     profiler = Profiler(fit)
     if points is not None:

@@ -33,6 +33,12 @@ def design(result: SiteDesign | ReplicateDesign, ax: Axes | None = None) -> Axes
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> params = {"gamma": 0.2, "rho": 0.4, "sigma2": 1, "tau2": 0.1}
+    >>> design = ss.design_sites(params, budget=100, years=10, side=10, layouts=2, seed=1)
+    >>> ax = ss.plot.design(design)
     """
     ax, table = axes(ax), result.designs
     if isinstance(result, SiteDesign):
@@ -70,6 +76,12 @@ def design_map(table: pd.DataFrame) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> params = {"gamma": 0.2, "rho": 0.4, "sigma2": 1, "tau2": 0.1}
+    >>> design = ss.design_sites(params, budget=100, years=10, side=10, layouts=2, seed=1)
+    >>> figure = ss.plot.design_map(ss.design_map(design, gamma=[0.2, 0.8], rho=[0.1, 0.6]))
     """
     best = best_designs(table)
     maps = {

@@ -31,6 +31,10 @@ def diagnosis(result: Diagnosis) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = ss.plot.diagnosis(ss.diagnose("example:redstart", "gss", seed=1))
     """
     fit, clone, ridge = result.fit, result.clone, result.ridge
     exact = profiles.has_profile(fit)
@@ -77,6 +81,10 @@ def side_by_side(table: pd.DataFrame) -> Figure:
     -------
     matplotlib.figure.Figure
         An arrow marks an interval that runs off its panel.
+
+    Examples
+    --------
+    >>> figure = ss.plot.side_by_side(ss.side_by_side("example:redstart", "gss", seed=1))
     """
     groups = dict(list(table.groupby("parameter", sort=False)))
     figure, each_ax = panels(len(groups), 2 if len(groups) == 4 else 3, (3.8, 2.3))

@@ -42,6 +42,11 @@ def profile(
     Returns
     -------
     matplotlib.axes.Axes, or a matplotlib.figure.Figure if no quantity is named
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "ml")
+    >>> ax = ss.plot.profile(fit, "c")
     """
     check_level(level)
     if name is None:
@@ -79,6 +84,10 @@ def density_test(result: DensityTest, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = ss.plot.density_test(ss.density_test("example:redstart", seed=1))
     """
     ax = axes(ax)
     simulated = result.null_statistics[~np.isnan(result.null_statistics)]

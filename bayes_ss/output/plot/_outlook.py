@@ -46,6 +46,11 @@ def forecast(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "ml")
+    >>> ax = ss.plot.forecast(fit, ss.forecast(fit, until=2005, seed=1))
     """
     fit = fit if isinstance(fit, Fit) else trend_fit(read(fit))
     ax, level = axes(ax), percent(table.attrs.get("level", 0.95))
@@ -84,6 +89,10 @@ def risk(result: Risk, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = ss.plot.risk(ss.risk("example:redstart", threshold=2, horizon=20, seed=1))
     """
     ax, curve, data = axes(ax), result.curve, result.fit.data
     time, band = curve["time"], f"{percent(result.level)} interval"

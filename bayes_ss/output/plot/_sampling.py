@@ -29,6 +29,11 @@ def pairs(fit: Fit) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "bayes", seed=1)
+    >>> figure = ss.plot.pairs(fit)
     """
     from bayes_ss.graph.compat import plot_pairs
 
@@ -75,6 +80,11 @@ def trace(fit: Fit) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "bayes", seed=1)
+    >>> figure = ss.plot.trace(fit)
     """
     from bayes_ss.graph.compat import plot_chains
 
@@ -91,6 +101,11 @@ def ranks(fit: Fit) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "bayes", seed=1)
+    >>> figure = ss.plot.ranks(fit)
     """
     from bayes_ss.graph.compat import plot_chains
 
@@ -109,6 +124,10 @@ def cloning(fit: Fit, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = ss.plot.cloning(ss.fit("example:redstart", "gss", "clone", seed=1))
     """
     if fit.cloning is None:
         raise DataError(f"This is a {fit.method} fit. Fit with the method 'clone'.")

@@ -54,6 +54,11 @@ def states(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "ml")
+    >>> ax = ss.plot.states(fit)
     """
     if isinstance(fit, Bootstrap):
         if kind != "smoothed":
@@ -91,6 +96,11 @@ def residuals(fit: Fit) -> Figure:
     matplotlib.figure.Figure
         The grey bands hold 95% of the points of a model that is right. With sites, the panels are
         of their total, and grey points show each site.
+
+    Examples
+    --------
+    >>> fit = ss.fit("example:redstart", "gss", "ml")
+    >>> figure = ss.plot.residuals(fit)
     """
     table = everything = residual_analysis.residuals(fit)
     if unit := unit_column(table):

@@ -33,6 +33,11 @@ def site_trends(fit: Fit, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> fit = ss.fit(ss.read("example:spatial_small", site="site", coords=("x", "y")), "spatial")
+    >>> ax = ss.plot.site_trends(fit)
     """
     table, lonlat = analysis.site_trends(fit), getattr(fit.data, "lonlat", False)
     ax, reach = axes(ax, (6.8, 4.6)), table["estimate"].abs().max() or 1.0

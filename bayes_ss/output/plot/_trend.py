@@ -35,6 +35,10 @@ def trend(result: Trend, ax: Axes | None = None, *, log: bool = False) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = ss.plot.trend(ss.trend("example:redstart"))
     """
     ax, data, (engine, paths, _) = axes(ax), result.fit.data, ensemble_of(result.fit)
     logs = np.quantile(with_total(paths.states)[..., -1], median_and_limits(result.level), axis=0)

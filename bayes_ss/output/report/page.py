@@ -68,6 +68,12 @@ def report(
     -------
     dict
         The sentences of the findings, by their headings.
+
+    Examples
+    --------
+    >>> findings = ss.report("example:redstart", "report.html")
+    >>> list(findings)
+    ['Trend', 'Regulation', 'What the data cannot tell', 'Outlook']
     """
     data = data.fit if isinstance(data, Answer) else data
     check_writable(Path(path), data)

@@ -32,6 +32,10 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     fit : Fit
     path : path
         A name such as ``"fit.nc"``.
+
+    Examples
+    --------
+    >>> ss.save(ss.fit("example:redstart", "gss", "ml"), "fit.nc")
     """
     import xarray as xr
 
@@ -78,6 +82,12 @@ def load(path: str | os.PathLike[str], model: ModelSource | None = None) -> Fit:
     ------
     DataError
         If the file is damaged, is no saved fit, or has a newer format than this version reads.
+
+    Examples
+    --------
+    >>> ss.save(ss.fit("example:redstart", "gss", "ml"), "fit.nc")
+    >>> round(ss.load("fit.nc").params["c"], 4)
+    0.7934
     """
     attributes, groups = _opened(path)
     version, text = attributes.get("bayes_ss_format"), attributes.get("bayes_ss_fit")
