@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -51,6 +52,24 @@ def test_seasons_are_allowed_for(command):
     test = answer(command, "monthly_seasonal.csv", "density-test", "--resamples", 39, "--seed", 1)
     assert "seasonal" in test["flags"]
     assert test["p_value"] > 0.05
+
+
+def test_the_interval_of_a_risk_reaches_the_edge_of_no_process_noise():
+    years = np.arange(40)
+    counts = 45 * np.exp(np.random.default_rng(2).normal(-0.02 * years, 0.22))
+    fit = ss.fit(ss.Observations(years, counts), "egss")
+    assert ss.intervals(fit).loc["sigma2", "lower"] == 0
+    assert ss.risk(fit, 13, 10, seed=1).lower == 0
+    assert ss.risk(ss.fit(fit.data, "egpn"), 13, 10, seed=1).lower > 0.01
+
+
+def test_an_unbounded_likelihood_has_intervals_that_leave_its_edge():
+    counts = np.exp(3.4 + np.random.default_rng(0).normal(0, 0.2, 20))
+    fit = ss.fit(ss.Observations(range(20), counts), "ricker")
+    table = ss.intervals(fit)
+    assert "unbounded_likelihood" in fit.flags
+    assert (table.loc[["sigma2", "tau2"], "upper"] > 0.03).all()
+    assert set(table.loc[["a", "b", "sigma2"], "method"]) == {"averaged"}
 
 
 def test_a_population_that_is_gone_is_not_given_time_to_go(command):

@@ -127,7 +127,8 @@ def test_simulate_then_fit_every_pair(name, observation):
 )
 def test_paramecium_matches_quadrature(field, command, name, loglik, expected):
     options = "--model", name, "--observation", "poisson", "--fix", f"x0={math.log(2)}", "--json"
-    record = json.loads(command("fit", field / "paramecium.csv", *options)[1])
+    out = command("fit", field / "paramecium.csv", *options, "--interval", "profile")[1]
+    record = json.loads(out)
     assert (record["method"], record["n"], record["flags"]) == ("ml", 18, [])
     assert record["loglik"] == pytest.approx(loglik, abs=1e-3)
     for parameter, value in expected.items():

@@ -205,3 +205,8 @@ def test_copies_of_one_path_are_one_population():
     logs = rng.normal(0, 0.3, 30).cumsum()[times] + rng.normal(np.repeat(range(4), 30), 0.05)
     table = ss.compare(ss.SeriesSet(np.repeat(list("abcd"), 30), times, np.exp(logs)))
     assert table["model"][0] == "joint(populations=one)"
+
+
+def test_a_year_without_a_count_repeats_no_assessment():
+    back = ss.retrospective(ss.fit(ss.read("example:indices", series="survey"), "joint"), 3)
+    assert (list(back.table["time"]), list(back.failed)) == ([2024, 2022, 2021], [2])

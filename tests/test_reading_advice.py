@@ -116,8 +116,8 @@ def test_several_populations_are_told_apart_in_every_way_that_is_named(
 def test_several_columns_are_told_apart_in_every_way_that_is_named(command, tmp_path):
     frame(count=None, lynx=COUNTS, hare=HOURS, kind="A").to_csv(path := tmp_path / "a.csv")
     named = advice(attempt(command, "read", path))
-    assert named == [["--value", "lynx"], ["--replicates"]]
-    assert [attempt(command, "read", path, *words) for words in named] == ["", ""]
+    assert named == [["--value", "lynx"], ["--replicates"], ["--series", "columns"]]
+    assert [attempt(command, "read", path, *words) for words in named] == ["", "", ""]
     assert attempt(command, "batch", path) == ""
 
 

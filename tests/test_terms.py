@@ -12,6 +12,7 @@ import bayes_ss as ss
 from bayes_ss.data.known_errors import with_likely_errors
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.vector.regression import regression_for
+from bayes_ss.inference.ensemble import plausible
 from bayes_ss.spec.registry import as_model
 from tests.round_trip import assert_survives
 
@@ -150,7 +151,9 @@ def test_forecasts_take_covariates_from_empty_rows():
         future = pd.concat([table, pd.DataFrame({"year": [2021, 2022], "rain": rain})])
         fit = ss.fit(future, "egss", growth="rain", detection=["wind", "method"])
         medians.append(ss.forecast(fit, 2023, seed=1)["median"].to_numpy())
-    expected = 400 * fit.params["growth[rain]"] * np.arange(3)
+    effect = plausible(fit).draws["growth[rain]"].mean()  # a forecast averages over the variances
+    assert effect == pytest.approx(fit.params["growth[rain]"], abs=fit.se["growth[rain]"] / 2)
+    expected = 400 * effect * np.arange(3)
     np.testing.assert_allclose(np.log(medians[1] / medians[0]), expected, atol=0.02)
     with pytest.raises(ss.DataError, match=r"growth\[rain\] has no value at time 2023"):
         ss.forecast(fit, 2024)
@@ -255,3 +258,9 @@ def test_a_wrong_declaration_is_named(redstart, step, message):
 
     with pytest.raises(ss.DataError, match=message):
         bind(Wrong, redstart)
+
+
+def test_derived_quantities_get_intervals_of_the_plausible_values():
+    table = ss.intervals(ss.fit("example:redstart", "trending-ouss"))
+    assert "wald" not in set(table["method"])
+    assert table.loc["c", "upper"] > 0.9  # the data allow theta = 0, and so c = 1

@@ -145,7 +145,7 @@ class Model:
         return {}
 
     @property
-    def _described(self) -> list[str]:
+    def _variant(self) -> list[str]:
         return self.terms.described
 
     @property
@@ -258,12 +258,12 @@ def variant(model: Model) -> list[str]:
     start = ["non-stationary"] * (model._has_stationary_law and not model.stationary)
     rows = "counts" if observer(model).scale == "count" else "errors"
     observed = [f"{model.observation} {rows}"] * (model.observation != "lognormal")
-    return start + observed + model._described
+    return start + observed + model._variant
 
 
 def label(model: Model) -> str:
     """Name a model with whatever sets it apart from the default, such as ``egss(mu=0)``."""
-    notes = [f"{name}={value:g}" for name, value in model.fixed.items()] + model._described
+    notes = [f"{name}={value:g}" for name, value in model.fixed.items()] + model._variant
     if model._has_stationary_law and not model.stationary:
         notes.insert(0, "nonstationary")
     if model.observation != "lognormal" or model.shared_error:

@@ -89,7 +89,10 @@ def retrospective(
     with progress("Leaving out the last years", leave_out) as advance:
         for count in range(1, leave_out + 1):
             try:
-                fits[count] = _earlier(whole, whole.data.times[-1] - count * year)
+                end, before = whole.data.times[-1] - count * year, fits[max(fits)].data.times[-1]
+                if before <= end + 1e-9:  # or the same assessment would count twice
+                    raise DataError("Nothing was counted in that year.")
+                fits[count] = _earlier(whole, end)
             except (DataError, EstimationError) as error:
                 failed[count] = str(error)
             advance(1)

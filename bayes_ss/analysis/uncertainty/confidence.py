@@ -13,6 +13,7 @@ from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.ensemble import needs_nuts, plausible
 from bayes_ss.inference.maximum import fit_maximum
 from bayes_ss.inference.result import Cloning, Fit, draws_of, engine_of, kept
+from bayes_ss.spec.evaluation import with_derived
 from bayes_ss.spec.parameters import REAL
 from bayes_ss.spec.simulation import Seed
 
@@ -207,6 +208,8 @@ def _widened(fit: Fit, limits: _Limits, level: float) -> _Limits:
     A quantity that has no profile gets that interval, stretched to its estimate.
     """
     draws, widened = plausible(fit).draws, {}
+    if fit.derived.keys() - draws.keys():
+        draws = with_derived(fit.model, engine_of(fit).constants | draws)
     for name, (lower, upper, method) in limits.items():
         if method == "profile" and name in draws:
             _, low, high = estimate_of(draws[name], level)

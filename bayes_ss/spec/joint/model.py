@@ -95,7 +95,7 @@ class Joint(Model):
         return self.structure.given
 
     @property
-    def _described(self) -> list[str]:
+    def _variant(self) -> list[str]:
         return self.structure.described + self.terms.described
 
     @property

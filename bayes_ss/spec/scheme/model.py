@@ -101,7 +101,7 @@ class Scheme(Model):
         return {name: value for name, value in given.items() if value is not None}
 
     @property
-    def _described(self) -> list[str]:
+    def _variant(self) -> list[str]:
         return [f"{name}={value}" for name, value in self._options.items()]
 
     @property
