@@ -91,8 +91,8 @@ def test_commands_run_and_print_what_is_shown(command, page):
 def test_the_guide_gives_a_model_in_one_file(command):
     code = blocks(ROOT / "docs/extending.md", "python")[0]
     Path("delayed.py").write_text(code[: code.index("ss.compare")])
-    for name in ("fit", "trend", "forecast"):
-        status, out, _ = command(name, "example:bobcat_maine", "--model", "delayed.py")
+    for words in (["fit", "--interval", "wald"], ["trend"], ["forecast"]):
+        status, out, _ = command(*words, "example:bobcat_maine", "--model", "delayed.py")
         assert (status, "delayed" in out) == (0, True)
 
 

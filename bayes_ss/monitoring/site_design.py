@@ -181,7 +181,8 @@ def design_map(
     --------
     >>> params = {"gamma": 0.2, "rho": 0.4, "sigma2": 1, "tau2": 0.1}
     >>> design = ss.design_sites(params, budget=100, years=10, side=10, layouts=2, seed=1)
-    >>> len(ss.design_map(design, gamma=[0.2, 0.8], rho=[0.1, 0.6]))
+    >>> table = ss.design_map(design, gamma=[0.2, 0.8], rho=[0.1, 0.6])
+    >>> table.groupby(["gamma", "rho"]).ngroups
     4
     """
     survey, names = design._survey, stratum_names(design._survey.model, "gamma")

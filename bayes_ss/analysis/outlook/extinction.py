@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from bayes_ss._errors import check_level, check_positive
+from bayes_ss._errors import DataError, check_level, check_positive
 from bayes_ss.analysis.outlook.basis import Basis, weights_of
 from bayes_ss.analysis.outlook.red_list import Windows, red_list
 from bayes_ss.analysis.trend.realised import Estimate
@@ -148,14 +148,16 @@ def without_noise(fit: Fit, level: float) -> Ensemble | None:
         or "sigma2" not in fit.model.free
     ):
         return None
+    try:
+        steady = bind(as_model(fit.model, fixed={"sigma2": 0.0}), fit.data)
+    except DataError:  # it has no error either
+        return None
     if has_profile(fit):
         profiler = Profiler(fit)
         is_plausible = profiler.highest - profiler.at({"sigma2": 0.0}).loglik < cutoff(level)
     else:
         is_plausible = fit.params["sigma2"] == 0
-    if not is_plausible:
-        return None
-    return weighed_ensemble(bind(as_model(fit.model, fixed={"sigma2": 0.0}), fit.data))
+    return weighed_ensemble(steady) if is_plausible else None
 
 
 def risk_from(

@@ -38,8 +38,9 @@ class Joint(Model):
     start : {"first", "before", "stationary"}, optional
         Whether the state is certain at the first time, or one step before it, or is drawn from the
         stationary law. The last is the default with interactions, and the first without.
-    stationary, fixed, observation, growth, detection, season, change_point : optional
-        As for `Model`. With interactions, each population has its own effect of each term.
+    stationary, fixed, **options : optional
+        As for `Model`, with `observation` and the terms. With interactions, each population has its
+        own effect of each term.
 
     Examples
     --------

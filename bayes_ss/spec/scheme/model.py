@@ -49,8 +49,8 @@ class Scheme(Model):
     ----------
     combine, weight, group : optional
         As for `index`.
-    fixed, observation : optional
-        As for `Model`, but there is no "student".
+    fixed, **options : optional
+        As for `Model`. Its `observation` may not be "student".
 
     Examples
     --------
