@@ -143,6 +143,16 @@ def test_stable_noisy_populations_give_a_flat_indicator():
     assert found.change.lower < 0 < found.change.upper
 
 
+def test_an_indicator_warns_of_a_species_that_comes_from_nothing():
+    counts = np.random.default_rng(1).poisson(30, (4, 12))
+    names, years = np.repeat(list("abcd"), 12), np.tile(np.arange(12), 4)
+    plain = ss.index(ss.SeriesSet(names, years, counts.ravel()), combine="geometric")
+    counts[2, :5] = 0
+    arrived = ss.SeriesSet(names, years, counts.ravel())
+    assert "run of zeros (c)" in ss.index(arrived, combine="geometric").headline
+    assert "run of zeros" not in plain.headline + ss.index(arrived).headline
+
+
 def test_empty_years_and_sparse_sites_are_ordinary_and_named():
     added = {
         "series": ["none"] * 3 + ["once"],

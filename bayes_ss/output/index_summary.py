@@ -14,6 +14,7 @@ from bayes_ss.output.fit_summary import caution_notes, data_sentence
 from bayes_ss.output.trend_summary import with_limits
 
 MOST_DEPARTING = 10
+_ENDS = slice(None, 3), slice(-3, None)
 
 
 @as_headline.register
@@ -21,7 +22,24 @@ def headline(result: Index) -> str:
     """Say what happened, its class, and whether any groups differ."""
     said = f"Its class is {result.trend_class}."
     return trend_summary.headline_with(
-        result, " ".join(filter(None, [said, groups_finding(result)]))
+        result, " ".join(filter(None, [said, _absences(result), groups_finding(result)]))
+    )
+
+
+def _absences(result: Index) -> str:
+    """Warn of series that come from nothing or go to it, which can rule a geometric mean."""
+    if getattr(result.fit.model, "combine", "") != "geometric":
+        return ""
+    rows = result.fit.data.to_frame().dropna(subset="abundance").sort_values("time")
+    counts = rows.groupby("series")["abundance"]
+    at_ends = [counts.apply(lambda x, end=end: x.iloc[end].max()) == 0 for end in _ENDS]
+    names = counts.max().index[(at_ends[0] | at_ends[1]) & (counts.max() > 0)]
+    if names.empty:
+        return ""
+    return (
+        f"Beware: {len(names)} of the series begin or end with a run of zeros ({brief(names)}). "
+        "The counts cannot say how many times more than none a population is, so the size of this "
+        "change rests on the model. Repeat it without them."
     )
 
 
