@@ -123,3 +123,11 @@ def test_student_differences_integrate_out_the_start():
     logs = bind(model, data).logliks(truth | {"x0": starts})
     expected = special.logsumexp(logs) + np.log(0.01)
     assert ss.loglik(model, data, truth, "differences") == pytest.approx(expected, abs=0.02)
+
+
+def test_a_path_far_above_its_counts_has_no_absurd_likelihood(field):
+    data = ss.read(field / "gpdd_sample.csv", where={"series_id": 6121})
+    model = ss.EGSS(observation="negbin", season=2)
+    values = dict.fromkeys(model.parameters, 0.0) | {"mu": 27.8, "sigma2": 1720, "dispersion": 77}
+    heights = [ss.loglik(model, data, values | {"x0": x0}) for x0 in (58, 76, 90)]
+    assert -2500 < min(heights) <= max(heights) < -1500

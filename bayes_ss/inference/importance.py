@@ -61,7 +61,7 @@ def plausible_values(
             weights = _weights(power * logs)
             covariance = np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0))
             centres = points[_resample(weights, _COMPONENTS, rng)]
-            mixture = _Proposal(centres, np.asarray(np.linalg.cholesky(0.4 * covariance), float))
+            mixture = _Proposal(centres, _root(0.4 * covariance))
             if (settled := settled + (power == 1)) == 2:
                 break
         draws, logs = weighed(points := mixture.draw(final, rng))
@@ -74,6 +74,15 @@ def _weights(logs: Floats) -> Floats:
     if np.isfinite(logs).sum() < 20:
         raise EstimationError("The likelihood is zero for nearly all values. Use a Bayesian fit.")
     return scipy.special.softmax(logs)
+
+
+def _root(covariance: Floats) -> Floats:
+    try:
+        return np.asarray(np.linalg.cholesky(covariance), float)
+    except np.linalg.LinAlgError:
+        raise EstimationError(
+            "The plausible values of the parameters could not be found. Use a Bayesian fit."
+        ) from None
 
 
 def _effective(weights: Floats) -> float:

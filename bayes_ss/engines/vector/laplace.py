@@ -24,7 +24,7 @@ from bayes_ss.spec.series import rough_log_abundance
 from bayes_ss.spec.system import Design, as_batch
 
 _PAIRS, _PAIRS_OF_A_LAW, _PAIRS_OF_A_PATH, _PAIRS_OF_A_WEIGHT = 64, 400, 16, 2
-_MOST_STEPS, _TOLERANCE = 60, 0.1
+_MOST_STEPS, _TOLERANCE, _FURTHEST = 60, 0.1, 1e4
 
 
 class LaplaceEngine(ApproximateEngine):
@@ -61,9 +61,9 @@ class LaplaceEngine(ApproximateEngine):
         self.diagnostics["loglik_error"] = float(weights.std(ddof=1) * math.sqrt(weights.size))
         return surface
 
-    def _estimated_logliks(
-        self, draws: Draws, rng: np.random.Generator, pairs: int = _PAIRS_OF_A_WEIGHT
-    ) -> Floats:
+    def _estimated_logliks(self, draws: Draws, rng: np.random.Generator, pairs: int = 0) -> Floats:
+        # The error of an estimate grows with the rows.
+        pairs = pairs or min(max(self.y.size // 15, _PAIRS_OF_A_WEIGHT), _PAIRS_OF_A_PATH)
         return self._by_draw(
             lambda x: _log_mean(self._weighed(self.design, x, pairs, rng)[0]), draws
         )
@@ -83,6 +83,8 @@ class LaplaceEngine(ApproximateEngine):
         law: Any = observer(self.model)
         log_effort = np.log(self.data.effort[self.design.rows])
         _, slope, sharpness = law.expansion(values, self.y, signal + log_effort)
+        # The weights correct for any curvature, and with almost none their terms would cancel.
+        sharpness = np.maximum(sharpness, abs(slope) / _FURTHEST)
         return signal + slope / sharpness, 1 / sharpness
 
     def _weighed(
@@ -101,12 +103,15 @@ class LaplaceEngine(ApproximateEngine):
         )
         offset = -system.target[..., 0]
         signal = rough_log_abundance(self.data)[design.rows] + 0 * offset
+        reach, move = np.full(signal.shape, 2.0), 0 * signal
         for _ in range(_MOST_STEPS):
             at, (y, error) = signal, self._expanded(values, signal)
             system.target[..., 0], system.error[:] = y - offset, error
             mode, _, innovation, variance, _, _ = smooth_each(system)
-            move = mode[:, design.time_index, 0, 0] + offset - signal
-            signal = signal + np.clip(move, -2, 2)
+            before, move = move, mode[:, design.time_index, 0, 0] + offset - signal
+            # Far from its count a row is nearly straight, and full steps would swing for ever.
+            reach = np.where(before * move < 0, reach / 2, np.minimum(1.5 * reach, 2))
+            signal = signal + np.clip(move, -reach, reach)
             # The weights correct for any point of expansion, so one that is unsettled only costs.
             if not (abs(move) > 1e-6).any():
                 break
