@@ -128,6 +128,7 @@ def test_student_differences_integrate_out_the_start():
 def test_a_path_far_above_its_counts_has_no_absurd_likelihood(field):
     data = ss.read(field / "gpdd_sample.csv", where={"series_id": 6121})
     model = ss.EGSS(observation="negbin", season=2)
-    values = dict.fromkeys(model.parameters, 0.0) | {"mu": 27.8, "sigma2": 1720, "dispersion": 77}
+    values = {f"season[{name}]": 0.0 for name in ("cos1", "sin1", "cos2", "sin2")}
+    values |= {"mu": 27.8, "sigma2": 1720, "dispersion": 77}
     heights = [ss.loglik(model, data, values | {"x0": x0}) for x0 in (58, 76, 90)]
     assert -2500 < min(heights) <= max(heights) < -1500
