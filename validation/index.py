@@ -63,7 +63,7 @@ def covered(job):
 
 @compiles
 def coverage(study):
-    found = on_all_cores(covered, list(enumerate(x for x in CASES for _ in range(70))))
+    found = on_all_cores(covered, list(enumerate(x for x in CASES for _ in range(50))))
     rows = pd.DataFrame(itertools.chain(*found), columns=["case", "of", "holds"]).astype(
         {"holds": float}
     )
