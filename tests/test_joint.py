@@ -198,3 +198,18 @@ def test_neither_order_nor_units_change_the_differences(seed):
             for x in (table, other.sample(frac=1, random_state=seed))
         )
         assert one.loglik == pytest.approx(two.loglik, abs=1e-5)
+
+
+def test_a_simulated_count_belongs_to_its_own_series_and_covariate():
+    like = dense.pattern(np.random.default_rng(1), years=8)
+    truth = {"x0[s0]": 9, "x0[s1]": 1, "x0[s2]": 5, "mu": 0, "sigma2": 1e-4, "tau2": 1e-4}
+    rows = ss.simulate(ss.Joint(drift="equal"), truth, like, 1).to_frame()
+    levels = rows["series"].map({"s0": 9, "s1": 1, "s2": 5})
+    np.testing.assert_allclose(np.log(rows["abundance"]), levels, atol=0.15)
+
+    rng = np.random.default_rng(2)
+    wind = {"wind": rng.normal(size=30)}
+    like = ss.Observations(np.arange(30) // 3, rng.lognormal(3, 1, 30), columns=wind)
+    truth = {"x0": 0, "mu": 0, "sigma2": 0, "detection[wind]": 1, "tau2": 1e-4}
+    rows = ss.simulate(ss.EGSS(detection="wind"), truth, like, 1).to_frame()
+    assert np.std(np.log(rows["abundance"]) - rows["wind"].astype(float)) < 0.03

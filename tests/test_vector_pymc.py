@@ -146,7 +146,7 @@ def test_diagnosis_and_risk_of_a_model_with_terms(observation, tmp_path):
     model, truth = ss.EGSS(observation=observation, detection="wind"), {"x0": 2, "mu": -0.05}
     truth |= {"sigma2": 0.05, "detection[wind]": -0.1} | ERRORS.get(observation, {"tau2": 0.05})
     like = dense.observations(dense.table(np.random.default_rng(1), np.arange(24) // 2), False)
-    data = ss.simulate(model, truth, like, 1)
+    data = ss.simulate(model, truth, like, 2)  # the seed 1 would repeat the wind as the errors
     cloned = ss.fit(data, model, "clone", clones=[1], **QUICK)
     assert set(ss.diagnose(cloned, seed=1).verdicts) == set(truth)
     ANALYSES["Trend, checks, forecast, risk"](data, model, cloned, tmp_path)

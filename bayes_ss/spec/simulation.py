@@ -74,15 +74,15 @@ def simulate(
             raise DataError("To simulate joint, give a SeriesSet whose series and times to copy.")
         varied = with_abundances(time, (1 + time.time_index).astype(float))
         design: Design = joint_design(model, varied, sizes_of(varied))[0]
-        return _simulate_like(design, params, time, generator(seed))
+        return _simulate_like(design, params, varied, generator(seed))
     if sites is not None or isinstance(time, Sites):
         raise DataError(f"Only the spatial model has sites, and this is {model.name}.")
     if isinstance(time, Observations) and not needs_system(model, time):
         effort = time.effort if time._has_effort else None
         time = time.time
     if isinstance(time, Observations):
-        design = design_of(model, with_abundances(time, np.ones(len(time))))[0]
-        return _simulate_like(design, params, time, generator(seed))
+        like = with_abundances(time, np.ones(len(time)))
+        return _simulate_like(design_of(model, like)[0], params, like, generator(seed))
     if needs_system(model):
         blank = Observations(time := _times(time), np.ones(time.size), effort=effort)
         return _simulate_like(design_of(model, blank)[0], params, blank, generator(seed))
@@ -110,7 +110,7 @@ def simulate(
 def _simulate_like(
     design: Design, params: Values, like: Observations, rng: np.random.Generator
 ) -> Observations:
-    """Replace the abundances of some data, and keep all else."""
+    """Replace the abundances of the design's own data, whose rows are in its order."""
     model = design.model
     values = {"x0": 0.0, **checked_values(model, params)}
     rows = design.simulate(values, 1, rng)[1][0]

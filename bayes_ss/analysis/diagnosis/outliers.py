@@ -38,8 +38,11 @@ def worst_row(engine: Engine) -> Suspect | None:
     suspects = []
     for row in map(int, np.argsort(-np.abs(errors))[:2]):
         score = abs(errors[row]) / scale if scale else math.inf * bool(errors[row])
-        if engine.is_quick or _corrected(score, size - 4, size) < _WORTH_A_REFIT:
+        screened = _corrected(score, size - 4, size)
+        if engine.is_quick or screened < _WORTH_A_REFIT:
             suspects.append(_refitted(engine, row, errors[row], scale))
+        else:
+            suspects.append(Suspect(row, math.nan, screened))
     return min(filter(None, suspects), key=lambda each: each.p_value, default=None)
 
 

@@ -60,7 +60,8 @@ class VarianceSurface(ClimbedSurface):
         """Give the means their least-squares errors, with what any other parameter adds."""
         position, axes = self._search()[0].position, list(self.axes.values())
         inside = [i for i, axis in enumerate(axes) if axis.low < position[i] < axis.high]
-        room = [min(position[i] - axes[i].low, axes[i].high - position[i]) for i in inside]
+        # Half of it, since on an edge itself there may be no likelihood.
+        room = [min(position[i] - axes[i].low, axes[i].high - position[i]) / 2 for i in inside]
         # The likelihood has a corner wherever a change passes a survey, so that step is long.
         longest = [
             8 / self.engine.data.times.size if n == "change_time" else _STEP for n in self.axes
