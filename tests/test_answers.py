@@ -70,6 +70,7 @@ def test_an_unbounded_likelihood_has_intervals_that_leave_its_edge():
     assert "unbounded_likelihood" in fit.flags
     assert (table.loc[["sigma2", "tau2"], "upper"] > 0.03).all()
     assert set(table.loc[["a", "b", "sigma2"], "method"]) == {"averaged"}
+    assert table.loc["tau2", "lower"] == 0
 
 
 def test_a_population_that_is_gone_is_not_given_time_to_go(command):

@@ -84,9 +84,9 @@ def many_series(study):
                 f"{noise}, s": best_time(partial(ss.fit, data, ss.Joint(noise=noise)), 1)
                 for noise in ("equal", "correlated")
             }
-        memory = measured("trend", path, "--series", "columns")
+        memory = measured("fit", path, "--series", "columns", "--interval", "wald")
     table = pd.DataFrame(rows).T
     study.show("REML for 30 series, by the number of steps", table)
-    print(f"The command trend takes {memory['seconds']:.0f} s and {memory['MB']:.0f} MB for 500.")
+    print(f"The command fit takes {memory['seconds']:.0f} s and {memory['MB']:.0f} MB for 500.")
     study.check("the cost is linear in the years", (table.loc[500] < 15 * table.loc[50]).all())
     study.check("it takes under 1 GB", memory["MB"] < 1000)

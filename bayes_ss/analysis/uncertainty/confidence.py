@@ -80,6 +80,8 @@ def _table(
         limits = _posterior(fit, level)
     elif method is None and _is_averaged(fit):
         limits |= _widened(fit, limits, level)
+        if "unbounded_likelihood" in fit.flags and "tau2" in fit.model.free:
+            limits["tau2"] = 0.0, *limits["tau2"][1:]  # the spike is there, so it is not ruled out
     elif fit.cloning is not None:
         limits |= _off_peak(fit, fit.cloning, level)
     elif method == "profile" or (method is None and has_profile(fit)):
