@@ -213,3 +213,8 @@ def test_a_simulated_count_belongs_to_its_own_series_and_covariate():
     truth = {"x0": 0, "mu": 0, "sigma2": 0, "detection[wind]": 1, "tau2": 1e-4}
     rows = ss.simulate(ss.EGSS(detection="wind"), truth, like, 1).to_frame()
     assert np.std(np.log(rows["abundance"]) - rows["wind"].astype(float)) < 0.03
+
+
+def test_a_space_that_does_not_break_splits_no_series():
+    names = ["North\N{NO-BREAK SPACE}Rock", "North Rock", "Bay"]
+    assert ss.SeriesSet(names, [1, 2, 1], [5, 6, 7]).series == ["North Rock", "Bay"]

@@ -191,4 +191,8 @@ def distances_between(positions: Floats, lonlat: bool) -> Floats:
 def as_names(cells: Any) -> Any:
     """Return text, with None for an empty cell. NA may be a name, such as North America's."""
     empty = (cell == "" if isinstance(cell, str) else is_missing(cell) for cell in cells)
-    return [None if gap else label_of(cell) for cell, gap in zip(cells, empty, strict=True)]
+    # A space that does not break looks like any other, and would split one name into two.
+    return [
+        None if gap else label_of(cell).replace("\N{NO-BREAK SPACE}", " ")
+        for cell, gap in zip(cells, empty, strict=True)
+    ]
