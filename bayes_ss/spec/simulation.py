@@ -81,8 +81,8 @@ def simulate(
         effort = time.effort if time._has_effort else None
         time = time.time
     if isinstance(time, Observations):
-        like = with_abundances(time, np.ones(len(time)))
-        return _simulate_like(design_of(model, like)[0], params, like, generator(seed))
+        even = with_abundances(time, np.ones(len(time)))
+        return _simulate_like(design_of(model, even)[0], params, even, generator(seed))
     if needs_system(model):
         blank = Observations(time := _times(time), np.ones(time.size), effort=effort)
         return _simulate_like(design_of(model, blank)[0], params, blank, generator(seed))
