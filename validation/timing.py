@@ -1,10 +1,15 @@
 """What the benchmarks share: clocks, the command, and peers that may be absent."""
 
+import compileall
 import subprocess
 import sys
 import time
+from functools import cache
+from pathlib import Path
 
 import numpy as np
+
+import bayes_ss
 
 COMMAND = sys.executable, "-m", "bayes_ss"
 
@@ -33,7 +38,14 @@ def best_time(call, repeats):
     return min(times)
 
 
+@cache
+def keep_bytecode():
+    """Do what an install does, so that no command is timed while Python compiles our source."""
+    compileall.compile_dir(Path(bayes_ss.__file__).parent, quiet=1)
+
+
 def command(*words, env=None):
+    keep_bytecode()
     subprocess.run([*COMMAND, *map(str, words)], capture_output=True, check=True, env=env)
 
 
@@ -56,6 +68,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 def measured(*words):
     """Run the command. Return its time, and the peak memory of its largest process."""
+    keep_bytecode()
     arguments = [sys.executable, "-c", LAUNCHER, *COMMAND, *map(str, words)]
     started, peak = time.perf_counter(), subprocess.check_output(arguments)
     return {"seconds": time.perf_counter() - started, "MB": int(peak) / 1024}

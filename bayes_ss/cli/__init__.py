@@ -31,6 +31,7 @@ def _import_and_run() -> None:
     from bayes_ss.cli.app import run
 
     gc.freeze()
+    gc.set_threshold(100_000)  # compiling makes millions of small objects, and keeps most
     gc.enable()
     try:
         run()

@@ -1,8 +1,12 @@
 """What ArviZ needs beside the parameters, when NUTS has run on the Kalman marginal."""
 
+import math
+
 import numpy as np
 import xarray as xr
 
+from bayes_ss._cores import on_threads
+from bayes_ss.engines.paths import Draws
 from bayes_ss.engines.scalar import ScalarEngine
 from bayes_ss.graph.sampler import Run
 from bayes_ss.kernels.jit import Floats
@@ -11,13 +15,16 @@ from bayes_ss.spec.model import observer
 from bayes_ss.spec.observation import error_variances
 from bayes_ss.spec.series import Series
 
+_AT_ONCE = 2000
+
 
 def marginal_groups(
     engine: ScalarEngine, run: Run, rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
     """Add the states, predicted counts and pointwise log-likelihoods to the draws."""
     model, series, values = engine.model, engine.series, engine.draws_of(run.posterior)
-    paths, shape = engine.paths(values, series.times, rng).states[..., 0], run.positions.shape[:2]
+    shape = run.positions.shape[:2]
+    paths, predicted, pointwise = _on_all_cores(engine, values, math.prod(shape), rng)
     coords = {"chain": run.posterior["chain"].to_numpy(), "draw": np.arange(shape[1])}
     rows = {
         "observation": np.arange(series.y.size),
@@ -31,18 +38,39 @@ def marginal_groups(
     # gss has mu, on which its default prior is put, so that PyMC can reuse these draws.
     names = [*model.free, *(["mu"] if "a" in model.free else [])]
     posterior = {name: (("chain", "draw"), values[name].reshape(shape)) for name in names}
-    left_out = np.array(engine.states(values, series.times, "leave_one_out")[:2])[..., 0]
     return {
         "posterior": xr.Dataset(
             posterior | {"X": (("chain", "draw", "time"), paths.reshape(*shape, -1))},
             coords | {"time": series.times},
         ),
-        "log_likelihood": by_observation(_pointwise(series, left_out, error_variances(values))),
-        "posterior_predictive": by_observation(
-            observer(model).draw(values, paths, series.time_index, series.effort, rng)
-        ),
+        "log_likelihood": by_observation(pointwise),
+        "posterior_predictive": by_observation(predicted),
         "observed_data": xr.Dataset({"y": ("observation", series.y)}, rows),
     }
+
+
+def _on_all_cores(
+    engine: ScalarEngine, values: Draws, size: int, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
+    """Return the paths, the predicted rows and the pointwise log-likelihoods."""
+    series, firsts = engine.series, range(0, size, _AT_ONCE)
+    paths, (predicted, pointwise) = (
+        np.empty((size, series.times.size)),
+        np.empty((2, size, series.y.size)),
+    )
+
+    def fill(job: tuple[int, np.random.Generator]) -> None:
+        rows, stream = slice(job[0], job[0] + _AT_ONCE), job[1]
+        some = {name: draws[rows] for name, draws in values.items()}
+        paths[rows] = engine.paths(some, series.times, stream).states[..., 0]
+        predicted[rows] = observer(engine.model).draw(
+            some, paths[rows], series.time_index, series.effort, stream
+        )
+        left_out = np.array(engine.states(some, series.times, "leave_one_out")[:2])[..., 0]
+        pointwise[rows] = _pointwise(series, left_out, error_variances(some))
+
+    on_threads("Drawing the states", fill, list(zip(firsts, rng.spawn(len(firsts)), strict=True)))
+    return paths, predicted, pointwise
 
 
 def _pointwise(series: Series, left_out: Floats, errors: Floats) -> Floats:

@@ -14,6 +14,7 @@ from pymc.logprob.transforms import LogTransform
 
 from bayes_ss.graph.inputs import Inputs
 from bayes_ss.graph.priors import Variable, add_following, default_transform, variables_of
+from bayes_ss.graph.tails import as_logit, is_bounded
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import POSITIVE
 from bayes_ss.spec.priors import Scales, Tensor, Values
@@ -33,6 +34,10 @@ def add_coordinates(
         values[name] = pm.Deterministic(name, value)
         pm.Potential(f"{name}_prior", pm.logp(variables[name].prior, value) + log_jacobian)
 
+    for name, variable in variables.items():
+        if name in pair[1:] or is_bounded(variable.parameter.domain):
+            coordinates[name], log_jacobian = as_logit(coordinates[name], pt)
+            pm.Potential(f"{name}_tails", log_jacobian)
     for name, variable in variables.items():
         if name not in (*pair, *means):
             add(name, *_transformed(variable, coordinates[name], scales))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_ss.data.observations import Observations, time_means
+from bayes_ss.graph.tails import as_logit, is_bounded
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.kalman import LOG_2PI
 from bayes_ss.kernels.posterior import latent_density, marginal_density
@@ -51,6 +52,10 @@ def traced_marginal(
         for name, prior in priors.items()
         if (anchor := model.quantities[name].anchor) and model._is_anchored(name)
     }
+    for parameter, name in zip(priors, variables, strict=True):
+        if name in pair[1:] or is_bounded(model.quantities[parameter].domain):
+            places[name], log_jacobian = as_logit(places[name], np)
+            terms.append(log_jacobian)
     for name, prior in variables.items():
         if name not in (*pair, *anchors):
             values[name], log_jacobian = constrained(prior, centre_of(prior) + places[name])

@@ -7,7 +7,16 @@ vectors do.
 import numpy as np
 
 from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled
-from bayes_ss.kernels.kalman import loglik_and_gradient
+from bayes_ss.kernels.kalman import (
+    GAIN,
+    INNOVATION,
+    MEAN,
+    PRECISION,
+    ROWS,
+    VARIANCE,
+    filter_into,
+    step_back,
+)
 
 
 @borrowing
@@ -36,24 +45,32 @@ def compounded_loglik(y: Floats, count: Integers, steps: Floats, law: Floats) ->
     # Nothing below checks its indices, and a user may have swapped the data.
     if count.sum() != y.size or count.size != steps.size:
         raise ValueError("The observations do not match the model's times.")
-    slope, shift, noise = law[2], law[3], law[4]
-    table = np.empty((8, count.size))
-    table[0, 0], table[1, 0], table[2, 0] = 0.0, law[0], law[1]
+    slope, shift, noise, tau2 = law[2], law[3], law[4], law[5]
+    table = np.empty((ROWS + 3, count.size))
+    slopes, shifts, noises = table[ROWS], table[ROWS + 1], table[ROWS + 2]
+    slopes[0], shifts[0], noises[0] = 0.0, law[0], law[1]
     for i in range(1, count.size):
-        power, by_power, drift, by_drift = _geometric(slope, steps[i])
-        _, _, spread, by_spread = _geometric(slope * slope, steps[i])
-        table[0, i], table[1, i], table[2, i] = power, shift * drift, noise * spread
-        table[3, i], table[4, i], table[5, i] = by_power, shift * by_drift, noise * by_spread
-        table[6, i], table[7, i] = drift, spread
-    loglik, by_slope, by_shift, by_noise, by_tau2, by_shared = loglik_and_gradient(
-        y, count, table[0], table[1], table[2], law[5:]
-    )
-    out = np.zeros(8)
-    out[0], out[1], out[7] = by_shift[0], by_noise[0], loglik
-    out[5], out[6] = by_tau2, by_shared
-    for i in range(1, count.size):
-        out[2] += by_slope[i] * table[3, i] + by_shift[i] * table[4, i]
-        out[2] += by_noise[i] * table[5, i] * 2.0 * slope
-        out[3] += by_shift[i] * table[6, i]
-        out[4] += by_noise[i] * table[7, i]
-    return out
+        slopes[i], _, drift, _ = _geometric(slope, steps[i])
+        shifts[i], noises[i] = shift * drift, noise * _geometric(slope * slope, steps[i])[2]
+    loglik, within, within_df = filter_into(table, y, count, slopes, shifts, noises, law[5:])
+
+    by_slope = by_shift = by_noise = by_shared = by_variance = score = information = 0.0
+    by_tau2 = 0.5 * (within / tau2 - within_df) / tau2 if within_df > 0 else 0.0
+    for i in range(count.size - 1, -1, -1):
+        innovation, precision, gain = table[INNOVATION, i], table[PRECISION, i], table[GAIN, i]
+        if count[i] > 0:
+            surprise = innovation * precision - gain * score
+            by_error = 0.5 * (surprise * surprise - precision - gain * gain * information)
+            by_tau2, by_shared = by_tau2 + by_error / count[i], by_shared + by_error
+        # The score and by_variance are the derivatives in this time's shift and noise.
+        score, information = step_back(score, information, innovation, precision, gain)
+        by_variance = 0.5 * (score * score - information)
+        if i > 0:
+            power, by_power, drift, by_drift = _geometric(slope, steps[i])
+            _, _, spread, by_spread = _geometric(slope * slope, steps[i])
+            before = score * table[MEAN, i - 1] + 2.0 * power * table[VARIANCE, i - 1] * by_variance
+            by_slope += before * by_power + score * shift * by_drift
+            by_slope += by_variance * noise * by_spread * 2.0 * slope
+            by_shift, by_noise = by_shift + score * drift, by_noise + by_variance * spread
+            score, information = score * power, information * power * power
+    return np.array((score, by_variance, by_slope, by_shift, by_noise, by_tau2, by_shared, loglik))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bayes_ss._progress import say_once
 from bayes_ss.kernels.disk_cache import cache_for
+from bayes_ss.kernels.linking import ForLinking
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -19,6 +20,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
 }
+_INNER = _OPTIONS | {"pipeline_class": ForLinking}
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
@@ -45,12 +47,12 @@ def compiled(function: _Function) -> _Function:
 
 def inner(function: _Function) -> _Function:
     """Compile a function that only kernels call, without the slow wrapper for Python."""
-    return cast(_Function, register_jitable(_nrt=True, **_OPTIONS)(function))
+    return cast(_Function, register_jitable(_nrt=True, **_INNER)(function))
 
 
 def borrowing(function: _Function) -> _Function:
     """Do the same for one that neither makes nor returns an array, and so counts no references."""
-    return cast(_Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+    return cast(_Function, register_jitable(_nrt=False, **_INNER)(function))
 
 
 def inlined(function: _Function) -> _Function:
@@ -58,7 +60,7 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, numba.njit(inline="always")(function))
 
 
-@compiled
+@borrowing
 def as_count(number: int) -> int:
     """Hide a constant from Numba, which would compile the callee again for each one."""
     return number + 0

@@ -1,4 +1,4 @@
-"""The scalar Kalman filter, its smoother and its gradient, each in O(n).
+"""The scalar Kalman filter, its smoother and its sampler of paths, each in O(n).
 
 The state at time i is ``slope[i] * (the state before) + shift[i] + N(0, noise[i])``, with
 ``slope[0] = 0`` so that step 0 is the starting law. ``count[i]`` rows of ``y`` observe it, each
@@ -15,6 +15,8 @@ from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled
 
 LOG_2PI = math.log(2 * math.pi)
 PREDICTED, FILTERED, SMOOTHED, LEFT_OUT = range(4)
+ROWS = 7
+_PREDICTED_MEAN, _PREDICTED_VARIANCE, MEAN, VARIANCE, INNOVATION, PRECISION, GAIN = range(ROWS)
 
 
 class Filtered(NamedTuple):
@@ -41,19 +43,26 @@ class Smoothed(NamedTuple):
     left_out_variance: Floats
 
 
-@compiled
-def run_filter(
-    y: Floats, count: Integers, slope: Floats, shift: Floats, noise: Floats, errors: Floats
-) -> Filtered:
-    """Filter forward. An infinite `noise[0]` is an exact diffuse start."""
-    out, tau2 = np.zeros((7, count.size)), errors[0]
+@borrowing
+def filter_into(
+    out: Floats,
+    y: Floats,
+    count: Integers,
+    slope: Floats,
+    shift: Floats,
+    noise: Floats,
+    errors: Floats,
+) -> tuple[float, float, int]:
+    """Write the arrays of `Filtered` to the rows of `out`, and return its three numbers."""
+    tau2, determinant = errors[0], 1.0
     mean = variance = loglik = within = 0.0
     row = within_df = 0
     impossible = False
     for i in range(count.size):
         mean = slope[i] * mean + shift[i]
         variance = slope[i] * slope[i] * variance + noise[i]
-        out[0, i], out[1, i] = mean, variance
+        out[_PREDICTED_MEAN, i], out[_PREDICTED_VARIANCE, i] = mean, variance
+        out[INNOVATION, i] = out[PRECISION, i] = out[GAIN, i] = 0.0
         replicates = count[i]
         if replicates > 0:
             average = y[row]
@@ -64,38 +73,51 @@ def run_filter(
                     offset += y[j] - y[row]
                 average += offset / replicates
                 for j in range(row, row + replicates):
-                    within += (y[j] - average) ** 2
+                    within += (y[j] - average) * (y[j] - average)
                 within_df += replicates - 1
                 loglik -= 0.5 * math.log(replicates)
             row += replicates
             innovation = average - mean
             error = tau2 / replicates + errors[1]
             total = variance + error
-            out[4, i] = innovation
+            out[INNOVATION, i] = innovation
             if total == 0.0:
                 impossible |= innovation != 0.0
                 loglik = math.inf
             else:
                 gain = 1.0 if math.isinf(variance) else variance / total
-                loglik -= 0.5 * (LOG_2PI + math.log(total) + innovation * innovation / total)
+                loglik -= 0.5 * (LOG_2PI + innovation * innovation / total)
+                if 1e-100 < determinant * total < 1e100:  # one logarithm serves many times
+                    determinant *= total
+                else:
+                    loglik -= 0.5 * math.log(total)
                 mean += gain * innovation
                 variance = gain * error
-                out[5, i], out[6, i] = 1.0 / total, gain
-        out[2, i], out[3, i] = mean, variance
+                out[PRECISION, i], out[GAIN, i] = 1.0 / total, gain
+        out[MEAN, i], out[VARIANCE, i] = mean, variance
+    loglik -= 0.5 * math.log(determinant)
     if within_df > 0 and tau2 == 0.0:
         impossible |= within > 0.0
         loglik = math.inf
     elif within_df > 0:
         loglik -= 0.5 * (within_df * (LOG_2PI + math.log(tau2)) + within / tau2)
-    if impossible:
-        loglik = -math.inf
+    return -math.inf if impossible else loglik, within, within_df
+
+
+@compiled
+def run_filter(
+    y: Floats, count: Integers, slope: Floats, shift: Floats, noise: Floats, errors: Floats
+) -> Filtered:
+    """Filter forward. An infinite `noise[0]` is an exact diffuse start."""
+    out = np.empty((ROWS, count.size))
+    loglik, within, within_df = filter_into(out, y, count, slope, shift, noise, errors)
     return Filtered(
         loglik, out[0], out[1], out[2], out[3], out[4], out[5], out[6], within, within_df
     )
 
 
 @borrowing
-def _step_back(
+def step_back(
     score: float, information: float, innovation: float, precision: float, gain: float
 ) -> tuple[float, float]:
     """Add one time's observation to what later times say about the state."""
@@ -103,40 +125,6 @@ def _step_back(
         innovation * precision + (1.0 - gain) * score,
         precision + (1.0 - gain) ** 2 * information,
     )
-
-
-@compiled
-def loglik_and_gradient(
-    y: Floats, count: Integers, slope: Floats, shift: Floats, noise: Floats, errors: Floats
-) -> tuple[float, Floats, Floats, Floats, float, float]:
-    """Return the log-likelihood and its derivatives in slope, shift, noise and each error."""
-    filtered = run_filter(y, count, slope, shift, noise, errors)
-    by_slope, by_shift, by_noise = np.zeros(count.size), np.empty(count.size), np.empty(count.size)
-    tau2, by_tau2, by_shared = errors[0], 0.0, 0.0
-    if filtered.within_df > 0:
-        by_tau2 = 0.5 * (filtered.within / tau2 - filtered.within_df) / tau2
-    score = information = 0.0
-    for i in range(count.size - 1, -1, -1):
-        innovation, precision, gain = (
-            filtered.innovation[i],
-            filtered.precision[i],
-            filtered.gain[i],
-        )
-        if count[i] > 0:
-            surprise = innovation * precision - gain * score
-            by_error = 0.5 * (surprise**2 - precision - gain * gain * information)
-            by_tau2, by_shared = by_tau2 + by_error / count[i], by_shared + by_error
-        score, information = _step_back(score, information, innovation, precision, gain)
-        by_shift[i] = score
-        by_noise[i] = 0.5 * (score * score - information)
-        if i > 0:
-            by_slope[i] = (
-                score * filtered.mean[i - 1]
-                + 2.0 * slope[i] * filtered.variance[i - 1] * by_noise[i]
-            )
-        score *= slope[i]
-        information *= slope[i] * slope[i]
-    return filtered.loglik, by_slope, by_shift, by_noise, by_tau2, by_shared
 
 
 @compiled
@@ -160,24 +148,10 @@ def smooth(filtered: Filtered, slope: Floats) -> Smoothed:
             pull = predicted / (1.0 + predicted * gain * information)
         out[2, i] = filtered.predicted_mean[i] + pull * (score + gain * information * innovation)
         out[3, i] = pull * unexplained
-        score, information = _step_back(score, information, innovation, precision, gain)
+        score, information = step_back(score, information, innovation, precision, gain)
         score *= slope[i]
         information *= slope[i] * slope[i]
     return Smoothed(out[0], out[1], out[2], out[3])
-
-
-@compiled
-def draw_states(filtered: Filtered, slope: Floats, noise: Floats, normals: Floats) -> Floats:
-    """Turn standard normals into one exact draw of the whole path given the data."""
-    path = np.empty(slope.size)
-    for i in range(slope.size - 1, -1, -1):
-        mean, variance = filtered.mean[i], filtered.variance[i]
-        if i + 1 < slope.size and filtered.predicted_variance[i + 1] > 0.0:
-            share = variance / filtered.predicted_variance[i + 1]
-            mean += share * slope[i + 1] * (path[i + 1] - filtered.predicted_mean[i + 1])
-            variance = share * noise[i + 1]
-        path[i] = mean + math.sqrt(variance) * normals[i]
-    return path
 
 
 @compiled
@@ -195,9 +169,10 @@ def loglik_each(
     y: Floats, count: Integers, slope: Floats, shift: Floats, noise: Floats, errors: Floats
 ) -> Floats:
     """Return the log-likelihood under each row of parameters."""
-    logliks = np.empty(slope.shape[0])
+    logliks, out = np.empty(slope.shape[0]), np.empty((ROWS, count.size))
     for row in range(logliks.size):
-        logliks[row] = run_filter(y, count, slope[row], shift[row], noise[row], errors[row]).loglik
+        found = filter_into(out, y, count, slope[row], shift[row], noise[row], errors[row])
+        logliks[row] = found[0]
     return logliks
 
 
@@ -230,10 +205,15 @@ def draw_each(
     normals: Floats,
 ) -> Floats:
     """Draw a path given the data under each row of parameters, from that row of normals."""
-    paths = np.empty(normals.shape)
+    paths, out = np.empty(normals.shape), np.empty((ROWS, count.size))
     for row in range(slope.shape[0]):
-        filtered = run_filter(y, count, slope[row], shift[row], noise[row], errors[row])
-        path = draw_states(filtered, slope[row], noise[row], normals[row])
-        for i in range(count.size):
-            paths[row, i] = path[i]
+        filter_into(out, y, count, slope[row], shift[row], noise[row], errors[row])
+        for i in range(count.size - 1, -1, -1):
+            mean, variance = out[MEAN, i], out[VARIANCE, i]
+            if i + 1 < count.size and out[_PREDICTED_VARIANCE, i + 1] > 0.0:
+                share = variance / out[_PREDICTED_VARIANCE, i + 1]
+                surprise = paths[row, i + 1] - out[_PREDICTED_MEAN, i + 1]
+                mean += share * slope[row, i + 1] * surprise
+                variance = share * noise[row, i + 1]
+            paths[row, i] = mean + math.sqrt(variance) * normals[row, i]
     return paths

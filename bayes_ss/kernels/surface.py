@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from bayes_ss.kernels import problem as held
-from bayes_ss.kernels.jit import Floats, borrowing, compiled, inlined, inner
+from bayes_ss.kernels.jit import Floats, borrowing, inlined, inner
 from bayes_ss.kernels.kalman import LOG_2PI
 from bayes_ss.kernels.problem import LIMIT, Box, Problem, Schedule, position
 
@@ -53,7 +53,7 @@ _SLOT_GAPS = 27 * LANES
 ESTIMATES = ("c", "theta", "mu", "a", "stationary_variance", "sigma2", "beta2", "tau2", "x0")
 
 
-@compiled
+@inner
 def new_work() -> Floats:
     """Allocate the scratch space of one thread."""
     return np.empty(_SLOT_GAPS + SLOTS)
@@ -289,7 +289,7 @@ def _finish(problem: Problem, origin: float, within: float, work: Floats, lanes:
         work[_START + lane] = (y1 - s12 * level) / s11 if math.isnan(start) else start
 
 
-@compiled
+@inner
 def evaluate(
     schedule: Schedule,
     problem: Problem,
