@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import bayes_ss as ss
 from bayes_ss.analysis.outlook.basis import Basis
-from bayes_ss.analysis.outlook.extinction import without_noise
+from bayes_ss.analysis.outlook.extinction import chances_of
 from bayes_ss.analysis.outlook.red_list import Windows, red_list
 from bayes_ss.analysis.trend.realised import period_of, since_peak
 from bayes_ss.engines.choice import bind
@@ -62,11 +62,8 @@ def risk_of_trend(ensemble, fit, truth, sigma2, rng):
     if sigma2 and height > 0:
         returned = norm.logcdf((10 * DRIFT - height) / spread) - 2 * DRIFT * height / sigma2
         chance = norm.cdf(-(height + 10 * DRIFT) / spread) + math.exp(returned)
-    limits = [
-        np.quantile(each.passage(np.log([15.0]), np.array([10.0]), rng), [0.025, 0.975])
-        for each in filter(None, [ensemble, without_noise(fit, 0.95)])
-    ]
-    return within([np.min(limits) - 0.001, np.max(limits) + 0.001], chance)
+    found = chances_of(Basis.of(fit, None), ensemble, [15.0], np.array([10.0]), 0.95, rng)
+    return within([found["lower"].item() - 0.001, found["upper"].item() + 0.001], chance)
 
 
 def parameters(data, model, observation, share):

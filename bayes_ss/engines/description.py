@@ -174,6 +174,11 @@ class Description:
         return self.model._monotone
 
     @property
+    def has_drift(self) -> bool:
+        """Whether one number, `mu`, is the steady growth rate of all of it."""
+        return any(source == "mu" for source, _ in self.monotone.values())
+
+    @property
     def combinations(self) -> dict[str, Callable[[Draws], Floats]] | None:
         """Functions that may be estimable where parameters are not. None if they are unknown."""
         return {}

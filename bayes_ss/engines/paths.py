@@ -38,7 +38,7 @@ class Paths:
 
     def resized(self, size: int) -> "Paths":
         """Return a number of evenly spaced draws, repeated if there are fewer."""
-        return self.take(np.arange(size) * len(self) // size)
+        return self.take(evenly(len(self), size))
 
     def until(self, time: float) -> "Paths":
         """Leave out any times after one."""
@@ -122,3 +122,8 @@ def normal_score(observed: float, simulated: Floats, rng: np.random.Generator) -
     """Return the normal score of a value's rank among simulated ones, breaking ties at random."""
     rank = np.sum(simulated < observed) + rng.random() * (np.sum(simulated == observed) + 1)
     return float(scipy.special.ndtri(rank / (simulated.size + 1)))
+
+
+def evenly(available: int, wanted: int) -> Integers:
+    """Return the places of evenly spaced draws, repeated if there are too few."""
+    return np.arange(wanted) * available // wanted

@@ -120,7 +120,8 @@ def add_rows(design: Design, y: Floats, values: Values, signal: Tensor, clones: 
 def add_observed(family: str, arguments: Values, **given: Any) -> None:
     """Add `y`, under the law that an observation model names."""
     if family == "Tweedie":
-        pm.CustomDist("y", *arguments.values(), logp=_tweedie_logp, random=_tweedie_draw, **given)
+        logp = _cloned_tweedie_logp if "clone" in given["dims"] else _tweedie_logp
+        pm.CustomDist("y", *arguments.values(), logp=logp, random=_tweedie_draw, **given)
     else:
         getattr(pm, family)("y", **arguments, **given)
 
@@ -186,6 +187,11 @@ def _path(slope: Matrix, shift: Vector, root: Matrix, shocks: Vector) -> Tensor:
 def _tweedie_logp(y: Tensor, mean: Tensor, phi: Tensor, power: Tensor) -> Tensor:
     main = y * mean ** (1 - power) / (1 - power) - mean ** (2 - power) / (2 - power)
     return main / phi + log_series(y, phi[..., None], power[..., None], pt, pt.gammaln)
+
+
+def _cloned_tweedie_logp(y: Tensor, mean: Tensor, phi: Tensor, power: Tensor) -> Tensor:
+    """Sum the series, which is nearly all the work, for only one of the identical clones."""
+    return _tweedie_logp(y[:1], mean, phi, power)
 
 
 def _tweedie_draw(

@@ -41,6 +41,21 @@ class Ensemble(NamedTuple):
     paths: Paths
     flags: list[str]
 
+    @property
+    def history(self) -> "Ensemble":
+        """The paths that tell the past."""
+        return self
+
+    @property
+    def weights(self) -> None:
+        """One model has none."""
+        return None
+
+    @property
+    def allows_for(self) -> list[str]:
+        """The flags of its fit that do not bear on it."""
+        return []
+
     def resized(self, numbers: int) -> "Ensemble":
         """Repeat or thin the draws, so that the states of one time are about that many numbers."""
         size = max(numbers // self.paths.states.shape[-1], 2000)

@@ -112,9 +112,9 @@ def _series_cautions(fit: Fit) -> list[str]:
         return ["Any total adds up populations that act on one another, and may mean little."]
     spans = pd.Series(data.time).groupby(engine.unit_index).agg(["min", "max"])
     short = int(((spans["min"] > data.times[0]) | (spans["max"] < data.times[-1])).sum())
+    which = f"all {short}" if short == len(spans) else f"{short} of them"
     return [
-        f"The counts of {short} of them start late or end early, so their part is extrapolated "
-        "there."
+        f"The counts of {which} start late or end early, so their part is extrapolated there."
     ] * bool(short) + [
         "If the series are indices of one population, which should not be added, use "
         "--populations one."
@@ -132,7 +132,8 @@ def _each_population(table: pd.DataFrame, with_figures: bool) -> str:
     fell, rose = table["change_upper"] < 0, table["change_lower"] > 0
     worst = table["change"].idxmin()
     most = f", {worst} most, by {signed(changes[worst].estimate)[1:]}" * bool(fell[worst])
-    return f"Of the {len(table)}, {rose.sum()} clearly rose and {fell.sum()} clearly fell{most}."
+    risen, fallen = rose.sum() or "none", fell.sum() or "none"
+    return f"Of the {len(table)}, {risen} clearly rose and {fallen} clearly fell{most}."
 
 
 def _unit_table(result: Trend) -> list[Block]:

@@ -14,7 +14,7 @@ from bayes_ss.analysis.outlook.averaging import Average, Calibration, average_of
 from bayes_ss.data.observations import Observations
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
-from bayes_ss.engines.paths import Paths, with_total
+from bayes_ss.engines.paths import Paths, evenly, with_total
 from bayes_ss.inference.ensemble import Ensemble
 from bayes_ss.inference.maximum import fit_maximum
 from bayes_ss.kernels.jit import Floats
@@ -52,6 +52,11 @@ class Apart(NamedTuple):
         """The weight of each model for the total."""
         return self.futures[-1].weights
 
+    @property
+    def allows_for(self) -> list[str]:
+        """The total's own history has the years that its units share in it."""
+        return ["shared_years"]
+
     def resized(self, numbers: int) -> "Apart":
         """Give each a number of draws."""
         return self._replace(futures=[each.resized(numbers) for each in self.futures])
@@ -82,7 +87,7 @@ def _along(history: Ensemble, states: Floats, count: int) -> Average:
     paths, surveys = history.paths, history.engine.data
     is_scheduled = np.isin(paths.times, history.engine.schedule)
     averages = []
-    for path in states[np.arange(count) * len(states) // count]:
+    for path in states[evenly(len(states), count)]:
         data = Observations(
             paths.times[is_scheduled], np.exp(path[is_scheduled]), unit=surveys.unit
         )
@@ -102,4 +107,4 @@ def _along(history: Ensemble, states: Floats, count: int) -> Average:
 def _side_by_side(columns: list[Floats]) -> Floats:
     """Join draws whose numbers differ by rounding, along the last axis."""
     size = min(map(len, columns))
-    return np.concatenate([x[np.arange(size) * len(x) // size] for x in columns], axis=-1)
+    return np.concatenate([x[evenly(len(x), size)] for x in columns], axis=-1)

@@ -45,9 +45,19 @@ class Average(NamedTuple):
     weights: dict[str, float]
 
     @property
+    def history(self) -> Ensemble:
+        """The paths that tell the past, which are those that `trend` uses."""
+        return self.parts["egss"]
+
+    @property
     def engine(self) -> Engine:
         """One that knows the data and their steps."""
-        return self.parts["egss"].engine
+        return self.history.engine
+
+    @property
+    def allows_for(self) -> list[str]:
+        """The flags of its fit that do not bear on it."""
+        return []
 
     @property
     def flags(self) -> list[str]:
@@ -98,11 +108,7 @@ class Average(NamedTuple):
 def average_of(egss: Fit, times: ArrayLike = ()) -> Average:
     """Set a random walk and ouss beside a fit of egss, which weighs more if its drift is clear."""
     model, trending = egss.model, ensemble_of(egss, times)
-    exact = {"tau2": 0.0} if model.name == "egpn" else {}
-    rivals = {
-        "random walk": as_model(model, fixed={"mu": 0.0}),
-        "ouss": as_model(regulated_like(model), fixed=exact),
-    }
+    rivals = {"random walk": as_model(model, fixed={"mu": 0.0}), "ouss": regulated_like(model)}
     parts = {name: weighed_ensemble(bind(x, egss.data), times) for name, x in rivals.items()}
     drift = trending.paths.values["mu"]
     evidence = 0.0 if is_flagged(egss, "changing_trend") else drift.mean() ** 2 / drift.var()

@@ -47,18 +47,4 @@ class Basis(NamedTuple):
     def cautions(self, outlook: Outlook, level: float) -> dict[str, str]:
         """Return the sentence of each flag that bears on an outlook."""
         found = {x: FLAGS[x] for x in outlook.flags} | cautions_of(self.fit, level) | self.notes
-        if isinstance(outlook, Apart):  # the total's own history has its shared years in it
-            found.pop("shared_years", None)
-        return found
-
-
-def weights_of(outlook: Outlook) -> dict[str, float] | None:
-    """Return the weight of each model of an average."""
-    return None if isinstance(outlook, Ensemble) else outlook.weights
-
-
-def history_of(outlook: Outlook) -> Ensemble:
-    """Return the paths that tell the past, which for an average are those that `trend` uses."""
-    if isinstance(outlook, Apart):
-        return outlook.history
-    return outlook.parts["egss"] if isinstance(outlook, Average) else outlook
+        return {name: x for name, x in found.items() if name not in outlook.allows_for}

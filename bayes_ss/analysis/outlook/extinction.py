@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError, check_level, check_positive
-from bayes_ss.analysis.outlook.basis import Basis, weights_of
+from bayes_ss.analysis.outlook.basis import Basis, Outlook
 from bayes_ss.analysis.outlook.red_list import Windows, red_list
 from bayes_ss.analysis.trend.realised import Estimate
 from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
@@ -19,6 +19,7 @@ from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import Ensemble, ensemble_of, times_ahead, weighed_ensemble
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Answer, Fit, engine_of
+from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.simulation import Seed, generator, repeatable
 
@@ -137,16 +138,13 @@ def default_threshold(fit: Fit, unit: int = -1) -> float:
     return fifth if is_fractional(data.abundance).any() else max(fifth, 1 / float(data.effort[-1]))
 
 
-def without_noise(fit: Fit, level: float) -> Ensemble | None:
+def _without_noise(fit: Fit, level: float) -> Ensemble | None:
     """Return the paths of a trend that has no process noise, if the data cannot rule that out.
 
     Its risk is 0 or 1, and no draw of a variance lies on that edge, so an interval must add it.
     """
-    if (
-        fit.method not in LIKELIHOODS
-        or "lambda" not in fit.derived
-        or "sigma2" not in fit.model.free
-    ):
+    has_noisy_drift = engine_of(fit).has_drift and "sigma2" in fit.model.free
+    if fit.method not in LIKELIHOODS or not has_noisy_drift:
         return None
     try:
         steady = bind(as_model(fit.model, fixed={"sigma2": 0.0}), fit.data)
@@ -158,6 +156,34 @@ def without_noise(fit: Fit, level: float) -> Ensemble | None:
     else:
         is_plausible = fit.params["sigma2"] == 0
     return weighed_ensemble(steady) if is_plausible else None
+
+
+def chances_of(
+    basis: Basis,
+    outlook: Outlook,
+    thresholds: list[float],
+    elapsed: Floats,
+    level: float,
+    rng: np.random.Generator,
+) -> dict[str, Floats]:
+    """Return the estimate, the limits and the mean of the chance, each as (time, threshold)."""
+    logs, probabilities = np.log(thresholds), median_and_limits(level)
+    chances = outlook.passage(logs, elapsed, rng)
+    estimate, lower, upper = np.quantile(chances, probabilities, axis=0)
+    if not basis.is_averaged and (steady := _without_noise(basis.fit, level)):
+        _, low, high = np.quantile(steady.passage(logs, elapsed, rng), probabilities, axis=0)
+        lower, upper = np.minimum(lower, low), np.maximum(upper, high)
+    return {"estimate": estimate, "lower": lower, "upper": upper, "mean": chances.mean(axis=0)}
+
+
+def _thresholds_of_units(fit: Fit, of_total: float, given: float | None) -> dict[str, float]:
+    engine = engine_of(fit)
+    units = engine.units if len(engine.units) > 1 else []
+    if given is not None:
+        check_positive("The threshold of a site", given)
+    elif engine.relates_series:  # colonies, and still more species, differ too much to share one
+        return {name: default_threshold(fit, i) for i, name in enumerate(units)}
+    return dict.fromkeys(units, of_total if given is None else given)
 
 
 def risk_from(
@@ -174,28 +200,16 @@ def risk_from(
     horizon = float(last - first) if horizon is None else horizon
     threshold = default_threshold(basis.fit) if threshold is None else threshold
     check_positive("The threshold", threshold)
-    sites = engine.units if len(engine.units) > 1 else []
-    own = [threshold if site_threshold is None else site_threshold] * len(sites)
-    if site_threshold is not None:
-        check_positive("The threshold of a site", site_threshold)
-    elif engine.relates_series:  # colonies, and still more species, differ too much to share one
-        own = [default_threshold(basis.fit, unit) for unit in range(len(sites))]
+    own = _thresholds_of_units(basis.fit, threshold, site_threshold)
     check_positive("The horizon", horizon)
     windows = None if generation_length is None else Windows.of(engine, generation_length)
     elapsed, seed = times_ahead(engine, horizon), repeatable(seed)
     rng, probabilities = generator(seed), median_and_limits(level)
     outlook = basis.outlook(windows.times if windows else ())
-    chances = outlook.passage(np.log([*own, threshold]), elapsed, rng)
+    by_unit = chances_of(basis, outlook, [*own.values(), threshold], elapsed, level, rng)
     below = np.mean(outlook.resized(4000).totals(np.array([last]), rng) <= np.log(threshold))
     cautions = {"already_below": FLAGS["already_below"]} if below > 0.5 else {}
     cautions |= basis.cautions(outlook, level)
-    by_unit = dict(zip(Estimate._fields, np.quantile(chances, probabilities, axis=0), strict=True))
-    if not basis.is_averaged and (steady := without_noise(basis.fit, level)):
-        edge = steady.passage(np.log([*own, threshold]), elapsed, rng)
-        _, lower, upper = np.quantile(edge, probabilities, axis=0)
-        by_unit["lower"] = np.minimum(by_unit["lower"], lower)
-        by_unit["upper"] = np.maximum(by_unit["upper"], upper)
-    by_unit["mean"] = chances.mean(axis=0)
     summary = {name: each[:, -1] for name, each in by_unit.items()}
     mean, at_sites = summary["mean"], {name: each[-1, :-1] for name, each in by_unit.items()}
     curve = pd.DataFrame({"time": last + elapsed, **summary, "first": np.diff(mean, prepend=0)})
@@ -203,24 +217,23 @@ def risk_from(
         np.searchsorted(np.r_[min(below, mean[0]), mean], mean[-1] * probabilities)
     ]
     declines, each_own = red_list(outlook, windows, level, rng) if windows else None, None
-    if windows and 0 < len(sites) <= _MOST_LISTED:
-        tables = {x: red_list(outlook, windows, level, rng, i) for i, x in enumerate(sites)}
+    if windows and 0 < len(own) <= _MOST_LISTED:
+        tables = {x: red_list(outlook, windows, level, rng, i) for i, x in enumerate(own)}
         each_own = pd.concat(tables, names=[engine.unit_name])
+    sites = pd.DataFrame({"threshold": list(own.values()), **at_sites}, list(own))
     return Risk(
         **{name: float(column[-1]) for name, column in summary.items()},
         curve=with_labels(curve, engine.data),
         time_to_reach=Estimate(*np.where(mean[-1] > 0, reached, np.nan).tolist()),
         red_list=declines,
         red_list_by_unit=each_own,
-        sites=pd.DataFrame({"threshold": own, **at_sites}, pd.Index(sites, name=engine.unit_name))
-        if sites
-        else None,
+        sites=sites.rename_axis(engine.unit_name) if own else None,
         threshold=threshold,
         horizon=horizon,
         level=level,
         flags=list(cautions),
         cautions=cautions,
-        models=weights_of(outlook),
+        models=outlook.weights,
         fit=basis.fit,
         seed=seed,
     )

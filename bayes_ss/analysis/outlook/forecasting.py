@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError, check_count, check_level
-from bayes_ss.analysis.outlook.basis import Basis, weights_of
+from bayes_ss.analysis.outlook.basis import Basis
 from bayes_ss.data.observations import with_labels
 from bayes_ss.data.reading import Source
 from bayes_ss.data.time_labels import Time, label_at, time_of
@@ -101,5 +101,5 @@ def forecast_from(
         table.insert(0, engine.unit_name, np.repeat(engine.units_and_total, times.size))
     cautions, table = basis.cautions(outlook, level), with_labels(table, data)
     table.attrs = {"level": level, "seed": seed, "flags": list(cautions), "cautions": cautions}
-    table.attrs["models"] = weights_of(outlook)
+    table.attrs["models"] = outlook.weights
     return table

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import check_positive
-from bayes_ss.analysis.outlook.basis import Outlook, history_of
+from bayes_ss.analysis.outlook.basis import Outlook
 from bayes_ss.data.durations import year_length
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import median_and_limits
@@ -69,7 +69,7 @@ def red_list(
     times, first = windows.times, outlook.engine.data.times[0]
     ahead, behind = (
         dict(zip(each, source.resized(20_000).totals(each, rng, unit).T, strict=True))
-        for source, each in ((outlook, times), (history_of(outlook), np.array(windows.past[1:])))
+        for source, each in ((outlook, times), (outlook.history, np.array(windows.past[1:])))
     )
 
     def declines(window: Window) -> Floats:

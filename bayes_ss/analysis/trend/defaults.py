@@ -100,5 +100,6 @@ def trend_fit(data: Observations, observation: str | None = None, terms: Terms =
 
 
 def regulated_like(model: Model) -> Model:
-    """Return ouss, with the observation and the terms of another model."""
-    return as_model("ouss", observation=model.observation, **model.terms.given)
+    """Return ouss, with the observation, any lack of error and the terms of another model."""
+    exact = {name: x for name, x in model._implied.items() if name == "tau2"}
+    return as_model("ouss", observation=model.observation, fixed=exact, **model.terms.given)

@@ -197,8 +197,7 @@ def _calibrated(fit: Fit, level: float) -> _Limits:
     engine = engine_of(fit)
     if interval := engine.drift_interval():
         return {"mu": (*interval.at(level), interval.method)}
-    has_drift = engine.monotone.get("lambda", ("",))[0] == "mu" and "mu" in fit.model.free
-    if has_drift and "reml" not in engine.methods:
+    if engine.has_drift and "mu" in fit.model.free and "reml" not in engine.methods:
         _, lower, upper = estimate_of(plausible(fit).draws["mu"], level)
         return {"mu": (lower, upper, "averaged")}
     return {}
