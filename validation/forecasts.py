@@ -36,9 +36,12 @@ def covered(job):
 
 def coverage(study):
     size = study.size(1000, 15)
-    rows = pd.DataFrame(on_all_cores(covered, list(enumerate([*TRUTHS] * size))))
-    table = rows.groupby(["model", "noise / error"]).mean()
-    study.show(f"Coverage, of {size} series each", table)
+    # Under heavy counting error a count's coverage is near the upper limit, so it needs more.
+    cells = [*TRUTHS] * size + [cell for cell in TRUTHS if cell[1] < 1] * study.size(3000, 0)
+    rows = pd.DataFrame(on_all_cores(covered, list(enumerate(cells))))
+    grouped = rows.groupby(["model", "noise / error"])
+    table = grouped.mean()
+    study.show("Coverage", table.assign(series=grouped.size()))
     if study.quick:  # too few series to judge each setting
         study.check("over 85% are covered", (table.mean() > 0.85).all())
     else:
