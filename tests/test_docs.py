@@ -114,3 +114,14 @@ def test_help_begins_with_an_example_and_lists_every_command_and_option(command)
 def test_the_example_of_each_command_runs(command, line):
     status, out, _ = command(*line.split())
     assert (status, bool(out)) == (0, True)
+
+
+def test_rounding_in_an_explosive_corner_does_not_pass_for_the_maximum():
+    code, names = blocks(ROOT / "docs/extending.md", "python")[0], {}
+    exec(code[: code.index("ss.compare")], names)
+    model, corner = names["Delayed"](), {"c1": 1.99, "c2": 0.99, "sigma2": 0.0138, "tau2": 0.4667}
+    with pytest.raises(ss.EstimationError, match="lost to rounding"):
+        ss.loglik(model, "example:bobcat_maine", corner | {"x0": 5.8, "mu": 5.8}, "reml")
+    fit = ss.fit("example:bobcat_maine", model)
+    ss.profile(fit, "c2", values=[0.9, 0.99, 1.0])
+    assert fit.params["c2"] == pytest.approx(-0.604, abs=0.01)

@@ -1,6 +1,7 @@
 """The likelihood and the search of several series, against a dense twin and reference maxima."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -218,3 +219,15 @@ def test_a_simulated_count_belongs_to_its_own_series_and_covariate():
 def test_a_space_that_does_not_break_splits_no_series():
     names = ["North\N{NO-BREAK SPACE}Rock", "North Rock", "Bay"]
     assert ss.SeriesSet(names, [1, 2, 1], [5, 6, 7]).series == ["North Rock", "Bay"]
+
+
+@pytest.mark.parametrize(("seed", "has_stable_peak"), [(1, False), (2, True), (3, True)])
+def test_regulation_is_not_taken_for_an_explosion_without_a_word(seed, has_stable_peak):
+    rng, states = np.random.default_rng(seed), np.zeros((40, 2))
+    for t in range(1, 40):
+        states[t] = 0.6 * states[t - 1] + rng.normal(0, 0.2, 2)
+    counts = np.exp(5 + states + rng.normal(0, 0.1, states.shape))
+    table = pd.DataFrame(counts, columns=["a", "b"]).assign(year=range(1960, 2000))
+    fit = ss.fit(ss.read(table, series=True), ss.Joint(interactions="self", start="first"))
+    ss.profile(fit, "b[a,a]", values=[1.5])  # which may be higher, and must not move the fit
+    assert (fit.derived["persistence"] < 1) == has_stable_peak == ("explosive" not in fit.flags)

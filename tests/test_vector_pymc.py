@@ -12,6 +12,8 @@ from pytensor.graph.replace import clone_replace
 
 import bayes_ss as ss
 from bayes_ss.engines.choice import bind
+from bayes_ss.graph.compat import interpreted
+from bayes_ss.graph.compat import interpreted
 from bayes_ss.graph.vector_ops import VectorRecurrence
 from bayes_ss.inference.ensemble import plausible
 from bayes_ss.spec.registry import as_model
@@ -150,3 +152,14 @@ def test_diagnosis_and_risk_of_a_model_with_terms(observation, tmp_path):
     cloned = ss.fit(data, model, "clone", clones=[1], **QUICK)
     assert set(ss.diagnose(cloned, seed=1).verdicts) == set(truth)
     ANALYSES["Trend, checks, forecast, risk"](data, model, cloned, tmp_path)
+
+
+def test_tweedie_clones_each_add_the_density_of_one():
+    model = ss.EGSS(observation="tweedie", fixed={"x0": 1, "mu": 0, "sigma2": 0.1})
+    data = ss.Observations(range(6), [2.5, 0, 1.2, 3.1, 0.4, 5.0])
+    rows = []
+    for clones in (1, 3):
+        built = bind(model, data).pymc_model("latent", None, clones)
+        density = interpreted(built, built.logp([built["y"]], sum=False))
+        rows.append(density(built.initial_point(random_seed=0))[0])
+    assert rows[1] == pytest.approx(np.tile(rows[0], (3, 1)))

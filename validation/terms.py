@@ -185,7 +185,7 @@ def one_cloning(case):
     model, _, data = simulated(
         case, np.random.default_rng(5), times.repeat(2) if case == "student" else times
     )
-    fit = ss.fit(data, model, "clone", clones=[32] if case in SLOW else None, seed=1, draws=500)
+    fit = ss.fit(data, model, "clone", clones=[8, 32] if case in SLOW else None, seed=1, draws=500)
     check = fit.cloning.cross_check
     apart = abs(check["difference"]) / pd.Series(ss.fit(data, model, "ml").se)
     return case, fit.diagnostics["clones"], apart.max(), " ".join(fit.flags)
@@ -199,6 +199,7 @@ def cloning(study):
     study.check(
         "every estimate is within a quarter of a standard error", table["apart"].max() < 0.25
     )
+    study.check("no fit says that they disagree", not table["flags"].str.contains("disagree").any())
 
 
 PARTS = (recovery, outlook, change_test, cloning)

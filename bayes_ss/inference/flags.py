@@ -23,6 +23,11 @@ FLAGS = {
         "data do not locate a long-run mean or a carrying capacity. Describe the series with egss "
         "instead."
     ),
+    "explosive": (
+        "At these estimates a disturbance grows without end. With an estimated start, a regulated "
+        "population can pass for that, run backward, so do not take it for a finding. Use the "
+        "stationary start, or a Bayesian fit."
+    ),
     "no_autocorrelation": (
         "One count says nothing about the next, so the speed of return to equilibrium cannot be "
         "measured. Without replicates, neither can process noise be told from observation error: "

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 _MOST_STATES = 10_000_000  # in all the paths of a summary
 
+_MOST_GROWTH = 3.0  # of a disturbance over the whole series, beyond which it is explosive
+
 
 class JointEngine(VectorEngine):
     """Its units are the populations. With one population it answers as any other model does."""
@@ -115,8 +117,23 @@ class JointEngine(VectorEngine):
                 flags.append("variance_at_zero")
             elif kind != "b":
                 flags.append("equal_drifts" if kind == "sigma2_trend" else self._edge_flag(name, 0))
-        flags += ["no_density_dependence"] * bool(mode.values.get("persistence", 0) > 0.999)
+        if self.may_run_backward(mode.values):
+            flags.append("explosive")
+        elif mode.values.get("persistence", 0) > 0.999:
+            flags.append("no_density_dependence")
         return list(dict.fromkeys(flags))
+
+    @property
+    def has_mirror(self) -> bool:
+        """Whether a free start lets a return to equilibrium pass for an explosion run backward."""
+        layout = self.model.layout
+        has_start = layout.start != "stationary" and set(layout.levels) & set(self.means)
+        return bool(layout.slopes and has_start)
+
+    def may_run_backward(self, values: Values) -> bool:
+        """Tell whether values are such an explosion."""
+        most = _MOST_GROWTH ** (1 / np.ptp(self.data.times))
+        return self.has_mirror and bool(values["persistence"] > most)
 
     def pymc_model(
         self, form: str, priors: Priors, clones: int, guided: bool = False

@@ -1,7 +1,7 @@
 """The peaks of a joint likelihood: climbs from shares of the variance, edges and chance."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Search:
         self.coordinates, self.problem, self.moving = coordinates, problem, moving
         self.peaks: list[Peak] = []
         self.met_spike = False
+        self.is_unwanted: Callable[[Floats], bool] | None = None
         wiring, size = problem.wiring, len(coordinates.names)
         self._is_error = np.isin(np.arange(size), wiring.error_at)
         self._is_root, steps = coordinates.kind == ROOT, float(wiring.steps.size)
@@ -65,6 +66,8 @@ class Search:
             )
             if self._is_spike(place, height):
                 return
+        if self.is_unwanted and self.is_unwanted(place):
+            return
         peak = self._on_edges(Peak(height, self.coordinates.canonical(place), end == CONVERGED))
         others = [each for each in self.peaks if abs(each.height - peak.height) > SAME_HEIGHT]
         best, *lower = sorted([*others, peak], key=lambda each: -each.height)

@@ -39,6 +39,8 @@ class JointSurface:
             self._means, self._is_orthonormal = engine.regression(kind)
         problem = self._coordinates.problem(self._means, 0, self._is_orthonormal, kind == "map")
         self._search = Search(self._coordinates, problem, self._coordinates.free)
+        if kind == "reml" and engine.has_mirror:
+            self._search.is_unwanted = self._runs_backward
         self._fixed = self._coordinates.moved(
             np.zeros(len(self._coordinates.names)), engine.constants
         )
@@ -164,8 +166,15 @@ class JointSurface:
     def _peaks(self) -> list[Peak]:
         if not (self._search.peaks or self._search.met_spike):
             with progress("Searching for the maximum"):
-                self._search.everywhere(self._fixed)
+                if not self._search.everywhere(self._fixed) and self._search.is_unwanted:
+                    self._search.is_unwanted = None
+                    self._search.everywhere(self._fixed)
         return self._search.peaks
+
+    def _runs_backward(self, place: Floats) -> bool:
+        return self.engine.may_run_backward(
+            self._quantities(place, np.zeros(len(self._means.basis)))
+        )
 
     def _holding(self, names: list[str], held: Values) -> Problem:
         """Return the problem with some means last, and measured from their held values."""

@@ -76,9 +76,13 @@ class GaussianEngine(VectorEngine):
             )
         if kind == "ml":
             return self.evaluate(values).loglik
-        return _at_best_means(kind, self, {n: x for n, x in values.items() if n not in self.means})[
-            0
-        ]
+        shapes = {name: x for name, x in values.items() if name not in self.means}
+        if math.isnan(loglik := _at_best_means(kind, self, shapes).loglik):
+            raise EstimationError(
+                f"At these values {label(self.model)} grows so explosively that its restricted "
+                "likelihood is lost to rounding. Use ml."
+            )
+        return loglik
 
     def logliks(self, draws: Draws) -> Floats:
         """Return the full log-likelihood of each draw."""

@@ -69,10 +69,15 @@ def regressors(system: System) -> Floats:
     return -unconditional(system)[1][..., :-1]
 
 
-def log_volume(columns: Floats) -> Floats:
-    """Return half the log-determinant of the cross-products."""
+def log_volume(columns: Floats, least: float = 0.0) -> Floats:
+    """Return half the log-determinant of the cross-products.
+
+    It is NaN if under the share `least` of a column lies outside the earlier ones.
+    """
+    triangle = abs(np.linalg.qr(columns).R)
+    own = triangle.diagonal(0, -2, -1)
     with np.errstate(divide="ignore"):
-        return np.log(abs(np.linalg.qr(columns).R.diagonal(0, -2, -1))).sum(axis=-1)
+        return np.log(np.where(own < least * triangle.max(-2, initial=0), np.nan, own)).sum(-1)
 
 
 def drawn(solved: Floats, normals: Floats) -> Floats:

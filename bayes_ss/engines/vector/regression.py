@@ -8,7 +8,7 @@ from bayes_ss.engines.vector.common import VectorEngine
 from bayes_ss.engines.vector.means import Means, log_volume, regressors
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import System
-from bayes_ss.kernels.vector.likelihood import regress_each
+from bayes_ss.kernels.vector.likelihood import LEAST_DISTINCT, regress_each
 from bayes_ss.spec.evaluation import Evaluation
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.system import ANY_LEVEL
@@ -21,10 +21,10 @@ class Regression(NamedTuple):
     is_orthonormal: bool = False
 
     def constant(self, system: System) -> Floats | float:
-        """Return what that adds to the log-likelihood of each system of a batch."""
+        """Return what that adds to the log-likelihood of each system of a batch, or else NaN."""
         if not self.is_orthonormal:
             return 0.0
-        return log_volume(regressors(system)[..., : self.means.integrated])
+        return log_volume(regressors(system)[..., : self.means.integrated], LEAST_DISTINCT)
 
     def solve(self, engine: VectorEngine, draws: Values) -> tuple[Floats, Floats]:
         """Return the log-likelihood of each draw, and the law of its coefficients."""

@@ -16,7 +16,7 @@ from bayes_ss.kernels.vector.filtering import (
     run_back,
     run_filter,
 )
-from bayes_ss.kernels.vector.likelihood import regress, solve
+from bayes_ss.kernels.vector.likelihood import LEAST_DISTINCT, regress, solve
 
 INTEGRATED, HELD, ORTHONORMAL = range(3)
 
@@ -109,6 +109,9 @@ def evaluate(problem: Problem, place: Floats, with_gradient: bool) -> tuple[floa
         filtered, own = run_filter(white), np.zeros(by.shape)
         triangle = regress(filtered, integrated, 0.0, 1.0)[1]
         for c in range(integrated):
+            for entry in filtered.innovation[:, c]:
+                if math.sqrt(triangle[c, c]) < LEAST_DISTINCT * abs(entry):
+                    return -math.inf, gradient, solved
             height += 0.5 * math.log(triangle[c, c])
         if with_gradient:
             root = solve(triangle)

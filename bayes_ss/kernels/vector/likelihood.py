@@ -24,6 +24,9 @@ _LOG_2PI = math.log(2 * math.pi)
 # A row without variance is a constraint on the coefficients. Rotations are stable under any
 # weights, so this one gives that limit to the last digit.
 _CERTAIN = 1e80
+# Explosive growth makes all regressors point one way. If less than this share of one is its own,
+# their volume is rounding error, which would pass for a high restricted likelihood.
+LEAST_DISTINCT = 1e-10
 
 
 @compiled
