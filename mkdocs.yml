@@ -4,7 +4,7 @@ strict: true
 use_directory_urls: false  # so that it opens from a disk
 hooks: [docs/hooks.py]
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 validation:
   omitted_files: warn
@@ -30,6 +30,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            extensions: [docs/arguments.py]
             members: false
             separate_signature: true
             show_bases: false

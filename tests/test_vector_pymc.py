@@ -13,7 +13,6 @@ from pytensor.graph.replace import clone_replace
 import bayes_ss as ss
 from bayes_ss.engines.choice import bind
 from bayes_ss.graph.compat import interpreted
-from bayes_ss.graph.compat import interpreted
 from bayes_ss.graph.vector_ops import VectorRecurrence
 from bayes_ss.inference.ensemble import plausible
 from bayes_ss.spec.registry import as_model

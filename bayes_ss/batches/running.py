@@ -62,6 +62,7 @@ def batch(
     Parameters
     ----------
     table : path or pandas.DataFrame
+        The counts of all the series.
     model, method : optional
         As for `fit`.
     by : str or sequence of str, optional

@@ -56,6 +56,7 @@ class Observations:
     missing_times : numpy.ndarray
         The times of the rows that have none.
     name, unit : str or None
+        What the population is called, and the unit of time.
     labels : dict
         The label of each time that has one.
     notes : list of str

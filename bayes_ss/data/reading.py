@@ -94,10 +94,13 @@ def read(
     log : bool or float
         Whether the values are natural logarithms, or else the base of their logarithms.
     date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year, where the dates do not show it.
     decimal : {".", ","}, optional
+        The decimal mark, where the numbers do not show it.
     sheet : str, optional
         The sheet of a workbook.
     encoding : str, optional
+        The text's encoding, such as cp1250, in place of a guess.
     site, coords, stratum, covariate, lonlat : optional
         The columns of `Sites`; `coords` is a pair. `lonlat` is true by default if their names are
         those of a longitude and a latitude.

@@ -76,6 +76,7 @@ class Fit(Readable):
     model : Model
     data : Observations
     method : str
+        How it was fitted.
     n : int
         The number of observations in the likelihood.
     params : dict

@@ -36,6 +36,7 @@ class ReplicateDesign(Readable):
     left_out : dict
         The reason for each candidate that is absent.
     target : str
+        The parameter by whose error the designs are ranked.
     truth : dict
         The values that were simulated.
     resamples, seed : int
@@ -83,6 +84,7 @@ def design_replicates(
     target : str
         The quantity whose error decides: "mu", "c", "sigma2" or "tau2".
     method : {"reml", "ml"}
+        How each simulated survey is fitted.
     resamples : int
         The number of series simulated for each design.
     seed : int or numpy.random.Generator, optional

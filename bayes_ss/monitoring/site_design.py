@@ -51,6 +51,7 @@ class SiteDesign(Readable):
     left_out : dict
         The reason for each candidate that is absent.
     decline : float
+        The share lost over the survey, which the power refers to.
     seed : int
     """
 
@@ -92,6 +93,7 @@ def design_sites(
         that is not stationary, `start_scale` or `start_slope`; for strata, names such as
         ``gamma[A]``. Or a pilot fit of the spatial model.
     budget : float
+        What the whole survey may cost.
     years : int
         The number of yearly steps at which a visit is possible.
     side : float, optional
@@ -169,6 +171,7 @@ def design_map(
     Parameters
     ----------
     design : SiteDesign
+        From `design_sites`.
     gamma, rho : sequence of float
         The grid. Each gamma applies to every stratum.
 

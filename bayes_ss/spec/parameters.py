@@ -30,6 +30,7 @@ class Parameter:
     Parameters
     ----------
     name : str
+        What fits call it.
     domain : pair of float
         The lowest and the highest value, such as ``(0, math.inf)``.
     meaning : str

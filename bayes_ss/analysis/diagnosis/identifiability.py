@@ -50,7 +50,9 @@ class Diagnosis(Readable):
     combinations : pandas.DataFrame
         The `estimate` and `se` of functions of doubtful parameters that are estimable.
     modes : pandas.DataFrame
+        The peaks of the likelihood, the highest first.
     advice : list of str
+        What would help.
     fit : Fit
         The fit whose estimates and intervals were judged.
     clone : Fit or None

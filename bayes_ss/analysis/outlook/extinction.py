@@ -47,7 +47,9 @@ class Risk(Readable):
         probabilities of `not_threatened`, `vulnerable`, `endangered` and `critically_endangered`,
         and the `start` and `end` of the window.
     threshold, horizon, level : float
+        As they were given or chosen.
     flags : list of str
+        What to beware of.
     cautions : dict
         The sentence of each flag.
     fit : Fit

@@ -71,6 +71,7 @@ def retrospective(
     generation_length : float, optional
         Adds the decline of Red List criterion A2.
     observation : str, optional
+        As in `trend`.
     level : float
 
     Returns

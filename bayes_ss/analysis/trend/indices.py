@@ -49,6 +49,7 @@ class Index(Trend, Answer):
         TRIM's class: "strong increase", "moderate increase", "stable", "uncertain", "moderate
         decrease" or "strong decrease".
     base : float
+        The time at which the index is 1.
     series : pandas.DataFrame
         For each site or species: its `weight` and any `group`, the `times` that it was counted, its
         mean `abundance`, its `realised` trend over all times, and the `departure` of that from the

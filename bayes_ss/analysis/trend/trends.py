@@ -62,6 +62,7 @@ class Trend(Readable):
     change : Estimate
         Its proportional change from `start` to `end`, so that -0.5 is a halving.
     start, end : float
+        The period of `realised` and `change`.
     recent : Period
         The `start`, `end`, `realised` and `change` of the series' last ten years.
     since_peak : Period or None
@@ -77,6 +78,7 @@ class Trend(Readable):
         "egoe", "egpn" (unless there are replicates) and "humbert", the normal interval of Humbert
         et al. (2009).
     equivalence : Equivalence or None
+        The test that the drift is negligible, if one was asked for.
     flags : list of str
         Those of the fit, and of its checks.
     cautions : dict

@@ -70,6 +70,7 @@ def load(path: str | os.PathLike[str], model: ModelSource | None = None) -> Fit:
     Parameters
     ----------
     path : path
+        A file that `save` wrote.
     model : path, callable or Model, optional
         Your own model, if the fit is of one and is to be refitted, as `diagnose` does, or
         run forward. A model other than the one that was fitted is refused.

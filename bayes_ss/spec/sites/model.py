@@ -41,6 +41,7 @@ class Spatial(Model):
     fixed : mapping, optional
         Fix `sigma2_trend` or `sigma2_level` at 0 to leave out the site trends or levels.
     observation : {"lognormal", "poisson", "negbin"}
+        How a site is counted.
     """
 
     name = "spatial"
