@@ -294,6 +294,8 @@ def test_sites_are_forecast_as_the_twin_conditions_them(known_sites):
     )
     totals = future.reshape(-1, 4, 6).sum(axis=2)
     assert risk.mean == pytest.approx(np.mean(totals.min(axis=1) < threshold), abs=0.05)
+    default = ss.risk(known_sites, horizon=3, seed=1)  # each site has a fifth of its own abundance
+    assert default.sites["threshold"].sum() == pytest.approx(default.threshold, rel=0.15)
 
 
 def test_site_residuals_and_filtered_states_are_the_twins(known_sites):

@@ -79,7 +79,10 @@ def populations_finding(table: pd.DataFrame) -> str:
         return "The data cannot tell whether the series count one population or several."
     if gap <= 0:
         return "The series move as one population would: no structure of several fits better."
-    return f"The series do not move as one population: the best such structure is {gap:.1f} behind."
+    return (
+        f"The series do not move as one population: every such model scores {gap:.1f} or more "
+        "worse than the best."
+    )
 
 
 def comparison_blocks(table: pd.DataFrame, data: Observations) -> list[Block]:

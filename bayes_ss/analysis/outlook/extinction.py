@@ -111,8 +111,8 @@ def risk(
     generation_length : float, optional
         In the data's unit of time. It adds the evidence for Red List criterion A.
     site_threshold : float, optional
-        The abundance of each site by itself. The default is `threshold`, or for the populations
-        of `joint` a fifth of each one's own.
+        The abundance of each site by itself. The default is any `threshold` that is given;
+        without one, and for the populations of `joint`, it is a fifth of each one's own.
     observation : str, optional
         For data, as in `trend`.
     level : float
@@ -136,7 +136,7 @@ def risk(
 def default_threshold(fit: Fit, unit: int = -1) -> float:
     """Return a fifth of the present abundance to two figures, but never under one animal."""
     data, paths = fit.data, ensemble_of(fit).paths
-    fifth = float(f"{0.2 * np.exp(np.median(with_total(paths.states)[:, -1, unit])):.2g}")
+    fifth = float(f"{0.2 * np.exp(np.median(with_total(paths.states[:, -1])[:, unit])):.2g}")
     return fifth if is_fractional(data.abundance).any() else max(fifth, 1 / float(data.effort[-1]))
 
 
@@ -178,14 +178,16 @@ def chances_of(
     return {"estimate": estimate, "lower": lower, "upper": upper, "mean": chances.mean(axis=0)}
 
 
-def _thresholds_of_units(fit: Fit, of_total: float, given: float | None) -> dict[str, float]:
+def _thresholds_of_units(fit: Fit, of_total: float | None, given: float | None) -> dict[str, float]:
     engine = engine_of(fit)
     units = engine.units if len(engine.units) > 1 else []
     if given is not None:
         check_positive("The threshold of a site", given)
-    elif engine.relates_series:  # colonies, and still more species, differ too much to share one
+        return dict.fromkeys(units, given)
+    # Colonies, and still more species, differ too much to share one.
+    if of_total is None or engine.relates_series:
         return {name: default_threshold(fit, i) for i, name in enumerate(units)}
-    return dict.fromkeys(units, of_total if given is None else given)
+    return dict.fromkeys(units, of_total)
 
 
 def risk_from(
@@ -200,9 +202,9 @@ def risk_from(
     """Do the work of `risk`."""
     engine, (first, last) = engine_of(basis.fit), basis.fit.data.times[[0, -1]]
     horizon = float(last - first) if horizon is None else horizon
+    own = _thresholds_of_units(basis.fit, threshold, site_threshold)
     threshold = default_threshold(basis.fit) if threshold is None else threshold
     check_positive("The threshold", threshold)
-    own = _thresholds_of_units(basis.fit, threshold, site_threshold)
     check_positive("The horizon", horizon)
     windows = None if generation_length is None else Windows.of(engine, generation_length)
     elapsed, seed = times_ahead(engine, horizon), repeatable(seed)

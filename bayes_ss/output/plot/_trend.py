@@ -55,7 +55,8 @@ def trend(result: Trend, ax: Axes | None = None, *, log: bool = False) -> Axes:
             arrow = {"arrowstyle": "-|>", "color": colour, "lw": 2, "shrinkA": 0, "shrinkB": 0}
             ax.annotate("", end, start, arrowprops=arrow)
             ax.annotate(
-                f"{signed(period.change.estimate)} from {label_at(data, period.start)}",
+                f"{signed(period.change.estimate)} from {'time ' * (not data.unit)}"
+                f"{label_at(data, period.start)}",
                 (
                     (start[0] + end[0]) / 2,
                     np.sqrt(start[1] * end[1]) if log else (start[1] + end[1]) / 2,
