@@ -132,3 +132,13 @@ def test_a_path_far_above_its_counts_has_no_absurd_likelihood(field):
     values |= {"mu": 27.8, "sigma2": 1720, "dispersion": 77}
     heights = [ss.loglik(model, data, values | {"x0": x0}) for x0 in (58, 76, 90)]
     assert -1e4 < min(heights) <= max(heights) < -1500  # the maximum is near -1560
+
+
+def test_a_profile_reaches_no_noise_from_a_fit_with_no_error():
+    counts = np.exp(3.4 + np.random.default_rng(1).uniform(-0.4, 0.4, 10))
+    data = ss.Observations(range(10), counts)
+    fit = ss.fit(data, "ouss", observation="student")
+    steady = ss.fit(data, "ouss", observation="student", fixed={"beta2": 0, "theta": 1})
+    assert fit.params["tau2"] == 0
+    (height,) = ss.profile(fit, "beta2", values=[0])["loglik"]
+    assert height == pytest.approx(steady.loglik, abs=0.01)
