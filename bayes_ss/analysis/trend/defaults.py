@@ -101,5 +101,6 @@ def trend_fit(data: Observations, observation: str | None = None, terms: Terms =
 
 def regulated_like(model: Model) -> Model:
     """Return ouss, with the observation, any lack of error and the terms of another model."""
-    exact = {name: x for name, x in model._implied.items() if name == "tau2"}
+    is_exact = model.observation == "lognormal" and "tau2" not in model.parameters
+    exact = {"tau2": 0.0} if is_exact else {}
     return as_model("ouss", observation=model.observation, fixed=exact, **model.terms.given)
