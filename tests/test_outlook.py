@@ -15,6 +15,7 @@ from scipy.special import softmax
 
 import bayes_ss as ss
 from bayes_ss.engines.passage import brownian_passage
+from bayes_ss.inference.result import engine_of
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.series import scales_of
 from tests import dense
@@ -105,13 +106,15 @@ def test_an_egss_forecast_matches_quadrature_over_its_priors(redstart):
 @pytest.mark.xdist_group("sampling")
 @pytest.mark.parametrize("model", ["gss", "ouss"])
 def test_weighing_the_likelihood_agrees_with_nuts(replicated, model):
-    fits = [ss.fit(replicated, model), ss.fit(replicated, model, "bayes", draws=5000, seed=1)]
+    fits = [ss.fit(replicated, model), ss.fit(replicated, model, "bayes", draws=25_000, seed=1)]
     draws = fits[1].idata["posterior"]
     slow = draws["theta" if model == "ouss" else "c"].to_numpy().ravel()
     beyond = -np.expm1(-slow) if model == "ouss" else (1 - slow) / 2
-    kept = np.random.default_rng(1).choice(slow.size, 4000, p=softmax(-2 / 3 * np.log(beyond)))
+    kept = np.random.default_rng(1).choice(slow.size, 40_000, p=softmax(-2 / 3 * np.log(beyond)))
     moved = {n: (("chain", "draw"), [draws[n].to_numpy().ravel()[kept]]) for n in fits[1].params}
     fits[1] = replace(fits[1], idata={"posterior": xr.Dataset(moved)})
+    for fit in fits:  # with the usual number, a limit has a Monte Carlo error of about 4%
+        engine_of(fit).most_draws = 40_000
     weighed, sampled = (ss.forecast(fit, steps=5, seed=1).to_numpy() for fit in fits)
     assert weighed == pytest.approx(sampled, rel=0.06)
     assert ss.risk(fits[0], 3, 10, seed=1).mean == pytest.approx(
