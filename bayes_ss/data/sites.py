@@ -35,7 +35,6 @@ class Sites(Observations):
     covariate : array_like, optional
         A number that acts on its carrying capacity.
     lonlat : bool
-        Whether x and y are degrees of longitude and latitude.
         Whether x and y are longitude and latitude in degrees. Distances are then great circles,
         in km.
     **options

@@ -101,9 +101,8 @@ class ClimbedSurface:
             nearest = max(near, key=lambda peak: peak.height)
             starts = [nearest, *starts[len(starts) == 1 :]]
         best = max((self._held(held, each.position) for each in starts), key=lambda x: x.height)
-        if (
-            best.height == -math.inf
-        ):  # as when one variance is held at 0, and the other starts there
+        # There is no density if one variance is held at 0 and the other starts there.
+        if best.height == -math.inf:
             best = self._held(held, self._position({}))
         if best.height > peaks[0].height - 10:
             trace.append((point, best))

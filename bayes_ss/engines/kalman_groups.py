@@ -54,10 +54,8 @@ def _on_all_cores(
 ) -> tuple[Floats, Floats, Floats]:
     """Return the paths, the predicted rows and the pointwise log-likelihoods."""
     series, firsts = engine.series, range(0, size, _AT_ONCE)
-    paths, (predicted, pointwise) = (
-        np.empty((size, series.times.size)),
-        np.empty((2, size, series.y.size)),
-    )
+    paths = np.empty((size, series.times.size))
+    predicted, pointwise = np.empty((2, size, series.y.size))
 
     def fill(job: tuple[int, np.random.Generator]) -> None:
         rows, stream = slice(job[0], job[0] + _AT_ONCE), job[1]
