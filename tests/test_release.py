@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,14 @@ RELEASES = sorted(path.parent for path in Path(recording.__file__).parent.glob("
 def pinned(name):
     """Return the entries of one file of every release."""
     return [each for path in RELEASES for each in json.loads((path / name).read_text()).items()]
+
+
+def pinned_by_case(name):
+    """Gather what the releases pin for each case, so that it is run only once."""
+    gathered = defaultdict(list)
+    for case, released in pinned(name):
+        gathered[case].append(released)
+    return gathered.items()
 
 
 @pytest.mark.parametrize(("name", "released"), pinned("interface.json"))
@@ -29,8 +38,9 @@ def test_a_public_name_keeps_its_arguments_and_attributes(name, released):
     assert required == []
 
 
-def test_every_command_keeps_its_options():
-    now, released = recording.options(), dict(pinned("options.json"))
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_every_command_keeps_its_options(release):
+    now, released = recording.options(), json.loads((release / "options.json").read_text())
     for option, (was_required, takes_value) in released.items():
         assert now[option][1] == takes_value, option
         assert was_required or not now[option][0], option
@@ -47,32 +57,38 @@ def sampled(*arguments, name, is_sampled):
 @pytest.mark.parametrize(
     ("line", "keys"),
     [
-        sampled(line, keys, name=line, is_sampled=line in recording.SAMPLING_COMMANDS)
-        for line, keys in pinned("keys.json")
+        sampled(line, set().union(*keys), name=line, is_sampled=line in recording.SAMPLING_COMMANDS)
+        for line, keys in pinned_by_case("keys.json")
     ],
 )
 def test_a_command_keeps_its_json_keys(line, keys):
-    # The release called this estimable, though the fit's own interval of it has no upper limit.
+    # The first release called this estimable, though its own interval has no upper limit.
     kept = {key for key in keys if not key.startswith(".combinations.total_variance")}
     assert sorted(kept - set(recording.json_keys(line))) == []
 
 
 @pytest.mark.parametrize(
-    ("case", "released"),
+    ("case", "releases"),
     [
         sampled(json.loads(case), found, name=case, is_sampled="bayes" in case or "clone" in case)
-        for case, found in pinned("estimates.json")
+        for case, found in pinned_by_case("estimates.json")
     ],
 )
-def test_a_fit_keeps_its_estimates(case, released):
+def test_a_fit_keeps_its_estimates(case, releases):
     now = recording.estimates(*case)
+    for released in releases:
+        assert_alike(case, now, released)
+
+
+def assert_alike(case, now, released):
     if "error" in released or "error" in now:
         assert now == released
         return
     assert now["n"] == released["n"]
-    _, model, method, options = case
+    example, model, method, options = case
     is_sampled = method in ("bayes", "clone")
     is_exact = model in ("egoe", "egpn", "egss", "gss", "ouss") and "observation" not in options
+    is_exact &= example not in recording.TABLES and "change_point" not in options
     if not (is_sampled or is_exact) and now["loglik"] > released["loglik"] + 2e-3:
         return  # a numerical search may find a higher maximum, but never a lower one
     if not is_sampled:

@@ -19,6 +19,9 @@ import bayes_ss as ss
 from bayes_ss.cli.app import app, run
 
 MODEL_FILE = Path(__file__).parents[2] / "models" / "gss.py"
+CASE_FILES = Path(__file__).parents[1] / "cases_files"
+SEVERAL = ("spatial_small", "scheme")
+LARKS = "example:scheme --series site --where species=lark"
 COMMANDS = [
     "fit example:redstart --model gss --method ml",
     "fit example:redstart --model egss --interval bootstrap --resamples 20",
@@ -34,6 +37,23 @@ COMMANDS = [
     "design sites --budget 48 --years 8 --side 4 --gamma 0.3 --rho 0.6 --sigma2 1 --tau2 0.1",
     "design replicates --budget 30 --param a=1 --param c=0.5 --param sigma2=1 --param tau2=1",
     "examples",
+    "read example:colonies --series colony",
+    "check example:redstart",
+    "change-test example:redstart --resamples 20",
+    "retrospective example:redstart --leave-out 2 --generation-length 4",
+    "trend {cases}/known_cv.csv --cv cv",
+    "fit {cases}/rain_and_wind.csv --model egss --growth rain --detection wind --interval wald",
+    "fit example:colonies --series colony --interval wald",
+    "trend example:colonies --series colony",
+    "trend example:indices --series survey --se-log se_log --populations one",
+    "check example:colonies --series colony",
+    "compare example:indices --series survey --se-log se_log",
+    "forecast example:colonies --series colony --steps 2",
+    "risk example:colonies --series colony --horizon 3 --generation-length 4",
+    "interactions example:predator_prey --series columns --error none",
+    f"index {LARKS} --group habitat --horizon 3 --generation-length 4",
+    f"trend {LARKS} --model index",
+    "trend example:spatial_small --model spatial",
 ]
 SAMPLING_COMMANDS = [
     "fit example:redstart --model gss --method map",
@@ -100,7 +120,7 @@ def keys_of(value, path=""):
 def json_keys(line):
     """Run a command, and return the keys that it prints."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as out:
-        words = [word.format(folder=folder) for word in line.split()]
+        words = [word.format(folder=folder, cases=CASE_FILES) for word in line.split()]
         with contextlib.suppress(SystemExit):
             run([*words, "--seed", "1", "--json"])
     return sorted(keys_of(json.loads(out.getvalue())))
@@ -108,7 +128,9 @@ def json_keys(line):
 
 def cases():
     """Yield the example, model, method and options of each fit that is pinned."""
-    for number, example in enumerate(ss.examples().index.drop("spatial_small")):
+    for number, example in enumerate(
+        ss.examples().index.difference([*TABLES, *SEVERAL], sort=False)
+    ):
         for model in ("egoe", "egpn", "egss", "gss", "ouss"):
             for method in ("reml", "ml", "differences", "map"):
                 yield example, model, method, {}
@@ -128,8 +150,38 @@ def cases():
     yield "redstart", "gss", "bayes", {"observation": "poisson"}
     yield "replicated_example", "model file", "bayes", {}
     yield "site counts", "spatial", "bayes", {"observation": "poisson", "fixed": SITE_SHAPES}
+    yield from cases_with_terms_or_several_series()
 
 
+def cases_with_terms_or_several_series():
+    for method in ("reml", "ml"):
+        yield "known errors", "egss", method, {}
+        yield "rain and wind", "ouss", method, {"growth": "rain", "detection": ["wind", "method"]}
+        yield "seasons", "egss", method, {"season": 2}
+        yield "redstart", "egss", method, {"change_point": 1980}
+        yield "redstart", "smooth-trend", method, {}
+        yield "redstart", "trending-ouss", method, {}
+        yield "colonies", "joint", method, {}
+    yield "redstart", "egss", "ml", {"observation": "student"}
+    yield "biomass", "egss", "ml", {"observation": "tweedie"}
+    yield "colonies", {"drift": "pooled", "noise": "correlated"}, "reml", {}
+    yield "indices", {"populations": "one", "error": "unequal"}, "reml", {}
+    yield "predator_prey", {"interactions": "full", "error": "none"}, "reml", {}
+    for observation in ("poisson", "negbin"):
+        yield "larks", "index", "map", {"observation": observation}
+
+
+# The file, and how to read it, for each case that is no example of one series.
+TABLES = {
+    "known errors": (CASE_FILES / "known_cv.csv", {"cv": "cv"}),
+    "rain and wind": (CASE_FILES / "rain_and_wind.csv", {"covariates": ["rain", "wind", "method"]}),
+    "seasons": (CASE_FILES / "monthly_seasonal.csv", {}),
+    "biomass": (CASE_FILES / "biomass_with_zero.csv", {}),
+    "colonies": ("example:colonies", {"series": "colony"}),
+    "indices": ("example:indices", {"series": "survey", "se_log": "se_log"}),
+    "predator_prey": ("example:predator_prey", {"series": True}),
+    "larks": ("example:scheme", {"series": "site", "where": {"species": "lark"}}),
+}
 SITE_SHAPES = {"gamma": 0.3, "rho": 0.6, "sigma2": 0.2, "sigma2_trend": 0.0, "sigma2_level": 0.3}
 
 
@@ -139,10 +191,15 @@ def estimates(example, model, method, options):
     if example == "site counts":
         frame = ss.example("spatial_small").to_frame()
         data = frame.assign(abundance=frame["abundance"].round())
+    elif example in TABLES:
+        source, reading = TABLES[example]
+        data = ss.read(source, **reading)
+    if model == "model file":
+        model = MODEL_FILE
+    elif isinstance(model, dict):
+        model = ss.Joint(**model)
     try:
-        fit = ss.fit(
-            data, MODEL_FILE if model == "model file" else model, method, seed=1, **options
-        )
+        fit = ss.fit(data, model, method, seed=1, **options)
     except (ss.DataError, ss.EstimationError) as error:
         return {"error": type(error).__name__}
     numbers = {"params": fit.params, "se": {name: fit.se[name] for name in fit.params}}
