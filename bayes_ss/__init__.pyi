@@ -23,6 +23,7 @@ from .analysis.trend.site_trends import site_trends as site_trends
 from .analysis.trend.states import states as states
 from .analysis.trend.trends import Trend as Trend
 from .analysis.trend.trends import trend as trend
+from .analysis.trend.trim import Trim as Trim
 from .analysis.uncertainty.bootstrapping import Bootstrap as Bootstrap
 from .analysis.uncertainty.bootstrapping import bootstrap as bootstrap
 from .analysis.uncertainty.confidence import intervals as intervals

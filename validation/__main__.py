@@ -29,6 +29,7 @@ STUDIES = (
     "terms",
     "joint",
     "index",
+    "totals",
     "benchmark",
 )
 

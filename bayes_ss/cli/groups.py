@@ -12,11 +12,13 @@ import typer
 from bayes_ss._errors import DataError, check_level
 from bayes_ss._files import check_writable
 from bayes_ss.analysis.outlook.basis import Basis
-from bayes_ss.analysis.trend.indices import usual_observation
+from bayes_ss.analysis.trend.defaults import default_observation
+from bayes_ss.analysis.trend.structure import joint_fit
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import flag, option
 from bayes_ss.cli.parsing import named_numbers, structure_option
+from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.engines.stored_models import is_same_model
 from bayes_ss.inference import fitting
 from bayes_ss.inference.result import Fit
@@ -158,8 +160,6 @@ def fitted(
     if (saved := source.saved()) is None:
         model = choice.chosen("joint" if source.series else default)
         data = source.data(sites, model)
-        if model.name == "index" and choice.observation is None:
-            model = as_model(model, observation=usual_observation(data))
         return fitting.fit(data, model, method, seed=seed, **settings)
     saved, model = with_choice(saved, source, choice)
     if model is saved.model and method in (None, saved.method) and not any(settings.values()):
@@ -172,10 +172,16 @@ def basis_of(
 ) -> Basis:
     """Fit the model that the options name. Terms and an observation alone name none."""
     named = {name for name, value in vars(choice).items() if value} - {"observation", *choice.terms}
-    if named or method is not None or source.saved():
+    is_plain_joint = source.series and named <= {"populations", "drift", "noise", "error"}
+    if source.saved() or ((named or method) and not is_plain_joint):
         return Basis.of(fitted(source, choice, method, seed, "egss", sites), None)
     model = choice.chosen("egss")
-    return Basis.of(source.data(sites, model), choice.observation, model.terms)
+    data, structure = source.data(sites, model), choice.structure
+    if method is None and named <= {"populations"}:
+        return Basis.of(data, choice.observation, model.terms, structure.get("populations"))
+    assert isinstance(data, SeriesSet)
+    observation = choice.observation or default_observation(data)
+    return Basis.of(joint_fit(data, observation, model.terms.given | structure, method, seed), None)
 
 
 def with_choice(saved: Fit, source: Input, choice: ModelChoice) -> tuple[Fit, Model]:

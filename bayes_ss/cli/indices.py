@@ -22,11 +22,12 @@ def index(
     source: Input,
     combination: Combination,
     base: Annotated[
-        str | None, option("When the index is 1; by default the first time.", "TIME")
+        str | None, option("When the index is 1, or a period such as 2000-2004.", "TIME")
     ] = None,
     start: Annotated[str | None, option("The start of the period.", "TIME")] = None,
     end: Annotated[str | None, option("Its end.", "TIME")] = None,
     observation: Observation = None,
+    detection: Annotated[list[str] | None, option("A covariate of the counts.", "COLUMN")] = None,
     fix: Annotated[
         list[str] | None, option("Fix a parameter. May be repeated.", "NAME=VALUE")
     ] = None,
@@ -47,6 +48,7 @@ def index(
     options: dict[str, Any] = {"base": base, "start": start, "end": end, "level": common.level}
     own: dict[str, Any] = vars(combination) | {
         "observation": observation,
+        "detection": detection,
         "fixed": named_numbers("--fix", fix),
     }
     if saved := source.saved():

@@ -58,6 +58,9 @@ class Input:
     series: Annotated[
         str | None, option("The column that names each series, or the word columns.", "COLUMN")
     ] = None
+    fill_zeros: Annotated[
+        str | None, option("outside: none before a site's first row or after its last.", "WHERE")
+    ] = None
 
     def reading(self, sites: "SiteColumns | None" = None) -> dict[str, Any]:
         """Return the arguments of `read`."""

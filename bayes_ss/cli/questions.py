@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from bayes_ss._errors import DataError
 from bayes_ss.analysis.diagnosis import checks, comparison, density_dependence
 from bayes_ss.analysis.outlook import extinction, forecasting
 from bayes_ss.analysis.trend import trends
@@ -19,6 +20,7 @@ from bayes_ss.cli.options import option
 from bayes_ss.cli.parsing import named_numbers, structure_option
 from bayes_ss.cli.pictures import draw_to_files, picture, write_picture
 from bayes_ss.data.trim import trim_of
+from bayes_ss.inference.result import Fit
 from bayes_ss.output import finding_summaries, outlook_summaries, records, trend_summary
 from bayes_ss.output.blocks import Note
 from bayes_ss.output.report.analyses import DEFAULT_SEED, Request
@@ -177,12 +179,14 @@ def report(
     draw_to_files()
     saved, seed = source.saved(), DEFAULT_SEED if common.seed is None else common.seed
     if not saved and (combination.given or choice.model == "index" or trim_of(source.file)):
-        options: dict[str, Any] = {
-            "observation": choice.observation,
-            "fixed": named_numbers("--fix", choice.fix),
-        }
-        saved = index(source.file, **source.reading(), **combination.given, **options).fit
-        choice = ModelChoice()
+        saved, choice = _index_fit(source, choice, combination), ModelChoice()
+    elif combination.given:
+        raise DataError(f"{source.file} is a saved fit, so leave out the options of its index.")
+    populations = None
+    is_grouping_alone = replace(choice, observation=None, populations=None).is_default
+    if source.series and not saved and is_grouping_alone:  # the rest is then chosen for the data
+        populations = choice.structure.get("populations")
+        choice = replace(choice, populations=None)
     saved, model = (
         with_choice(saved, source, choice)
         if saved
@@ -197,8 +201,25 @@ def report(
         choice.observation,
         request,
         shlex.join(["bayes-ss", *context.obj]),
+        populations,
     )
     common.show(
         {"report": str(output), "findings": findings, "seed": seed},
         [*(Note(*each) for each in findings.items()), f"The report is in {output}."],
     )
+
+
+def _index_fit(source: Input, choice: ModelChoice, combination: Combination) -> Fit:
+    """Fit the index, and refuse the options that it would ignore."""
+    given = {name for name, value in vars(choice).items() if value and value != "index"}
+    for name in sorted(given - {"observation", "fix", "detection"})[:1]:
+        raise DataError(
+            f"This is the report of an index, which cannot take --{name.replace('_', '-')}. Leave "
+            "out that option."
+        )
+    options: dict[str, Any] = {
+        "observation": choice.observation,
+        "detection": choice.detection,
+        "fixed": named_numbers("--fix", choice.fix),
+    }
+    return index(source.file, **source.reading(), **combination.given, **options).fit

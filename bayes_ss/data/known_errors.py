@@ -41,13 +41,16 @@ def with_errors(
         for row in np.flatnonzero(is_bad)[:1]:
             raise DataError(f"In {row_name(data, row)}, {problem(row)}")
 
+    # A zero has no error on the log scale, whatever its row says.
+    values = [np.where(data.abundance == 0, np.nan, each) for each in values]
+    is_given = ~np.isnan(values)
     refuse(
-        data.abundance == 0,
-        lambda row: (
-            "the abundance is zero, which has no error on the log scale. Leave out the "
-            "known errors, and use --observation poisson, negbin or tweedie."
-        ),
+        is_given.any(axis=0) & ~is_given.all(axis=0), lambda row: "one limit is missing. Give it."
     )
+    if not is_given.any():
+        raise DataError(
+            f"No abundance above 0 has an error in {columns[0]!r}. Leave out that option."
+        )
     if kind == "limits":
         lower, upper = (np.exp(per_log * x) if options.log else x for x in values)
         refuse(
@@ -68,6 +71,12 @@ def with_errors(
     quoted, result = " and ".join(map(repr, columns)), copy.copy(data)
     result._take_errors(errors)
     result.notes = [*data.notes, f"Known errors are from {quoted}, as the {_MEANINGS[kind]}."]
+    if lacking := int(np.sum(np.isnan(errors) & (data.abundance > 0))):
+        result.notes.append(
+            f"The error is not given, and so is estimated, in {lacking} of the rows."
+        )
+    if not data.abundance.all():
+        result.notes.append("A zero is taken to have the error of a typical row.")
     result.warnings = [each for each in data.warnings if not each.startswith(UNUSED)]
     result._error_columns = list(columns)
     return result
@@ -106,7 +115,7 @@ def advice_on_errors(header: Sequence[str]) -> str:
 
 
 def _measured(data: Observations, name: str, kind: str, options: ReadOptions) -> Floats:
-    """Return a column's number in each row that has an abundance."""
+    """Return a column's number, or NaN, in each row that has an abundance."""
     if name not in data._others:
         raise DataError(f"The column {name!r} has another use, so it cannot hold the errors.")
     cells = data._others[name][data._order]
@@ -117,20 +126,18 @@ def _measured(data: Observations, name: str, kind: str, options: ReadOptions) ->
     mark = options.decimal or decimal_mark(list(cells), name, None)
     parsed = parse_column(cells, mark, options.codes)
     for row, cell in enumerate(parsed):
-        if isinstance(cell, str) or not math.isfinite(cell):
-            found = (
-                f"is {cell!r}, which is not a number," if isinstance(cell, str) else "is missing"
-            )
+        if isinstance(cell, str) or math.isinf(cell):
             raise DataError(
-                f"The error in {name!r} {found} in {row_name(data, row)}. Give it, or leave that "
-                "abundance empty."
+                f"The error in {name!r} is {cell!r}, which is not a number, in "
+                f"{row_name(data, row)}. Correct it, or leave it empty."
             )
+    parsed = parsed.astype(float)
     if kind != "cv":
         return parsed
     parsed = parsed / np.where(is_percent | bool(re.search(r"(?i)%|percent|pct", name)), 100, 1)
-    if np.median(parsed) > _LARGEST_USUAL_CV:
+    if np.isfinite(parsed).any() and np.nanmedian(parsed) > _LARGEST_USUAL_CV:
         raise DataError(
-            f"The CVs in {name!r} are about {np.median(parsed):g}, so they may be percentages. If "
-            f"so, call the column '{name} %'; if not, give the errors with --se-log."
+            f"The CVs in {name!r} are about {np.nanmedian(parsed):g}, so they may be percentages. "
+            f"If so, call the column '{name} %'; if not, give the errors with --se-log."
         )
     return parsed

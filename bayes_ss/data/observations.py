@@ -34,6 +34,7 @@ class Observations:
         effort.
     se_log : array_like, optional
         The known standard error of the logarithm of each abundance. Its square is added to `tau2`.
+        Rows in which it is NaN share an error that is estimated, `tau2_unknown`.
     columns : pandas.DataFrame or mapping, optional
         Other columns, with a value for each row, such as covariates.
     name : str, optional
@@ -186,11 +187,8 @@ class Observations:
         return pd.DataFrame(frame).sort_values("time", kind="stable", ignore_index=True)
 
     def _take_errors(self, errors: Floats) -> None:
-        for row in np.flatnonzero(~(errors >= 0))[:1]:
-            raise DataError(
-                f"The known error is missing or negative in {row_name(self, row)}. Give it, or "
-                "leave that abundance empty."
-            )
+        for row in np.flatnonzero(errors < 0)[:1]:
+            raise DataError(f"The known error is negative in {row_name(self, row)}. Correct it.")
         self.se_log = _read_only(errors)
 
     def _way_to_whole_steps(self) -> str:

@@ -13,6 +13,7 @@ from bayes_ss.data.times import DATE_ORDERS
 
 Column: TypeAlias = str | int  # a name, or a position in a file with no header
 _ERRORS = ("se", "cv", "se_log", "limits")
+FILL_ZEROS = ("outside",)
 PER_YEAR = ("mean", "peak", "sum")
 
 
@@ -50,6 +51,7 @@ class ReadOptions:
     limits: Sequence[Column] | None = None
     covariates: str | Sequence[str] | None = None
     series: Column | bool | None = None
+    fill_zeros: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("order of dates", self.date_order or "dmy", DATE_ORDERS)
@@ -63,6 +65,7 @@ class ReadOptions:
         check_choice("format of times", self.time_format or "plain", TIME_FORMATS)
         check_choice("way to reduce a year", self.per_year or "mean", PER_YEAR)
         check_choice("point of a range", self.ranges or "middle", RANGE_POINTS)
+        check_choice("way to fill zeros", self.fill_zeros or "outside", FILL_ZEROS)
         if self.year_begins not in (None, *range(1, 13)):
             raise DataError(f"A year begins in a month from 1 to 12, not {self.year_begins!r}.")
         if self.year_begins and not (self.whole_years or self.per_year or self.years):

@@ -23,6 +23,7 @@ from bayes_ss.data.table import Table, brief, holds_values, numbers, texts
 from bayes_ss.data.time_checks import check_times, time_warnings
 from bayes_ss.data.times import label_of
 from bayes_ss.data.years import by_year, within_years
+from bayes_ss.data.zeros import with_zeros_outside
 
 
 def groups(records: Records, by: Sequence[str]) -> Iterator[tuple[tuple[str, ...], Records]]:
@@ -134,6 +135,8 @@ def prepared(records: Records, options: ReadOptions) -> tuple[Records, list[str]
         warnings += time_warnings(records) if options.time_format != "plain" else []
     site = None if grouping is None else names_in(table, grouping)
     records, uneven = by_year(records, options, site)
+    if options.fill_zeros:
+        records = with_zeros_outside(records, grouping)
     return records, warnings + uneven
 
 

@@ -70,6 +70,7 @@ def read(
     limits: Sequence[Column] | None = None,
     covariates: str | Sequence[str] | None = None,
     series: Column | bool | None = None,
+    fill_zeros: str | None = None,
 ) -> Observations:
     """Read one population, several series, or the sites of a spatial model.
 
@@ -124,12 +125,15 @@ def read(
     se, cv, se_log, limits : optional
         The column of each abundance's known standard error, of its coefficient of variation, or of
         the standard error of its logarithm; or the pair of columns of its 95% limits. Every fit
-        then adds that variance to `tau2`. With `series`, the first three may instead be a second
-        table of the same shape, as JARA has.
+        then adds that variance to `tau2`. The error of rows that give none is estimated. With
+        `series`, the first three may instead be a second table of the same shape, as JARA has.
     covariates : str or list of str, optional
         Columns that a model will use, and that are not to be taken for anything else.
     series : str or True, optional
         The column that names each row's series, or True for a table with a column for each.
+    fill_zeros : {"outside"}, optional
+        Take each series or site to have held none before its first row and after its last, as
+        where sites are listed only while they are occupied.
 
     Returns
     -------

@@ -13,8 +13,9 @@ from bayes_ss.data.observations import Observations
 from bayes_ss.data.reading import Source
 from bayes_ss.engines.description import Description
 from bayes_ss.engines.passage import passage_at_steps
-from bayes_ss.engines.paths import Draws, Mixture, Paths
+from bayes_ss.engines.paths import Draws, Mixture, Paths, with_total
 from bayes_ss.engines.surface import Mode, Surface
+from bayes_ss.engines.totals.units import coverage_of, with_kept_shares
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import Evaluation, with_derived
 from bayes_ss.spec.model import Model, label, observer
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 _ZERO_FLAGS = {
     "tau2": "no_observation_error",
+    "tau2_unknown": "no_observation_error",
     "sigma2": "no_process_noise",
     "beta2": "no_process_noise",
     "dispersion": "no_overdispersion",
@@ -247,6 +249,30 @@ class Engine(Description):
         """Run each path on. Yield its states as (draw, unit) at each time since the last survey."""
         raise NotImplementedError
 
+    def totalled(self, paths: Paths, rng: np.random.Generator) -> Paths:
+        """Add the total of several units, in which an uncounted one keeps its share."""
+        if len(self.units) < 2:
+            return paths
+        return with_kept_shares(paths, coverage_of(paths, self.unit_index, self.data.time), rng)
+
+    def walk_with_total(
+        self, paths: Paths, elapsed: Floats, rng: np.random.Generator
+    ) -> Iterator[Floats]:
+        """Do as `walk` does, with the total of several units as one more."""
+        now = paths.last_with_total()[:, -1]
+        for time, states in zip(elapsed, self.walk(paths, elapsed, rng), strict=True):
+            if states.shape[1] > 1:
+                states = np.c_[states, now + self.growth_of_total(paths, states, time)]
+            yield states
+
+    def growth_of_total(self, paths: Paths, states: Floats, elapsed: float) -> Floats:
+        """Return the log change of the total from the last survey to some later states.
+
+        A model whose units have trends of their own must take those out, or the fastest would
+        soon rule the sum.
+        """
+        return with_total(states)[:, -1] - with_total(paths.states[:, -1])[:, -1]
+
     def observe(self, paths: Paths, states: Floats, rng: np.random.Generator) -> Floats:
         """Count each (draw, unit) of some states once, per unit of effort at the latest effort."""
         latest = np.zeros(states.shape[1])
@@ -261,7 +287,7 @@ class Engine(Description):
         self, paths: Paths, thresholds: Floats, elapsed: Floats, rng: np.random.Generator
     ) -> Floats:
         """Return the chance of having reached log thresholds, as (draw, time, unit and total)."""
-        return passage_at_steps(self.walk, paths, thresholds, elapsed, rng)
+        return passage_at_steps(self.walk_with_total, paths, thresholds, elapsed, rng)
 
     def residuals(self, values: Values, posterior: "xr.Dataset | None") -> list[Residual]:
         """Return scores that are standard normal, and independent over time, if the model holds."""

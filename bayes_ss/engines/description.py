@@ -15,7 +15,7 @@ from bayes_ss.spec.priors import Prior, Scales, Values
 from bayes_ss.spec.series import scales_of
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from bayes_ss.engines.scheme.table import SchemeTable
 
 
 class Description:
@@ -113,14 +113,9 @@ class Description:
         return self.unit_index
 
     @property
-    def members(self) -> "pd.DataFrame | None":
-        """An index's series: the `weight`, any `group`, its `times`, and whether it `is_seen`."""
+    def scheme(self) -> "SchemeTable | None":
+        """What an index tells of its table. Other models have none."""
         return None
-
-    @property
-    def counted(self) -> np.ndarray:
-        """Whether each of those was counted at each time of the schedule."""
-        raise NotImplementedError
 
     @property
     def interactions(self) -> dict[tuple[str, str], str]:

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 import scipy
 
-from bayes_ss.engines.paths import Paths, with_total
+from bayes_ss.engines.paths import Paths
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model, is_trend
 from bayes_ss.spec.registry import is_unaltered
@@ -35,11 +34,14 @@ def passage_at_steps(
     rng: np.random.Generator,
     draws: int = _DRAWS,
 ) -> Floats:
-    """Return the chance as (draw, time, unit and total), looking at the given times alone."""
+    """Return the chance as (draw, time, unit and total), looking at the given times alone.
+
+    The walk has to yield the total of several units too.
+    """
     paths, repeats = _repeated(paths, draws)
-    has_reached, chances = with_total(paths.states[:, -1]) <= thresholds, []
+    has_reached, chances = paths.last_with_total() <= thresholds, []
     for states in walk(paths, elapsed, rng):
-        has_reached |= with_total(states) <= thresholds
+        has_reached |= states <= thresholds
         chances.append(has_reached.reshape(-1, repeats, thresholds.size).mean(axis=1))
     return np.swapaxes(chances, 0, 1)
 
@@ -76,7 +78,7 @@ def passage_between_steps(
 
 def _repeated(paths: Paths, draws: int = _DRAWS) -> tuple[Paths, int]:
     """Return some draws, each as many times running as there is room for, and how many that is."""
-    paths = replace(paths, times=paths.times[-1:], states=paths.states[:, -1:])
+    paths = paths.during(slice(-1, None))
     size = sum(each[0].size for each in (paths.states, *paths.latent.values()))
     repeats = int(np.clip(_MOST_NUMBERS / (_DRAWS * size), 20, _PATHS))
     # If every draw is the same, all spread among them would be noise, so they count as one.

@@ -25,31 +25,57 @@ class Paths:
     states: Floats  # (draw, time, unit)
     latent: Draws = field(default_factory=dict)  # whatever else the future depends on
     summaries: Draws = field(default_factory=dict)  # of these very draws, so `take` drops them
+    # (draw, time): the log total of several units, where that is not simply their sum.
+    total: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.states)
+
+    @property
+    def whole(self) -> "Paths":
+        """The paths of the total, as one unit."""
+        total = with_total(self.states)[..., -1] if self.total is None else self.total
+        return replace(self, states=total[..., None], total=None)
+
+    def of_unit(self, unit: int) -> "Paths":
+        """Return those of one unit, or for -1 of the total."""
+        if unit < 0:
+            return self.whole
+        return replace(self, states=self.states[..., [unit]], total=None)
 
     def take(self, draws: Integers) -> "Paths":
         """Return some of the draws."""
         values, latent = (
             {name: x[draws] for name, x in each.items()} for each in (self.values, self.latent)
         )
-        return Paths(values, self.times, self.states[draws], latent)
+        total = None if self.total is None else self.total[draws]
+        return Paths(values, self.times, self.states[draws], latent, total=total)
 
     def resized(self, size: int) -> "Paths":
         """Return a number of evenly spaced draws, repeated if there are fewer."""
         return self.take(evenly(len(self), size))
 
+    def during(self, keep: slice | np.ndarray) -> "Paths":
+        """Keep some of the times."""
+        total = None if self.total is None else self.total[:, keep]
+        return replace(self, times=self.times[keep], states=self.states[:, keep], total=total)
+
     def until(self, time: float) -> "Paths":
         """Leave out any times after one."""
-        keep = self.times <= time + 1e-9
-        return replace(self, times=self.times[keep], states=self.states[:, keep])
+        return self.during(self.times <= time + 1e-9)
 
     def at(self, times: Floats) -> Floats:
         """Return the states at some times, on a straight line between any that were not drawn."""
         place = np.interp(times, self.times, np.arange(self.times.size))
         before, after, share = place.astype(int), np.ceil(place).astype(int), place[:, None] % 1
         return self.states[:, before] * (1 - share) + self.states[:, after] * share
+
+    def last_with_total(self) -> Floats:
+        """Return the last states as (draw, unit), with the total of several as one more unit."""
+        last = self.during(slice(-1, None))
+        if self.states.shape[-1] == 1:
+            return last.states[:, 0]
+        return np.c_[last.states[:, 0], last.whole.states[:, 0]]
 
 
 class Mixture(NamedTuple):

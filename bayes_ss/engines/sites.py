@@ -20,6 +20,7 @@ from bayes_ss.engines.prior_space import from_scores
 from bayes_ss.engines.sampled import ranked_residuals
 from bayes_ss.engines.site_search import evaluate_sites, full_surface, profiled_surface
 from bayes_ss.engines.surface import Surface
+from bayes_ss.engines.totals.units import last_shares
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.evaluation import Evaluation
 from bayes_ss.spec.model import Model, observer
@@ -140,6 +141,12 @@ class SiteCountsEngine(Engine):
         )
         for gap in np.diff(np.round(elapsed), prepend=0):
             yield [next(steps) for _ in range(int(gap))][-1]
+
+    def growth_of_total(self, paths: Paths, states: Floats, elapsed: float) -> Floats:
+        """Give every site the mean of their trends, weighted by the last shares."""
+        trends = self.site_trends(paths).mean
+        excess = trends - (trends @ last_shares(paths))[:, None]
+        return super().growth_of_total(paths, states - excess * elapsed, elapsed)
 
     def observe(self, paths: Paths, states: Floats, rng: np.random.Generator) -> Floats:
         """Count each site once. A lognormal count has the mean exp(X)."""

@@ -84,7 +84,7 @@ def _add_latent(design: JointDesign, y: Floats, values: Values, clones: int, gui
     states = pm.Deterministic("X", shown if lead else shown[0], dims=(*lead, *dims))
     cells = states.reshape((*[clones] * len(lead), times * size))
     signal = cells[..., design.time_index * size + design.unit_index] + design.offset(values)
-    add_rows(design, y, {**values, "dispersion": design.error(values)}, signal, clones)
+    add_rows(design, y, values, signal, clones)
 
 
 def _guided_path(
@@ -96,15 +96,17 @@ def _guided_path(
     """
     (clones, times, size), data = shocks.type.shape, design.data
     variances = pt.as_tensor(vector_of(design.layout.noises, values))
-    variance = design.error(values)
     if observer(design.model).counts:
+        of_rows = design.of_counts(values)
         least = 0.5 * data.abundance[data.abundance > 0].min()
         amounts = data.abundance[design.rows] + least
         variance = (
-            values["phi"] * amounts ** (values["power"] - 2)
+            of_rows["phi"] * amounts ** (values["power"] - 2)
             if "phi" in values
-            else variance + 1 / amounts
+            else of_rows["dispersion"] + 1 / amounts
         )
+    else:
+        variance = design.error(values)
     seen = rough_log_abundance(data)[design.rows] - design.offset(values)
     precision, weighed = (
         pt.zeros(times * size)[design.time_index * size + design.unit_index]

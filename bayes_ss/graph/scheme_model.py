@@ -17,7 +17,10 @@ from bayes_ss.spec.scheme.model import POWER, Scheme
 def scheme_model(
     model: Scheme, layout: Layout, scales: Scales, drift: float, rough: Floats, priors: Priors
 ) -> pm.Model:
-    """Build the latent form. `sites` has each one's log abundance, and `X` that of their total."""
+    """Build the latent form. `sites` has each one's log abundance, and `X` their plain whole.
+
+    A fit replaces `X` by the whole in which an uncounted site keeps its share.
+    """
     times, count, groups = layout.times, layout.sites.size, len(layout.groups)
     coords = {"time": times, "site": layout.sites, "observation": np.arange(layout.y.size)}
     lags, gaps = (
@@ -33,7 +36,7 @@ def scheme_model(
                 "group_shocks", shape=(groups, times.size)
             )
         mu = pm.Normal("mu", 0, drift, shape=(groups, 1))
-        paths = pt.cumsum(mu * gaps + np.sqrt(gaps) * steps, axis=1)[layout.group_of[layout.sites]]
+        paths = pt.cumsum(mu * gaps + np.sqrt(gaps) * steps, axis=1).ravel()[layout.places]
 
         # Each shock fades as c**lag, and the first has the stationary variance.
         c, is_first = values["c"], gaps == 0
@@ -59,7 +62,14 @@ def scheme_model(
         else:
             pm.Deterministic("X", (weights * states).sum(axis=0) / weights.sum(), dims="time")
         cells = (layout.site_of * times.size + layout.cells.time)[layout.cell_of]
-        errors = {"tau2": values.get("tau2", 0.0) + layout.known, "power": pt.as_tensor(POWER)}
-        law = observer(model).law(values | errors, states.ravel()[cells], layout.effort, pt)
+        signal = states.ravel()[cells]
+        if (detection := layout.detection) is not None:
+            scores = pm.Normal("detection_shocks", shape=detection.is_pooled.size)
+            signal += detection.matrix.toarray() @ (pt.sqrt(detection.variances(values)) * scores)
+        if observer(model).counts:
+            errors = layout.known.for_counts(values | {"power": pt.as_tensor(POWER)})
+        else:
+            errors = {"tau2": layout.known.log_variance(values["tau2"], values)}
+        law = observer(model).law(errors, signal, layout.effort, pt)
         add_observed(*law, observed=layout.y, dims="observation")
     return built

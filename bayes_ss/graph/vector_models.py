@@ -32,7 +32,8 @@ def vector_model(
     """Build the latent or the marginal form."""
     with new_model(design, clones if form == "latent" else 1) as built:
         values = parameters(design, scales, check_priors(design.model, priors))
-        is_exact = design.constants.get("tau2") == 0 and not design.known.all()
+        has_error = (design.known > 0) | design.row_errors.is_unknown
+        is_exact = design.constants.get("tau2") == 0 and not has_error.all()
         if form == "latent" and not is_exact:
             add_latent(design, y, values, clones)
         else:  # without error nothing is latent, and the marginal is the density of the states
@@ -111,9 +112,9 @@ def add_latent(
 def add_rows(design: Design, y: Floats, values: Values, signal: Tensor, clones: int) -> None:
     """Add the rows `y`, given the log of what each would be per unit of effort, without error."""
     lead, copies = (("clone",), (clones,)) if clones > 1 else ((), ())
-    family, arguments = observer(design.model).law(
-        {**values, "tau2": design.error(values)}, signal, design.data.effort[design.rows], pt
-    )
+    law = observer(design.model)
+    errors = design.of_counts(values) if law.counts else {"tau2": design.error(values)}
+    family, arguments = law.law(errors, signal, design.data.effort[design.rows], pt)
     add_observed(family, arguments, observed=np.tile(y, (*copies, 1)), dims=(*lead, "observation"))
 
 

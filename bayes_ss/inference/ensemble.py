@@ -1,7 +1,6 @@
 """Plausible parameters, each with a path: what every answer about abundance is averaged over."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -68,11 +67,13 @@ class Ensemble(NamedTuple):
         """
         first, last = self.paths.times[[0, -1]]
         early, late = times < first - 1e-9, times > last + 1e-9
-        own = self.paths if unit < 0 else replace(self.paths, states=self.paths.states[..., [unit]])
+        own = self.paths.of_unit(unit)
         before = [total_before(self.engine, own, first - t, rng) for t in times[early]]
-        during = with_total(self.paths.at(times[~early & ~late]))[..., unit].T
-        after = self.walk(times[late] - last, rng) if late.any() else ()
-        return np.transpose([*before, *during, *(with_total(each)[:, unit] for each in after)])
+        during = own.at(times[~early & ~late])[..., 0].T
+        after = (
+            self.engine.walk_with_total(self.paths, times[late] - last, rng) if late.any() else ()
+        )
+        return np.transpose([*before, *during, *(each[:, unit] for each in after)])
 
     def walk(self, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
         """Yield the states as (draw, unit) at each time since the last survey."""
@@ -80,15 +81,23 @@ class Ensemble(NamedTuple):
 
     def surveys(self, elapsed: Floats, rng: np.random.Generator) -> Iterator[tuple[Floats, Floats]]:
         """Yield those states, each with a count of it, and with their total last."""
-        for states in self.walk(elapsed, rng):
-            with np.errstate(over="ignore"):
-                counts = self.engine.observe(self.paths, states, rng)
-            states = with_total(states)
-            yield states, np.c_[counts, counts.sum(axis=1)][:, : states.shape[1]]
+        for states in self.engine.walk_with_total(self.paths, elapsed, rng):
+            yield states, counts_with_total(self.engine, self.paths, states, rng)
 
     def passage(self, thresholds: Floats, elapsed: Floats, rng: np.random.Generator) -> Floats:
         """Return the chance of having reached log thresholds, as (draw, time, unit and total)."""
         return self.engine.passage(self.paths, thresholds, elapsed, rng)
+
+
+def counts_with_total(
+    engine: Engine, paths: Paths, states: Floats, rng: np.random.Generator
+) -> Floats:
+    """Count each unit of some states, and their total, which has the error of the sum."""
+    own = states[:, : paths.states.shape[-1]]
+    with np.errstate(over="ignore", invalid="ignore"):
+        counts = engine.observe(paths, own, rng)
+        total = counts.sum(axis=1) * np.exp(states[:, -1] - with_total(own)[:, -1])
+    return counts if own.shape == states.shape else np.c_[counts, total]
 
 
 def plausible(fit: Fit) -> Plausible:
@@ -126,19 +135,21 @@ def ensemble_of(fit: Fit, times: ArrayLike = ()) -> Ensemble:
     def drawn() -> Paths:
         rng = np.random.default_rng(_SEED_OF_PATHS)
         if posterior is None:
-            return engine.paths(draws, wanted, rng)
-        return engine.posterior_paths(posterior, wanted, rng)
+            paths = engine.paths(draws, wanted, rng)
+        else:
+            paths = engine.posterior_paths(posterior, wanted, rng)
+        return engine.totalled(paths.until(fit.data.times[-1]), rng)
 
     paths = kept(fit, "paths", drawn) if wanted.size == _with_schedule(engine, ()).size else drawn()
-    return Ensemble(engine, paths.until(fit.data.times[-1]), flags)
+    return Ensemble(engine, paths, flags)
 
 
 def weighed_ensemble(engine: Engine, times: ArrayLike = ()) -> Ensemble:
     """Do the same under the weak priors for a model that has not been fitted."""
     draws, is_sound = _weighed(engine)
     rng = np.random.default_rng(_SEED_OF_PATHS)
-    paths = engine.paths(draws, _with_schedule(engine, times), rng)
-    return Ensemble(engine, paths.until(engine.data.times[-1]), ["not_converged"] * (not is_sound))
+    paths = engine.paths(draws, _with_schedule(engine, times), rng).until(engine.data.times[-1])
+    return Ensemble(engine, engine.totalled(paths, rng), ["not_converged"] * (not is_sound))
 
 
 def times_ahead(engine: Engine, horizon: float) -> Floats:

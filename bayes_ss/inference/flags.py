@@ -132,6 +132,24 @@ FLAGS = {
         "for real change. Allow for it with --season 2, or keep one season with --where."
     ),
     "none_seen": "The last surveys all counted none, so the population may be gone.",
+    "arrived": "None was counted at first, so the change is measured from the arrival.",
+    "much_uncounted": (
+        "At some times much of the total was not counted. That part is taken to have kept its "
+        "share, which no count can confirm."
+    ),
+    "series_come_and_go": (
+        "Many series start late and many end early. If a site is listed only while it is occupied, "
+        "its absences have to be zeros: use --fill-zeros outside."
+    ),
+    "change_withheld": (
+        "So little of the total was counted at the start or the end that the counts cannot say how "
+        "it changed. Choose a period that was better counted."
+    ),
+    "disagrees_with_trim": (
+        "TRIM's trend differs by more than either interval allows. TRIM fills a gap from all of a "
+        "series' counts, and this index from the nearest, so the series that were missed have "
+        "trends of their own. Look at those that depart most."
+    ),
     "already_below": (
         "The population is probably at or under the threshold already, so the chance says little "
         "about the future. Choose a lower threshold to ask about a further fall."

@@ -125,36 +125,33 @@ class Given(NamedTuple):
     weights: Floats
     covariance: Floats  # K
     steps: Floats  # (slope, sd, or sd of a trend; time): the recursion whose covariance is K
-    seen: Floats  # (cell,)
-    error: Floats  # (cell,)
-    paths: Floats  # (group and time, draw)
+    seen: Floats  # (cell, draw)
+    sd: Floats  # (cell,): of the error of what is seen
+    paths: Floats  # (place, draw)
+    places: Integers  # (site, time): which entry of the paths each state follows
 
 
 @compiled
-def add_sites(
+def draw_sites(
     cells: Cells,
     given: Given,
-    shares: Floats,
     slope: Floats,
-    is_sum: bool,
     rng: np.random.Generator,
-    totals: Floats,
-    summaries: Floats,
+    states: Floats,
+    sums: Floats,
 ) -> None:
     """Draw every site's log abundance at every time, by correcting a draw from its prior.
 
-    Add the abundance, or its logarithm, times the site's share, to its group's `totals`. Add to
-    `summaries` the sums over draws of the site's mean abundance, its realised trend, that less the
-    path's, and the squares of the last two. `slope` gives a trend from a path.
+    Write them to `states`, as (site, time, draw). Add to `sums` the sums over draws of the site's
+    realised trend, that less the path's, and the squares of both. `slope` gives those trends.
     """
     firsts, squares, time, place = cells
-    precisions, weights, covariance, steps, seen, error, paths = given
+    precisions, weights, covariance, steps, seen, sd, paths, places = given
     times, draws = len(covariance), paths.shape[1]
-    state, miss, work = np.empty((times, draws)), np.empty((times, draws)), np.empty((4, draws))
+    miss, work = np.empty((times, draws)), np.empty((4, draws))
     level, pull, trend, apart = work[0], work[1], work[2], work[3]
     for site in range(firsts.size - 1):
-        first, n = firsts[site], firsts[site + 1] - firsts[site]
-        start = place[first] - time[first]
+        first, n, state = firsts[site], firsts[site + 1] - firsts[site], states[site]
         for d in range(draws):
             deviation, own = 0.0, rng.standard_normal()
             for t in range(times):
@@ -162,10 +159,10 @@ def add_sites(
                 state[t, d] = deviation + steps[2, t] * own
             level[d] = trend[d] = apart[d] = 0.0
         for i in range(n):
-            cell, sd = first + i, math.sqrt(error[first + i])
+            cell = first + i
             for d in range(draws):
                 expected = paths[place[cell], d] + state[time[cell], d]
-                miss[i, d] = seen[cell] - expected - sd * rng.standard_normal()
+                miss[i, d] = seen[cell, d] - expected - sd[cell] * rng.standard_normal()
                 level[d] += weights[cell] * miss[i, d]
         for i in range(n):
             for d in range(draws):
@@ -178,18 +175,14 @@ def add_sites(
                 size, row = covariance[t, time[first + i]], state[t]
                 for d in range(draws):
                     row[d] += size * pull[d]
-        mean = 0.0
         for t in range(times):
+            row, common = state[t], paths[places[site, t]]
             for d in range(draws):
-                logged = paths[start + t, d] + level[d] + state[t, d]
-                amount = math.exp(logged)
-                totals[start + t, d] += shares[site] * (amount if is_sum else logged)
-                trend[d] += slope[t] * logged
-                apart[d] += slope[t] * state[t, d]
-                mean += amount / times
-        summaries[site, 0] += mean
+                apart[d] += slope[t] * row[d]
+                row[d] += common[d] + level[d]
+                trend[d] += slope[t] * row[d]
         for d in range(draws):
-            summaries[site, 1] += trend[d]
-            summaries[site, 2] += apart[d]
-            summaries[site, 3] += trend[d] ** 2
-            summaries[site, 4] += apart[d] ** 2
+            sums[site, 0] += trend[d]
+            sums[site, 1] += apart[d]
+            sums[site, 2] += trend[d] ** 2
+            sums[site, 3] += apart[d] ** 2

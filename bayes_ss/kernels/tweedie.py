@@ -14,15 +14,17 @@ _TABULATED = 256
 def log_series_each(y: Floats, phis: Floats, powers: Floats) -> Floats:
     """Sum over the number of pieces, outward from the largest term, as (draw, row).
 
-    The terms form a bell. Where it is wide every so many are taken, which is exact to rounding.
+    `phis` has those axes too, and `powers` the first. The terms form a bell.
+    Where it is wide every so many are taken, which is exact to rounding.
     """
-    sums, factorials = np.zeros((phis.size, y.size)), np.empty(_TABULATED)
-    for draw in range(phis.size):
-        phi, power = phis[draw], powers[draw]
+    sums, factorials = np.zeros(phis.shape), np.empty(_TABULATED)
+    for draw in range(powers.size):
+        power = powers[draw]
         shape, factorials[:] = (2 - power) / (power - 1), math.nan
         for row in range(y.size):
             if y[row] == 0.0:
                 continue
+            phi = phis[draw, row]
             peak = y[row] ** (2 - power) / (phi * (2 - power))
             if not peak < 1e30:
                 sums[draw, row] = math.nan

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _WIDTH = 96
+_HUNDREDFOLD = 99.0  # as a proportional change
 
 
 class Heading(NamedTuple):
@@ -75,13 +76,33 @@ def chance(probability: float) -> str:
 
 
 def signed(change: float, digits: int = 0) -> str:
-    """Format a proportional change as a percentage. It is never a round -100% unless it is."""
-    if not change < 1e4:
-        return "-" if math.isnan(change) else "over +1,000,000%"
+    """Format a proportional change as a percentage. It is never a round -100% unless it is.
+
+    A rise of a hundred times or more is given as that factor, to two figures.
+    """
+    if not change < _HUNDREDFOLD:
+        return "-" if math.isnan(change) else _fold(change)
     if change < -0.995:
         return "-99.9%" if change < -0.999 else f"{change:.1%}"
     digits = 0 if change >= 1 else max(digits, int(abs(change) < 0.01))
     return f"{change:+,.{digits}%}"
+
+
+def _fold(change: float) -> str:
+    return f"{float(f'{1 + change:.2g}'):,g}-fold" if change < 1e4 else "over 10,000-fold"
+
+
+def each_signed(change: Sequence[float], digits: int = 0) -> list[str]:
+    """Format a change and its limits alike, where all can be factors."""
+    if max(change) >= _HUNDREDFOLD and min(change) >= 1:
+        return [_fold(each) for each in change]
+    return [signed(each, digits) for each in change]
+
+
+def with_limits(change: Sequence[float], unit: str = "", digits: int = 0) -> str:
+    """Write a proportional change with its interval."""
+    estimate, lower, upper = each_signed(change, digits)
+    return f"{estimate}{unit} ({lower} to {upper})"
 
 
 def percent(level: float) -> str:

@@ -1,46 +1,75 @@
 """An index, as the organiser of a scheme would want to read it."""
 
+import math
+from typing import Any
+
 import pandas as pd
 
 from bayes_ss.analysis.trend.indices import Index
 from bayes_ss.analysis.trend.realised import Estimate, proportional
+from bayes_ss.analysis.trend.trim import Trim
 from bayes_ss.data.table import brief
 from bayes_ss.data.time_labels import label_at, labels_at
 from bayes_ss.inference.display import as_headline
 from bayes_ss.inference.result import engine_of
-from bayes_ss.output import records, trend_summary
-from bayes_ss.output.blocks import Block, Heading, Table, amount, listed, percent, prints_as
+from bayes_ss.output import records, trend_summary, unit_summary
+from bayes_ss.output.blocks import (
+    Block,
+    Heading,
+    Table,
+    amount,
+    listed,
+    percent,
+    prints_as,
+    with_limits,
+)
 from bayes_ss.output.fit_summary import caution_notes, data_sentence
-from bayes_ss.output.trend_summary import with_limits
 
 MOST_DEPARTING = 10
-_ENDS = slice(None, 3), slice(-3, None)
+_MOST_EFFECTS_SHOWN = 12
 
 
 @as_headline.register
 def headline(result: Index) -> str:
     """Say what happened, its class, and whether any groups differ."""
-    said = f"Its class is {result.trend_class}."
-    return trend_summary.headline_with(
-        result, " ".join(filter(None, [said, _absences(result), groups_finding(result)]))
-    )
+    said = [] if "change_withheld" in result.flags else [f"Its class is {result.trend_class}."]
+    said += [trim_finding(result), _absences(result), groups_finding(result)]
+    return trend_summary.headline_with(result, " ".join(filter(None, said)))
+
+
+def trim_finding(result: Index) -> str:
+    """Give TRIM's trend, which may be the scheme's official figure."""
+    if result.trim is None:
+        return ""
+    rate = with_limits(proportional(result.trim.realised), digits=1)
+    return f"TRIM's method gives a trend of {rate}."
 
 
 def _absences(result: Index) -> str:
-    """Warn of series that come from nothing or go to it, which can rule a geometric mean."""
-    if getattr(result.fit.model, "combine", "") != "geometric":
+    """Say that a geometric mean cannot show the species that came from nothing or went to it."""
+    scheme = engine_of(result.fit).scheme
+    assert scheme is not None
+    if scheme.is_total or not (events := _events(result)):
         return ""
-    rows = result.fit.data.to_frame().dropna(subset="abundance").sort_values("time")
-    counts = rows.groupby("series")["abundance"]
-    at_ends = [counts.apply(lambda x, end=end: x.iloc[end].max()) == 0 for end in _ENDS]
-    names = counts.max().index[(at_ends[0] | at_ends[1]) & (counts.max() > 0)]
-    if names.empty:
-        return ""
-    return (
-        f"Beware: {len(names)} of the series begin or end with a run of zeros ({brief(names)}). "
-        "The counts cannot say how many times more than none a population is, so the size of this "
-        "change rests on the model. Repeat it without them."
-    )
+    return f"{events} Each counts only while it was present, so the index does not show that."
+
+
+def _events(result: Index) -> str:
+    """Name the series that arrived or were lost within the period."""
+    said = []
+    for column, event in (("arrival", "arrived"), ("loss", "fell to nothing")):
+        times = result.series[column]
+        times = times[(times > result.start) & (times <= result.end)]
+        named = [f"{name} in {label_at(result.fit.data, x)}" for name, x in times[:3].items()]
+        if named:
+            said.append(f"{len(times)} {event} ({'such as ' * (len(times) > 3)}{listed(named)})")
+    return f"Of the series, {' and '.join(said)}." if said else ""
+
+
+def with_trends(result: Index) -> pd.DataFrame:
+    """Return the series that have a trend. A change from nothing, or to it, has no rate."""
+    series = result.series.dropna(subset="departure")
+    return series[series["arrival"].isna() & series["loss"].isna()]
 
 
 def groups_finding(result: Index) -> str:
@@ -65,7 +94,7 @@ def coverage_finding(result: Index) -> str:
     if share < 1:
         fewest, most = table["counted"].agg(["min", "max"])
         sentences = [
-            f"The counts fill {share:.0%} of the table, and the model the rest: of the "
+            f"The counts fill {share:.0%} of the table: of the "
             f"{len(series):,} series, {fewest:,}{f' to {most:,}' * int(most > fewest)} were "
             "counted at a time."
         ]
@@ -84,21 +113,23 @@ def coverage_finding(result: Index) -> str:
 
 def departing(result: Index) -> pd.DataFrame:
     """Return the series whose trends are furthest from the common one, for their uncertainty."""
-    table = result.series.dropna(subset="departure")
+    table = with_trends(result)
     widths = table["departure_upper"] - table["departure_lower"]
     return table.loc[(table["departure"].abs() / widths).dropna().nlargest(MOST_DEPARTING).index]
 
 
 def departures_finding(result: Index) -> str:
     """Name the series that clearly go their own way."""
-    series, most = result.series, departing(result)
+    series, most = with_trends(result), departing(result)
     clear = series.index[series["departure_lower"] * series["departure_upper"] > 0]
+    events = "" if _absences(result) else _events(result)  # unless the headline has them
     if clear.empty:
-        return "No series clearly departs from the common trend."
+        return f"{events} No {'other ' * bool(events)}series clearly departs from the common trend.".strip()
     named = [f"{name} at {_rate(row)}" for name, row in most[most.index.isin(clear)][:3].iterrows()]
     lead = f"{len(clear)} clearly depart" if len(clear) > 1 else "one clearly departs"
     most_of_all = ", above all" * (len(clear) > len(named))
-    return f"Of the series, {lead} from the common trend{most_of_all}: {listed(named)}."
+    whom = f"{events} Of the others" if events else "Of the series"
+    return f"{whom}, {lead} from the common trend{most_of_all}: {listed(named)}."
 
 
 @prints_as
@@ -110,6 +141,7 @@ def index_blocks(result: Index) -> list[Block]:
         f"{coverage_finding(result)} {departures_finding(result)}",
         data_sentence(result.fit.data),
         *yearly_blocks(result),
+        *detection_blocks(result),
         *group_blocks(result),
         *departure_blocks(result),
         *caution_notes(trend_summary.later_cautions(result)),
@@ -117,18 +149,54 @@ def index_blocks(result: Index) -> list[Block]:
 
 
 def yearly_blocks(result: Index) -> list[Block]:
-    """Tabulate the index."""
+    """Tabulate the index, with TRIM's beside it."""
     data, rows = result.fit.data, []
     for row in result.table.itertuples():
-        ratios = [f"{x:.3f}" for x in (row.estimate, row.lower, row.upper)]
         total = f"{amount(row.total)} ({amount(row.total_lower)} to {amount(row.total_upper)})"
-        rows.append([label_at(data, row.time), *ratios, total, f"{row.counted:,}"])
-    whole = engine_of(result.fit).whole.split(" of ")[0]
+        counted = f"{row.counted:,} ({row.counted_share:.0%})"
+        rows.append([label_at(data, row.time), _ratios(row), total, counted])
+    header = ["time", "index", engine_of(result.fit).whole.split(" of ")[0], "counted (share)"]
+    base = f"The index is 1 in {base_label(result)}."
+    if result.base < result.base_end:
+        base = f"The index has the mean 1 in {base_label(result)}."
+    note = (
+        f"{base} Its {percent(result.level)} intervals are for these very series: they allow for "
+        "counting error and for the gaps, and not for how the series were chosen."
+    )
+    if result.trim is not None:
+        header.insert(2, "TRIM's index")
+        for cells, row in zip(rows, result.trim.table.itertuples(), strict=True):
+            cells.insert(2, _ratios(row))
+        note += " Those of TRIM's index are over resampled series."
+    return [Table(header, rows, range(len(header))), note]
+
+
+def base_label(result: Index) -> str:
+    """Write the base time, or period."""
+    ends = dict.fromkeys((result.base, result.base_end))
+    return " to ".join(label_at(result.fit.data, time) for time in ends)
+
+
+def detection_blocks(result: Index) -> list[Block]:
+    """Tabulate what the covariates of detection multiply a count by, or its extremes."""
+    if result.detection is None:
+        return []
+    rows, bases = [], []
+    for column, own in result.detection.groupby("column", sort=False):
+        first = f"{column} {own['value'].iloc[0]}"
+        if (own["lower"] == own["upper"]).iloc[0]:
+            bases.append(first)
+        elif own["form"].iloc[0] == "curve":
+            bases.append(f"the {column} at which most was counted")
+        else:
+            bases.append(f"an average {column}")
+        if len(own) > _MOST_EFFECTS_SHOWN:
+            own = own.sort_values("estimate").iloc[[0, 1, -2, -1]]
+            column = f"{column}, the extremes"
+        rows += [[column, row.value, _ratios(row)] for row in own.itertuples()]
     return [
-        Table(["time", "index", "lower", "upper", whole, "counted"], rows, range(6)),
-        f"The index is 1 in {label_at(data, result.base)}. The {percent(result.level)} intervals "
-        "are for these very series: they allow for counting error and for the gaps, and not for "
-        "how the series were chosen.",
+        Table(["detection", "value", "multiplies a count by"], rows, range(2, 3)),
+        f"Abundance is as it would be counted with {listed(bases)}.",
     ]
 
 
@@ -140,7 +208,7 @@ def group_blocks(result: Index) -> list[Block]:
         [
             name,
             str(row["series"]),
-            with_limits(Estimate(*row.filter(regex="^change"))),
+            unit_summary.change_of(row, result.fit.data),
             _rate(row),
             row["trend_class"],
         ]
@@ -165,6 +233,9 @@ def index_record(result: Index) -> records.Record:
         "index": result.table.to_dict(orient="records"),
         "trend_class": result.trend_class,
         "base": result.base,
+        "base_end": result.base_end,
+        "trim": result.trim and _trim_record(result.trim),
+        "detection": None if result.detection is None else result.detection.to_dict("records"),
         "series": result.series.to_dict(orient="index"),
         "groups": None if result.groups is None else result.groups.to_dict(orient="index"),
         "group_index": None
@@ -173,6 +244,23 @@ def index_record(result: Index) -> records.Record:
         "group_test": result.group_test and result.group_test._asdict(),
         "params": result.fit.params,
     }
+
+
+def _trim_record(trim: Trim) -> records.Record:
+    return {
+        "index": trim.table.to_dict(orient="records"),
+        "realised": trim.realised._asdict(),
+        "change": trim.change._asdict(),
+        "trend_class": trim.trend_class,
+    }
+
+
+def _ratios(row: Any) -> str:
+    if math.isnan(row.estimate):
+        return "-"
+    if 0 < row.estimate < 0.02:
+        return f"{row.estimate:.2g} ({row.lower:.2g} to {row.upper:.2g})"
+    return f"{row.estimate:.3f} ({row.lower:.2f} to {row.upper:.2f})"
 
 
 def _rate(row: pd.Series, name: str = "realised") -> str:

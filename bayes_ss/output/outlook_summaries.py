@@ -31,7 +31,7 @@ _CRITERIA = {"A1": "A1, past", "A2": "A2, past", "A3": "A3, projected", "A4": "A
 _BAND_NAMES = ("below the bands", "Vulnerable", "Endangered", "Critically End.")
 _AVERAGE = "an average of models"
 # The checks that come before the figures, which mean little without them.
-_FIRST = ("already_below", "none_seen", "mostly_zeros")
+_FIRST = ("already_below", "none_seen", "mostly_zeros", "change_withheld", "arrived")
 
 
 def of_total(table: pd.DataFrame) -> pd.DataFrame:
@@ -146,11 +146,14 @@ def risk_evidence(result: Risk) -> list[Block]:
 def red_list_finding(result: Risk) -> str:
     """Give the past, the projected and the worst change."""
     assert result.red_list is not None
+    if withheld := result.cautions.get("change_withheld"):
+        return f"{withheld} {result.cautions['much_uncounted']}"
     past, future, worst = (result.red_list.loc[name] for name in ("A2", "A3", "A4"))
     data = result.fit.data
     unseen = ", with the years before the first survey extrapolated" * bool(past["extrapolated"])
+    change = "rose from nothing" if "arrived" in result.flags else f"changed by {_change(past)}"
     return (
-        f"Abundance changed by {_change(past)} over the last {duration(data, past['window'])}, "
+        f"Abundance {change} over the last {duration(data, past['window'])}, "
         f"{_window(data, past)}{unseen}. It is projected to change by {_change(future)} over the "
         f"next {duration(data, future['window'])}, {_window(data, future)}. The worst such period "
         f"that spans the present is {_window(data, worst)}, with {_change(worst)}."
@@ -161,6 +164,11 @@ def red_list_blocks(result: Risk) -> list[Block]:
     """Set out the evidence for criterion A, if it was asked for."""
     if result.red_list is None:
         return []
+    if "change_withheld" in result.flags:
+        return [
+            f"Evidence for Red List criterion A. {red_list_finding(result)}",
+            *_unit_declines(result),
+        ]
     data, rows = result.fit.data, list(result.red_list.iterrows())
     changes = [[_CRITERIA[name], _window(data, row), _change(row)] for name, row in rows]
     bands = [[_CRITERIA[name], *map(chance, row[list(BANDS)])] for name, row in rows]
@@ -229,7 +237,7 @@ def _site_risks(result: Risk) -> list[Block]:
 
 def _abundance(fit: Fit) -> str:
     engine = engine_of(fit)
-    if engine.members is not None:
+    if engine.scheme is not None:
         return engine.whole
     return "total abundance" if engine.units else "abundance"
 
@@ -256,7 +264,8 @@ def _basis(fit: Fit, models: dict[str, float] | None, seed: int) -> str:
         if plausible(fit).posterior is not None
         else "the likelihood under weak priors"
     )
-    return (
+    shares = "In the total each keeps its share, so the parts need not add up to it. "
+    return (shares if engine_of(fit).units else "") + (
         f"The uncertainty of the parameters and of the present state comes from {source} (seed "
         f"{seed}). It assumes that the model holds, and goes on holding."
     )

@@ -1,23 +1,36 @@
 """What happened to the population, as a manager would want to read it."""
 
-import pandas as pd
+import numpy as np
 
 from bayes_ss.analysis.trend.realised import Estimate, Period, proportional
+from bayes_ss.analysis.trend.support import is_unsupported
 from bayes_ss.analysis.trend.trends import Trend
 from bayes_ss.data.durations import duration
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.time_labels import label_at
 from bayes_ss.engines.base import Engine
 from bayes_ss.inference.display import as_headline
+from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import Fit, engine_of
-from bayes_ss.output.blocks import Block, Heading, Table, number, percent, prints_as, signed
+from bayes_ss.output import unit_summary
+from bayes_ss.output.blocks import (
+    Block,
+    Heading,
+    Table,
+    each_signed,
+    number,
+    percent,
+    prints_as,
+    signed,
+    with_limits,
+)
 from bayes_ss.output.fit_summary import caution_notes, data_sentence, flag_notes
 from bayes_ss.spec.model import label
 
 _DRIFTS = {
     "egss": "allows for both noises; use this one",
     "index": "that of the index",
-    "joint": "the common drift, or else that of the total",
+    "joint": "a drift that all share, or else that of the total",
     "egoe": "too narrow unless there is no process noise",
     "egpn": "too wide if there is observation error",
     "humbert": "egss with a normal interval; often too narrow",
@@ -28,9 +41,13 @@ _IN_HEADLINE = (
     "not_converged",
     "never_overlap",
     "none_seen",
+    "much_uncounted",
+    "series_come_and_go",
+    "disagrees_with_trim",
     "outlier",
     "seasonal",
 )
+_IN_VERDICT = ("arrived", "change_withheld")
 _FEW_SURVEYS = 5
 COUNT_LAWS = {"poisson": "Poisson", "negbin": "negative binomial"}
 
@@ -43,29 +60,13 @@ def headline(result: Trend) -> str:
 
 def headline_with(result: Trend, more: str) -> str:
     """Say the same, with further sentences between the figures and the cautions."""
-    data = result.fit.data
-    whole = Period(result.start, result.end, result.realised, result.change)
-    fall, recent = result.since_peak, result.recent
-    engine = engine_of(result.fit)
-    subject = engine.whole
-    sentences = [f"The {subject} {_verdict(whole)}.", _figures(data, whole, result.level)]
-    if fall is not None:
-        words = (
-            f"fallen by {signed(fall.change.estimate)[1:]} since its peak in "
-            f"{label_at(data, fall.start)} ({signed(fall.change.upper)[1:]} to "
-            f"{signed(fall.change.lower)[1:]})."
-        )
-        if _fall_leads(result):
-            sentences[0] = f"The {subject} has {words}"
-        else:
-            sentences.append(f"It has {words}")
-    if recent.start > result.start and recent.end == result.end:
-        length = duration(data, recent.end - recent.start)
-        sentences.append(f"In the last {length} it changed by {with_limits(recent.change)}.")
+    data, engine = result.fit.data, engine_of(result.fit)
+    sentences = _what_happened(result)
     if result.by_unit is not None and engine.relates_series:
-        each = _each_population(result.by_unit, _are_species(engine))
-        # Species that eat one another have no total worth reading.
-        sentences = [each] if _are_species(engine) else [*sentences, each]
+        if _are_species(engine):  # those that eat one another have no total worth reading
+            sentences = [unit_summary.each_change(result.by_unit)]
+        else:
+            sentences.append(unit_summary.tally(result.by_unit, data))
     sentences += [more] * bool(more)
     sentences += [result.cautions[name] for name in _IN_HEADLINE if name in result.cautions]
     if data.times.size <= _FEW_SURVEYS:
@@ -76,9 +77,58 @@ def headline_with(result: Trend, more: str) -> str:
     return " ".join([*sentences, *data_cautions(result.fit)])
 
 
+def _what_happened(result: Trend) -> list[str]:
+    """Give the verdict and its figures. A change from nothing, or to it, has no size."""
+    data, subject = result.fit.data, engine_of(result.fit).whole
+    if withheld := result.cautions.get("change_withheld"):
+        part = result.supported
+        return [withheld, _figures(data, part, result.level)] if part else [withheld]
+    if result.arrival is None and result.loss is None:
+        return _rise_or_fall(result)
+    events, sentences = [], []
+    if result.arrival is not None:
+        events.append(
+            f"rose from nothing: none was counted before {label_at(data, result.arrival)}"
+        )
+    if result.loss is not None:
+        events.append(f"fell to nothing: none was counted from {label_at(data, result.loss)} on")
+        rate = with_limits(proportional(result.realised), _per(data), 1)
+        sentences.append(f"Its trend from {label_at(data, result.start)} was {rate}.")
+    elif result.start == result.arrival:
+        whole = Period(result.start, result.end, result.realised, result.change)
+        sentences += [_figures(data, whole, result.level), *_lately(result)]
+    return [f"The {subject} {'. It then '.join(events)}.", *sentences]
+
+
+def _rise_or_fall(result: Trend) -> list[str]:
+    data, subject = result.fit.data, engine_of(result.fit).whole
+    whole = Period(result.start, result.end, result.realised, result.change)
+    sentences = [f"The {subject} {_verdict(whole)}.", _figures(data, whole, result.level)]
+    if (fall := result.since_peak) is not None:
+        words = (
+            f"fallen by {signed(fall.change.estimate)[1:]} since its peak in "
+            f"{label_at(data, fall.start)} ({signed(fall.change.upper)[1:]} to "
+            f"{signed(fall.change.lower)[1:]})."
+        )
+        if _fall_leads(result):
+            sentences[0] = f"The {subject} has {words}"
+        else:
+            sentences.append(f"It has {words}")
+    return sentences + _lately(result)
+
+
+def _lately(result: Trend) -> list[str]:
+    recent = result.recent
+    if recent.start <= result.start or recent.end != result.end:
+        return []
+    length = duration(result.fit.data, recent.end - recent.start)
+    return [f"In the last {length} it changed by {with_limits(recent.change)}."]
+
+
 def later_cautions(result: Trend) -> dict[str, str]:
     """Return the cautions that the headline leaves out."""
-    return {name: text for name, text in result.cautions.items() if name not in _IN_HEADLINE}
+    said = (*_IN_VERDICT, *_IN_HEADLINE)
+    return {name: text for name, text in result.cautions.items() if name not in said}
 
 
 def data_cautions(fit: Fit) -> list[str]:
@@ -100,7 +150,7 @@ def data_cautions(fit: Fit) -> list[str]:
 
 
 def _series_cautions(fit: Fit) -> list[str]:
-    engine, data = engine_of(fit), fit.data
+    engine = engine_of(fit)
     if not engine.relates_series or len(engine.series_names) < 2:
         return []
     if not engine.units:
@@ -110,52 +160,26 @@ def _series_cautions(fit: Fit) -> list[str]:
         ]
     if _are_species(engine):
         return ["Any total adds up populations that act on one another, and may mean little."]
-    spans = pd.Series(data.time).groupby(engine.unit_index).agg(["min", "max"])
-    short = int(((spans["min"] > data.times[0]) | (spans["max"] < data.times[-1])).sum())
-    which = f"all {short}" if short == len(spans) else f"{short} of them"
+    if engine.units != engine.series_names:
+        return []
     return [
-        f"The counts of {which} start late or end early, so their part is extrapolated there."
-    ] * bool(short) + [
         "If the series are indices of one population, which should not be added, use "
         "--populations one."
-    ] * (engine.units == engine.series_names)
+    ]
 
 
 def _are_species(engine: Engine) -> bool:
     return any(on != of for on, of in engine.interactions)
 
 
-def _each_population(table: pd.DataFrame, with_figures: bool) -> str:
-    changes = {name: Estimate(*row) for name, row in table.filter(regex="^change").iterrows()}
-    if with_figures:
-        return " ".join(f"{name} changed by {with_limits(x)}." for name, x in changes.items())
-    fell, rose = table["change_upper"] < 0, table["change_lower"] > 0
-    worst = table["change"].idxmin()
-    most = f", {worst} most, by {signed(changes[worst].estimate)[1:]}" * bool(fell[worst])
-    risen, fallen = rose.sum() or "none", fell.sum() or "none"
-    return f"Of the {len(table)}, {risen} clearly rose and {fallen} clearly fell{most}."
-
-
-def _unit_table(result: Trend) -> list[Block]:
-    if result.by_unit is None or not engine_of(result.fit).relates_series:
-        return []
-    rows = [
-        [
-            name,
-            with_limits(Estimate(*row.filter(regex="^change"))),
-            with_limits(proportional(Estimate(*row.filter(regex="^realised"))), digits=1),
-            with_limits(Estimate(*row.filter(regex="^recent_change"))),
-        ]
-        for name, row in result.by_unit.iterrows()
-    ]
-    return [Table(["population", "change", "realised trend", "recent change"], rows, range(1, 4))]
-
-
 def tendency(result: Trend) -> str:
-    """Give the drift, and say why it is less certain than what happened."""
+    """Give the drift, and say why it is less certain than what happened. It may be left unsaid."""
+    if _are_species(engine_of(result.fit)) or "change_withheld" in result.flags:
+        return ""
     rate = proportional(Estimate(result.estimate, result.lower, result.upper))
     has_change = result.fit.model.terms.change_point is not None
-    if _fall_leads(result) or "changing_trend" in result.flags or has_change:
+    has_event = result.arrival is not None or result.loss is not None
+    if _fall_leads(result) or "changing_trend" in result.flags or has_change or has_event:
         meaning = "but that averages over unlike periods, and is a poor guide to what comes next"
     elif rate.upper < 0 or rate.lower > 0:
         way = "fall" if rate.upper < 0 else "rise"
@@ -174,7 +198,7 @@ def trend_blocks(result: Trend) -> list[Block]:
     return [
         Heading("Trend"),
         headline(result),
-        *[tendency(result)] * (not _are_species(engine_of(result.fit))),
+        *filter(None, [tendency(result)]),
         data_sentence(result.fit.data),
         *trend_evidence(result),
     ]
@@ -184,20 +208,14 @@ def trend_evidence(result: Trend) -> list[Block]:
     """Tabulate the periods and the drift, with the flags that the headline does not give."""
     data = result.fit.data
     whole = Period(result.start, result.end, result.realised, result.change)
-    periods = [
-        [
-            f"{label_at(data, each.start)} to {label_at(data, each.end)}",
-            with_limits(each.change),
-            with_limits(proportional(each.realised), digits=1),
-        ]
-        for each in dict.fromkeys(filter(None, (whole, result.since_peak, result.recent)))
-    ]
+    shown = filter(None, (whole, result.supported, result.since_peak, result.recent))
+    periods = [_period_row(result, each) for each in dict.fromkeys(shown)]
     drifts = [
         [name, *map(number, row), _DRIFTS[name]] for name, row in result.comparison.iterrows()
     ]
     return [
         Table(["period", "change", f"realised trend{_per(data)}"], periods, range(1, 3)),
-        *_unit_table(result),
+        *unit_summary.unit_table(result),
         f"These are of the true abundance under {label(result.fit.model)}, with "
         f"{percent(result.level)} intervals that allow for counting error. The drift, in log "
         "abundance, must allow for good and bad years too:",
@@ -209,10 +227,24 @@ def trend_evidence(result: Trend) -> list[Block]:
     ]
 
 
+def _period_row(result: Trend, period: Period) -> list[str]:
+    data, (engine, paths, _) = result.fit.data, ensemble_of(result.fit)
+    name = f"{label_at(data, period.start)} to {label_at(data, period.end)}"
+    if is_unsupported(engine, paths, period.start, period.end, result.level):
+        return [name, "withheld", "withheld"]
+    change = with_limits(period.change)
+    if result.loss is not None and period.end >= result.loss:
+        change = "to nothing" if period.start < result.loss else "none counted"
+    elif result.arrival is not None and period.start < result.arrival:
+        change = "from nothing"
+    return [name, change, with_limits(proportional(period.realised), digits=1)]
+
+
 def _fall_leads(result: Trend) -> bool:
     """Tell whether a fall since the peak is the news, and not one swing among others."""
     is_turn = "changing_trend" in result.flags or result.realised.lower > 0
-    return result.since_peak is not None and is_turn
+    fall, times = result.since_peak, result.fit.data.times
+    return fall is not None and is_turn and bool(np.sum(times > fall.start) > 1)  # not one bad year
 
 
 def _verdict(period: Period) -> str:
@@ -230,23 +262,16 @@ def _verdict(period: Period) -> str:
 
 
 def _figures(data: Observations, period: Period, level: float) -> str:
-    change = period.change
+    estimate, lower, upper = each_signed(period.change)
     return (
         f"From {label_at(data, period.start)} to {label_at(data, period.end)} it changed by "
-        f"{signed(change.estimate)} ({percent(level)} interval {signed(change.lower)} to "
-        f"{signed(change.upper)}), with a trend of "
+        f"{estimate} ({percent(level)} interval {lower} to {upper}), with a trend of "
         f"{with_limits(proportional(period.realised), _per(data), 1)}."
     )
 
 
 def _per(data: Observations) -> str:
     return f" per {data.unit or 'unit of time'}"
-
-
-def with_limits(change: Estimate, unit: str = "", digits: int = 0) -> str:
-    """Write a proportional change with its interval."""
-    estimate, lower, upper = (signed(each, digits) for each in change)
-    return f"{estimate}{unit} ({lower} to {upper})"
 
 
 def _equivalence(result: Trend) -> list[Block]:

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import Parameter
 from bayes_ss.spec.terms import bounded_parameter, effect_parameter
 
+_Model = TypeVar("_Model", bound=Model)
 _YEAR = {"month": 12.0, "week": 365.25 / 7, "day": 365.25}
 _FEWEST_BESIDE_CHANGE = 3
 _CLOSE = 1e-9
@@ -48,11 +49,15 @@ class Covariates(NamedTuple):
 
 
 def with_terms(
-    model: Model, data: Observations, units: Mapping[str, np.ndarray] | None = None
+    model: Model,
+    data: Observations,
+    units: Mapping[str, np.ndarray] | None = None,
+    others: tuple[Parameter, ...] = (),
 ) -> tuple[Model, Covariates]:
     """Return the model with the parameters of its terms, and what those multiply.
 
     `units` marks the rows of each population, as given. A growth covariate may differ among those.
+    `others` are any further parameters that the data call for.
     """
     later = data.missing_times[data.missing_times > data.times[0]]
     knots = np.union1d(data.times, later) if model.terms.growth else data.times
@@ -60,13 +65,20 @@ def with_terms(
     detection = [x for name in model.terms.detection for x in _detection(data, name)]
     detection += _season(data, model.terms.season)
     changes, change_time = _change(model, data)
+    effects = (parameter for parameter, _ in growth + detection)
+    bound = with_parameters(model, (*effects, *changes, *others))
+    named = ({parameter.name: x for parameter, x in each} for each in (growth, detection))
+    return bound, Covariates(data, knots, next(named), next(named), change_time)
+
+
+def with_parameters(model: _Model, added: tuple[Parameter, ...]) -> _Model:
+    """Return the model with the parameters that depend on its data, and check any that it fixes."""
     bound = copy.copy(model)
-    bound._effects = (*(parameter for parameter, _ in growth + detection), *changes)
+    bound._effects = added
     for name in model.fixed:
         check_choice(f"parameter of {model.name}", name, bound.parameters)
         bound.quantities[name].check(model.fixed[name])
-    named = ({parameter.name: x for parameter, x in each} for each in (growth, detection))
-    return bound, Covariates(data, knots, next(named), next(named), change_time)
+    return bound
 
 
 def without_warnings_on(data: Observations, columns: list[str]) -> Observations:
@@ -88,24 +100,30 @@ def spare_column(data: Observations, name: str) -> str:
     return name if name in data._others else alike[0]
 
 
-def _coded(data: Observations, name: str, used: np.ndarray) -> dict[str, Floats]:
-    """Return a column as numbers, or as an indicator of each kind but the first of those used."""
-    cells, name = (
-        data._others[spare_column(data, name)],
-        name.replace("/", "_"),
-    )  # which NetCDF forbids
+def as_numbers(data: Observations, name: str) -> Floats | None:
+    """Return a column as numbers, with NaN where it is missing, or None if it is of words."""
+    cells = data._others[spare_column(data, name)]
     if cells.dtype.kind in "fiub":
-        return {name: np.where(np.isinf(cells), np.nan, cells.astype(float))}
+        return np.where(np.isinf(cells), np.nan, cells.astype(float))
     is_given = ~np.array([is_missing(cell) for cell in cells])
     is_numeric = np.array([is_number(cell) for cell in cells])
-    if 2 * is_numeric.sum() > is_given.sum():
-        row = int(np.argmax(is_given & ~is_numeric))
-        if is_given[row] and not is_numeric[row]:
-            raise DataError(
-                f"The covariate {name!r} is {cells[row]!r} in {data._row_name(row)}, among "
-                "numbers. Correct it, or write all of the column as words."
-            )
-        return {name: np.where(is_given, [_number(x, name) for x in cells], np.nan)}
+    if 2 * is_numeric.sum() <= is_given.sum():
+        return None
+    for row in np.flatnonzero(is_given & ~is_numeric)[:1]:
+        raise DataError(
+            f"The covariate {name!r} is {cells[row]!r} in {data._row_name(row)}, among "
+            "numbers. Correct it, or write all of the column as words."
+        )
+    return np.array([_number(cell, name) for cell in cells])
+
+
+def _coded(data: Observations, column: str, used: np.ndarray) -> dict[str, Floats]:
+    """Return a column as numbers, or as an indicator of each kind but the first of those used."""
+    name = column.replace("/", "_")  # which NetCDF forbids
+    if (numbers := as_numbers(data, column)) is not None:
+        return {name: numbers}
+    cells = data._others[spare_column(data, column)]
+    is_given = ~np.array([is_missing(cell) for cell in cells])
     written = texts(cells)
     kinds = sorted(set(written[used][is_given[used]]))
     if len(kinds) < 2:

@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from bayes_ss._errors import DataError, check_choice
+from bayes_ss.spec.known_errors import UNKNOWN_ERROR
 from bayes_ss.spec.observation import OBSERVATIONS, SHARED_ERROR, Observation
 from bayes_ss.spec.parameters import REAL, START, Parameter
 from bayes_ss.spec.priors import Tensor, Values
@@ -60,6 +61,7 @@ class Model:
     _implied: ClassVar[Mapping[str, float]] = {}  # what makes it a submodel of its parent
     _is_linear: ClassVar[bool] = True  # one population, with a linear transition
     _whole_steps: bool = False
+    _chooses_observation: bool = False  # once it meets its data, since none was given
     _has_stationary_law: ClassVar[bool] = False
     _starts_at_first_count: ClassVar[bool] = False
 
@@ -92,7 +94,7 @@ class Model:
         self.stationary = bool(stationary)
         self.fixed: dict[str, float] = {}
         for name, value in fixed.items():
-            if not self.terms.may_have(name):
+            if not self._may_have(name):
                 check_choice(f"parameter of {self.name}", name, self.parameters)
             self.fixed[name] = self.quantities.get(name, Parameter(name, REAL, "")).check(value)
             if math.isinf(self.fixed[name]):
@@ -180,6 +182,10 @@ class Model:
     @property
     def _is_noiseless(self) -> bool:
         return self._constants.get(self._process_variance) == 0 == self._constants.get("tau2")
+
+    def _may_have(self, name: str) -> bool:
+        """Tell whether a name may be that of a parameter which depends on the data."""
+        return name == UNKNOWN_ERROR.name or self.terms.may_have(name)
 
     def _is_anchored(self, name: str) -> bool:
         """Tell whether a mean stays near its anchor. An equilibrium not yet reached need not."""

@@ -11,7 +11,7 @@ from bayes_ss._errors import DataError
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.parameters import POSITIVE, Parameter
 from bayes_ss.spec.priors import Tensor, Values, exponential_prior
-from bayes_ss.spec.tweedie import Tweedie
+from bayes_ss.spec.tweedie import Tweedie, per_draw
 
 # The degrees of freedom of Student's errors. A short series cannot tell them, and 4 is usual.
 DEGREES = 4.0
@@ -131,7 +131,7 @@ class _Poisson:
                 "count. Use a shorter time or a smaller trend or variance."
             )
         mean = effort * np.exp(paths[:, index])
-        dispersion = np.reshape(values.get("dispersion", 0.0), (-1, 1))
+        dispersion = per_draw(values.get("dispersion", 0.0))
         if dispersion.all():
             mean *= rng.gamma(1 / dispersion, dispersion, mean.shape)
         return rng.poisson(mean).astype(float)

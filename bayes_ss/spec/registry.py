@@ -57,6 +57,8 @@ def as_model(
         if isinstance(found, CustomModel):
             raise DataError("To change what your own model fixes or observes, edit it.")
         own = {name: getattr(found, name) for name in given} | found._options
+        if found._chooses_observation:
+            del own["observation"]
         options = own | ({"stationary": None} if isinstance(found, Joint) else {}) | options
         found, fixed, terms = (
             type(found),
@@ -70,7 +72,7 @@ def as_model(
                 f"Unknown model {name!r}. Choose from: {', '.join(MODELS)}, or a .py file."
             )
         found = MODELS[name]
-    if terms and not found._is_linear:
+    if terms and not (found._is_linear or found is Scheme):
         raise DataError(
             f"{found.name} cannot take {', '.join(terms)}, which needs a linear model of one "
             "population. Use egss, gss or ouss, or write a model file."
@@ -83,11 +85,9 @@ def as_model(
     return found(fixed=fixed, **options | structure, **terms)
 
 
-def scheme(
-    combine: str, weight: str | None, group: str | None, observation: str = "lognormal"
-) -> Model:
-    """Return the model of an index."""
-    return Scheme(combine, weight, group, observation=observation)
+def scheme(combine: str, weight: str | None, group: str | None, **options: Any) -> Model:
+    """Return the model of an index, with any options of `as_model`."""
+    return as_model(Scheme(combine, weight, group), **options)
 
 
 def is_unaltered(model: Model) -> bool:

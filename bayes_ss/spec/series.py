@@ -92,7 +92,8 @@ def prepare(model: Model, data: Observations) -> Series:
 def check_estimable(model: Model, data: Observations, series: "Series | Floats") -> None:
     """Refuse data that are too few, or too uniform, to estimate the free parameters."""
     rows = (series.y if isinstance(series, Series) else series).size
-    lost, of_rows = len(data) - rows, ("tau2", "omega2", "dispersion", "phi", "power", "detection")
+    lost = len(data) - rows
+    of_rows = ("tau2", "tau2_unknown", "omega2", "dispersion", "phi", "power", "detection")
     rows_needed = len(model.free) + 1
     of_times = sum(variable_name(name) not in of_rows for name in model.free)
     times_needed = max(of_times + 1 + (lost > 0), 2)

@@ -12,6 +12,7 @@ from bayes_ss.data.observations import Observations
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.kernels.vector.filtering import System, filter_each, lower_roots
 from bayes_ss.spec.covariates import Covariates, with_terms
+from bayes_ss.spec.known_errors import UNKNOWN_ERROR, KnownErrors, by_draw, check_law
 from bayes_ss.spec.model import Matrix, Model, Vector, observer
 from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.series import gaps_between, prepare, survey_schedule
@@ -57,10 +58,19 @@ class Design:
         return np.searchsorted(self.time_index, np.arange(self.times.size + 1))
 
     @cached_property
+    def known_errors(self) -> KnownErrors:
+        """Those of every row of the data."""
+        return KnownErrors.of(self.data)
+
+    @cached_property
+    def row_errors(self) -> KnownErrors:
+        """Those of its own rows."""
+        return self.known_errors.take(self.rows)
+
+    @property
     def known(self) -> Floats:
         """The known error variance of each row."""
-        errors = self.data.se_log
-        return np.zeros(self.rows.size) if errors is None else errors[self.rows] ** 2
+        return self.row_errors.variance
 
     @cached_property
     def steps(self) -> tuple[Floats, Floats, dict[str, Floats]]:
@@ -87,7 +97,9 @@ class Design:
         """Return the law of the first state."""
         mean, covariance = self.model._first(values, xp)
         if self.model._starts_at_first_count:  # the count less its terms, and with its error
-            known = 0.0 if self.data.se_log is None else self.data.se_log[0] ** 2
+            known = self.known_errors.variance[0]
+            if self.known_errors.is_unknown[0]:
+                known = values[UNKNOWN_ERROR.name]
             return [mean[0] - self.offset(values, np.zeros(1, int))], [[known]]
         return mean, covariance
 
@@ -117,7 +129,11 @@ class Design:
 
     def error(self, values: Values) -> Tensor:
         """Return the error variance of each log abundance. Counts have their own."""
-        return values.get("tau2", 0.0) + self.known
+        return self.row_errors.log_variance(values.get("tau2", 0.0), values)
+
+    def of_counts(self, values: Values) -> Values:
+        """Return the values that a law of counts reads, with any known errors in each row's."""
+        return self.row_errors.for_counts(values)
 
     def system(self, values: Values, y: Tensor, draws: int = 1, columns: int = 1) -> System:
         """Return a batch. Values are numbers, or broadcast to the shape (draw, column, 1)."""
@@ -160,14 +176,15 @@ class Design:
     def draw_counts(self, draws: Values, signal: Floats, rng: np.random.Generator) -> Floats:
         """Draw each row about its log mean per unit of effort."""
         rows, effort = np.arange(self.rows.size), self.data.effort[self.rows]
-        return observer(self.model).draw(draws, signal, rows, effort, rng)
+        values = self.of_counts(by_draw(draws))
+        return observer(self.model).draw(values, signal, rows, effort, rng)
 
 
 def design_of(model: Model, data: Observations) -> tuple[Design, Floats]:
     """Check a model against its data. Return its design, and what is observed in its rows."""
     check_linear(model, data)
     series = prepare(model, data)
-    model, covariates = with_terms(model, data)
+    model, covariates = with_terms(model, data, others=KnownErrors.of(data).parameters)
     schedule = survey_schedule(model, data)
     times = filled_in(model, covariates, schedule[schedule <= data.times[-1]])
     rows = np.arange(len(data) - series.y.size, len(data))
@@ -191,11 +208,8 @@ def check_linear(model: Model, data: Observations | None = None) -> None:
         )
     if model.shared_error:
         raise DataError("Only the five plain models, without known errors, have a shared error.")
-    if has_errors and observer(model).counts:
-        raise DataError(
-            f"Known errors are for estimates, and {model.observation} observation has an error of "
-            "its own. Leave out one or the other."
-        )
+    if data is not None:
+        check_law(model.observation, data)
 
 
 def as_batch(draws: Values) -> tuple[dict[str, Floats], int]:

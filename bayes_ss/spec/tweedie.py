@@ -54,7 +54,7 @@ class Tweedie:
         rng: np.random.Generator,
     ) -> Floats:
         """Draw the rows at the indexed times of each path."""
-        phi, power = (np.reshape(values[name], (-1, 1)) for name in ("phi", "power"))
+        phi, power = (per_draw(values[name]) for name in ("phi", "power"))
         return draw_tweedie(effort * np.exp(paths[:, index]), phi, power, rng)
 
     def expansion(self, values: Values, y: Floats, log_mean: Floats) -> tuple[Floats, ...]:
@@ -67,11 +67,15 @@ class Tweedie:
 
     def constant(self, values: Values, y: Floats) -> Floats:
         """Return the rest of the log-density."""
-        phi, power = np.broadcast_arrays(values["phi"], values["power"])
-        sums = log_series_each(
-            np.array(y, float), *(np.array(x, float).ravel() for x in (phi, power))
-        )
-        return sums.reshape(*phi.shape[:-1], -1)
+        phi = np.broadcast_arrays(values["phi"], values["power"], y)[0]
+        phis = np.array(phi, float).reshape(math.prod(phi.shape[:-1]), y.size)
+        powers = np.resize(np.asarray(values["power"], float), len(phis))
+        return log_series_each(np.array(y, float), phis, powers).reshape(phi.shape)
+
+
+def per_draw(value: Tensor) -> Floats:
+    """Give a number, or one for each draw, a last axis of rows. One that has it is left alone."""
+    return np.asarray(value if np.ndim(value) == 2 else np.reshape(value, (-1, 1)))
 
 
 def draw_tweedie(mean: Floats, phi: Floats, power: Floats, rng: np.random.Generator) -> Floats:

@@ -14,8 +14,8 @@ from bayes_ss.analysis.outlook.averaging import Average, Calibration, average_of
 from bayes_ss.data.observations import Observations
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
-from bayes_ss.engines.paths import Paths, evenly, with_total
-from bayes_ss.inference.ensemble import Ensemble
+from bayes_ss.engines.paths import Paths, evenly
+from bayes_ss.inference.ensemble import Ensemble, counts_with_total
 from bayes_ss.inference.maximum import fit_maximum
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.registry import as_model
@@ -33,9 +33,11 @@ class Apart(NamedTuple):
     @classmethod
     def of(cls, history: Ensemble) -> "Apart":
         """Fit the average to plausible paths of each."""
-        *units, total = np.moveaxis(with_total(history.paths.states), -1, 0)
+        paths = history.paths
+        units = np.moveaxis(paths.states, -1, 0) if history.engine.units else []
         futures = [_along(history, each, _HISTORIES_OF_UNIT) for each in units]
-        return cls(history, [*futures, _along(history, total, _HISTORIES_OF_TOTAL)])
+        total = _along(history, paths.whole.states[..., 0], _HISTORIES_OF_TOTAL)
+        return cls(history, [*futures, total])
 
     @property
     def engine(self) -> Engine:
@@ -67,14 +69,10 @@ class Apart(NamedTuple):
 
     def surveys(self, elapsed: Floats, rng: np.random.Generator) -> Iterator[tuple[Floats, Floats]]:
         """Yield the states, and counts of them by the series' own observation model."""
-        units = self.history.paths.states.shape[-1]
         for pairs in zip(*(each.surveys(elapsed, rng) for each in self.futures), strict=True):
             states = _side_by_side([each for each, _ in pairs])
-            paths, own = self.history.paths.resized(len(states)), states[:, :units]
-            with np.errstate(over="ignore", invalid="ignore"):
-                counts = self.engine.observe(paths, own, rng)
-                total = counts.sum(axis=1) * np.exp(states[:, -1] - with_total(own)[:, -1])
-            yield states, np.c_[counts, total][:, : states.shape[1]]
+            paths = self.history.paths.resized(len(states))
+            yield states, counts_with_total(self.engine, paths, states, rng)
 
     def passage(self, thresholds: Floats, elapsed: Floats, rng: np.random.Generator) -> Floats:
         """Return the chance of having been at log thresholds, as (draw, time, unit and total)."""

@@ -25,7 +25,8 @@ from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import steps_at, with_derived
 from bayes_ss.spec.registry import as_model
 
-_PROCESS_VARIANCES, _ERROR_VARIANCES = ("sigma2", "beta2"), ("tau2", "dispersion")
+_PROCESS_VARIANCES = ("sigma2", "beta2")
+_ERROR_VARIANCES = ("tau2", "tau2_unknown", "dispersion")
 _DRAWS_OF_RISK = 500
 
 

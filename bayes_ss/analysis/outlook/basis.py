@@ -1,6 +1,6 @@
 """What a forecast or a risk rests on: one fit, or the average over models."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from bayes_ss.analysis.diagnosis.checks import cautions_of
 from bayes_ss.analysis.outlook.apart import Apart
 from bayes_ss.analysis.outlook.averaging import Average, Calibration, average_of
 from bayes_ss.analysis.trend.defaults import answering_fit
+from bayes_ss.analysis.trend.support import period_cautions
 from bayes_ss.data.reading import Source
 from bayes_ss.inference.ensemble import Ensemble, ensemble_of
 from bayes_ss.inference.flags import FLAGS
@@ -27,11 +28,16 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(
-        cls, source: Source | Fit | Answer, observation: str | None, terms: Terms | None = None
+        cls,
+        source: Source | Fit | Answer,
+        observation: str | None,
+        terms: Terms | None = None,
+        populations: Any = None,
     ) -> "Basis":
-        """Take a fit as it is, and data as a call for the average."""
-        fit, notes = answering_fit(source, observation, terms or Terms())
-        return cls(fit, not isinstance(source, Fit | Answer), notes)
+        """Take a fit as it is, and data as a call for the average. A grouping names a model."""
+        fit, notes = answering_fit(source, observation, terms or Terms(), populations)
+        is_named = isinstance(source, Fit | Answer) or populations not in (None, "each")
+        return cls(fit, not is_named, notes)
 
     def outlook(self, times: ArrayLike = ()) -> Outlook:
         """Draw the paths, through any times besides the schedule."""
@@ -44,7 +50,12 @@ class Basis(NamedTuple):
             return ensemble_of(fit, times)  # a path by itself does not tell what those will do
         return kept(fit, label, lambda: Apart.of(ensemble_of(fit, times)))
 
-    def cautions(self, outlook: Outlook, level: float) -> dict[str, str]:
-        """Return the sentence of each flag that bears on an outlook."""
+    def cautions(
+        self, outlook: Outlook, level: float, since: float | None = None
+    ) -> dict[str, str]:
+        """Return the sentence of each flag that bears on an outlook, or a change since a time."""
         found = {x: FLAGS[x] for x in outlook.flags} | cautions_of(self.fit, level) | self.notes
+        first, last = self.fit.data.times[[0, -1]]
+        start = last if since is None else max(since, first)
+        found |= period_cautions(engine_of(self.fit), outlook.history.paths, start, last, level)
         return {name: x for name, x in found.items() if name not in outlook.allows_for}

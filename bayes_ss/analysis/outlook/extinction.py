@@ -1,6 +1,7 @@
 """How likely the population is to fall to a threshold."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
 from bayes_ss.data.observations import is_fractional, with_labels
 from bayes_ss.data.reading import Source
 from bayes_ss.engines.choice import bind
-from bayes_ss.engines.paths import median_and_limits, with_total
+from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import Ensemble, ensemble_of, times_ahead, weighed_ensemble
@@ -91,6 +92,7 @@ def risk(
     generation_length: float | None = None,
     site_threshold: float | None = None,
     observation: str | None = None,
+    populations: Any = None,
     level: float = 0.95,
     seed: Seed = None,
 ) -> Risk:
@@ -113,7 +115,7 @@ def risk(
     site_threshold : float, optional
         The abundance of each site by itself. The default is any `threshold` that is given;
         without one, and for the populations of `joint`, it is a fifth of each one's own.
-    observation : str, optional
+    observation, populations : optional
         For data, as in `trend`.
     level : float
     seed : int or numpy.random.Generator, optional
@@ -129,14 +131,14 @@ def risk(
     0.3
     """
     check_level(level)
-    basis = Basis.of(fit, observation)
+    basis = Basis.of(fit, observation, populations=populations)
     return risk_from(basis, threshold, horizon, generation_length, site_threshold, level, seed)
 
 
 def default_threshold(fit: Fit, unit: int = -1) -> float:
     """Return a fifth of the present abundance to two figures, but never under one animal."""
     data, paths = fit.data, ensemble_of(fit).paths
-    fifth = float(f"{0.2 * np.exp(np.median(with_total(paths.states[:, -1])[:, unit])):.2g}")
+    fifth = float(f"{0.2 * np.exp(np.median(paths.last_with_total()[:, unit])):.2g}")
     return fifth if is_fractional(data.abundance).any() else max(fifth, 1 / float(data.effort[-1]))
 
 
@@ -213,7 +215,7 @@ def risk_from(
     by_unit = chances_of(basis, outlook, [*own.values(), threshold], elapsed, level, rng)
     below = np.mean(outlook.resized(4000).totals(np.array([last]), rng) <= np.log(threshold))
     cautions = {"already_below": FLAGS["already_below"]} if below > 0.5 else {}
-    cautions |= basis.cautions(outlook, level)
+    cautions |= basis.cautions(outlook, level, windows.past.start if windows else None)
     summary = {name: each[:, -1] for name, each in by_unit.items()}
     mean, at_sites = summary["mean"], {name: each[-1, :-1] for name, each in by_unit.items()}
     curve = pd.DataFrame({"time": last + elapsed, **summary, "first": np.diff(mean, prepend=0)})

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ def forecast(
     *,
     steps: int | None = None,
     observation: str | None = None,
+    populations: Any = None,
     level: float = 0.95,
     seed: Seed = None,
 ) -> pd.DataFrame:
@@ -42,7 +44,7 @@ def forecast(
         The last time to forecast.
     steps : int, optional
         Or the number of steps, each of the usual time between surveys. The default is 10.
-    observation : str, optional
+    observation, populations : optional
         For data, as in `trend`.
     level : float
     seed : int or numpy.random.Generator, optional
@@ -63,7 +65,9 @@ def forecast(
     [1996.0, 1997.0, 1998.0]
     """
     check_level(level)
-    return forecast_from(Basis.of(fit, observation), until, steps, level, seed)
+    return forecast_from(
+        Basis.of(fit, observation, populations=populations), until, steps, level, seed
+    )
 
 
 def forecast_from(

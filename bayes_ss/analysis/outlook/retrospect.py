@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from bayes_ss.analysis.trend.realised import period_of
 from bayes_ss.data.durations import year_length
 from bayes_ss.data.observations import up_to, with_labels
 from bayes_ss.data.reading import Source
-from bayes_ss.engines.paths import median_and_limits, with_total
+from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.fitting import refit
@@ -58,6 +59,7 @@ def retrospective(
     *,
     generation_length: float | None = None,
     observation: str | None = None,
+    populations: Any = None,
     level: float = 0.95,
 ) -> Retrospective:
     """Repeat an assessment without its last year, without its last two, and so on.
@@ -70,7 +72,7 @@ def retrospective(
         The most years to leave out. Times without a unit are taken as years.
     generation_length : float, optional
         Adds the decline of Red List criterion A2.
-    observation : str, optional
+    observation, populations : optional
         As in `trend`.
     level : float
 
@@ -85,7 +87,7 @@ def retrospective(
     """
     check_count("The number of years to leave out", leave_out)
     check_level(level)
-    whole = answering_fit(data, observation)[0]
+    whole = answering_fit(data, observation, populations=populations)[0]
     fits, failed, year = {0: whole}, {}, year_length(whole.data)
     with progress("Leaving out the last years", leave_out) as advance:
         for count in range(1, leave_out + 1):
@@ -122,7 +124,7 @@ def _earlier(whole: Fit, time: float) -> Fit:
 
 def _abundance(fit: Fit, level: float) -> pd.DataFrame:
     paths = ensemble_of(fit).paths
-    limits = np.quantile(with_total(paths.states)[..., -1], median_and_limits(level), axis=0)
+    limits = np.quantile(paths.whole.states[..., 0], median_and_limits(level), axis=0)
     columns = dict(zip(("estimate", "lower", "upper"), np.exp(limits), strict=True))
     return pd.DataFrame({"time": paths.times, **columns})
 

@@ -1,11 +1,13 @@
 """The model of a question that names none."""
 
 import contextlib
+from typing import Any
 
 import numpy as np
 
 from bayes_ss._errors import DataError
 from bayes_ss.analysis.diagnosis.checks import is_flagged
+from bayes_ss.analysis.trend.structure import joint_fit
 from bayes_ss.data.observations import Observations, is_fractional
 from bayes_ss.data.reading import Source, read
 from bayes_ss.data.series_set import SeriesSet
@@ -54,29 +56,40 @@ def estimated_observation(data: Observations) -> str:
 
 
 def answering_fit(
-    source: Source | Fit | Answer, observation: str | None, terms: Terms = _NO_TERMS
+    source: Source | Fit | Answer,
+    observation: str | None,
+    terms: Terms = _NO_TERMS,
+    populations: Any = None,
 ) -> tuple[Fit, dict[str, str]]:
     """Return the fit that was given, or else that of egss, with a sentence on any seasons."""
     source = source.fit if isinstance(source, Answer) else source
     if isinstance(source, Fit):
         if observation not in (None, engine_of(source).observation):
             raise DataError("A fit has its own observation model. Give its data instead.")
+        if populations is not None:
+            raise DataError("A fit has its own populations. Give its data instead.")
         return source, {}
     data = read(source)
-    plain = trend_fit(data, observation, terms)
+    plain = trend_fit(data, observation, terms, populations)
     if not terms.season and is_flagged(plain, "seasonal"):
         for harmonics in (2, 1):
             with contextlib.suppress(DataError):  # too few times of the year for that many
-                seasonal = trend_fit(data, observation, terms._replace(season=harmonics))
+                seasonal = trend_fit(
+                    data, observation, terms._replace(season=harmonics), populations
+                )
                 return seasonal, {"seasonal": _SEASONAL}
     return plain, {}
 
 
-def trend_fit(data: Observations, observation: str | None = None, terms: Terms = _NO_TERMS) -> Fit:
+def trend_fit(
+    data: Observations,
+    observation: str | None = None,
+    terms: Terms = _NO_TERMS,
+    populations: Any = None,
+) -> Fit:
     """Fit egss, even to so few counts that only an average over its variances means anything.
 
-    Several series are each a population. A correlation would lend the boom of a tiny colony to a
-    large one that was not counted, so the past is told without it.
+    Several series are fitted by joint, by default as a population each.
     """
     if data.times.size < _FEWEST_TIMES:
         raise DataError(
@@ -87,10 +100,10 @@ def trend_fit(data: Observations, observation: str | None = None, terms: Terms =
         raise DataError("Every count is zero, so there is no abundance whose change could be told.")
     observation = observation or default_observation(data)
     if isinstance(data, SeriesSet):
-        # A sampled fit is too slow to repeat for the outlook, so it has the correlation already.
-        noise = "equal" if observation == "lognormal" else "correlated"
-        model = as_model("joint", observation=observation, noise=noise, **terms.given)
-        return fit(data, model, seed=1)
+        given = {} if populations is None else {"populations": populations}
+        return joint_fit(data, observation, terms.given | given)
+    if populations is not None:
+        raise DataError("populations concerns several series. Read the data with series=.")
     engine = bind(as_model("egss", observation=observation, **terms.given), data)
     is_constant = np.ptp(data.abundance / data.effort) == 0 and not engine.has_counts
     is_few = len(data) <= len(engine.model.free) or data.times.size == _FEWEST_TIMES

@@ -1,28 +1,36 @@
 """One index from many sites or species."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy
 
 from bayes_ss._errors import DataError, check_level
-from bayes_ss.analysis.trend.defaults import default_observation
+from bayes_ss.analysis.trend.presence import presence_of
 from bayes_ss.analysis.trend.realised import Estimate, Period, periods_by_unit
 from bayes_ss.analysis.trend.trends import Trend, trend_from
+from bayes_ss.analysis.trend.trim import SiteTable, Trim, trim_totals
 from bayes_ss.data.durations import year_length
-from bayes_ss.data.observations import Observations, is_fractional, with_labels
+from bayes_ss.data.observations import Observations, with_labels
 from bayes_ss.data.reading import Source, read_series
+from bayes_ss.data.table import brief
 from bayes_ss.data.time_labels import Time, label_at, time_of
 from bayes_ss.data.trim import trim_of
 from bayes_ss.engines.paths import Paths, median_and_limits
+from bayes_ss.engines.scheme.table import SchemeTable
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.fitting import fit
+from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Answer, Fit, engine_of, kept, values_of
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.registry import scheme
+from bayes_ss.spec.terms import Columns
+
+Base: TypeAlias = Time | Sequence[Time] | None
 
 _STRONG = 0.05  # a year, as in TRIM
 
@@ -43,17 +51,24 @@ class Index(Trend, Answer):
     ----------
     table : pandas.DataFrame
         For each `time`: the index as `estimate`, `lower` and `upper`, which is 1 at the base; the
-        `total`, or geometric mean, with `total_lower` and `total_upper`; and the number of series
-        that were `counted`.
+        `total`, or geometric mean, with `total_lower` and `total_upper`; the number of series
+        that were `counted`; and the `counted_share` of the whole that was in those.
     trend_class : str
         TRIM's class: "strong increase", "moderate increase", "stable", "uncertain", "moderate
         decrease" or "strong decrease".
-    base : float
-        The time at which the index is 1.
+    base, base_end : float
+        The time at which the index is 1, or the period over which its mean is.
+    trim : Trim or None
+        TRIM's index of the same table. A geometric mean has none, nor does a table whose series
+        do not link all its times.
+    detection : pandas.DataFrame or None
+        For each `column` of detection, its `form`, and what a `value` of it multiplies a count by,
+        as `estimate`, `lower` and `upper`.
     series : pandas.DataFrame
         For each site or species: its `weight` and any `group`, the `times` that it was counted, its
-        mean `abundance`, its `realised` trend over all times, and the `departure` of that from the
-        common path's, both with `_lower` and `_upper`. A series of zeros has no trend.
+        mean `abundance` then, its `realised` trend over all times, and the `departure` of that from
+        the common path's, both with `_lower` and `_upper`. A series of zeros has no trend.
+        Nor does the trend mean much for one that has the time of an `arrival` or a `loss`.
     groups : pandas.DataFrame or None
         For each group, the columns of `Trend.by_unit`, its number of `series` and `trend_class`.
     group_table : pandas.DataFrame or None
@@ -69,6 +84,9 @@ class Index(Trend, Answer):
     groups: pd.DataFrame | None = None
     group_table: pd.DataFrame | None = None
     group_test: GroupTest | None = None
+    base_end: float = 0.0
+    trim: Trim | None = None
+    detection: pd.DataFrame | None = None
 
     def to_frame(self, by_group: bool = False) -> pd.DataFrame:
         """Return the index and its errors, as a table that `trend`, `joint` or `index` can read.
@@ -100,7 +118,8 @@ class Index(Trend, Answer):
         means = centred.mean(axis=0)
         found = {"series": shown["group"]} if by_group else {}
         found[self.fit.data.unit or "time"] = shown["time"]
-        relative = np.exp(means - means[np.searchsorted(paths.times, self.base)])
+        is_base = (paths.times >= self.base) & (paths.times <= self.base_end)
+        relative = np.exp(means) / np.exp(means[is_base]).mean(axis=0)
         for name, x in (("abundance", relative), ("se_log", errors * np.maximum(excess, 1) ** 0.5)):
             found[name] = np.where(shown["counted"] > 0, x.T.ravel(), np.nan)
         return pd.DataFrame(found)
@@ -113,7 +132,8 @@ def index(
     combine: str = "sum",
     weight: str | None = None,
     group: str | None = None,
-    base: Time | None = None,
+    detection: Columns = None,
+    base: Base = None,
     start: Time | None = None,
     end: Time | None = None,
     observation: str | None = None,
@@ -123,8 +143,9 @@ def index(
 ) -> Index:
     """Combine the counts of many sites, or many species, into one yearly index.
 
-    Gaps are filled by the model `Scheme`, and the intervals average over its variances. Repeated
-    calls give the same numbers.
+    The model `Scheme` takes the error out of the counts. Where a series was not counted it keeps
+    its share of a total, and a geometric mean averages the changes of the species that are present.
+    Repeated calls give the same numbers.
 
     Parameters
     ----------
@@ -135,19 +156,24 @@ def index(
     combine : {"sum", "geometric"}
         The total of sites, or the geometric mean of species.
     weight, group : str, optional
-        The columns of each series' weight, and of its group, such as a habitat.
-    base : float, str or date, optional
-        The time at which the index is 1. The default is the first.
+        The columns of each series' weight, and of its group, such as a habitat. As in TRIM,
+        both may change with time.
+    detection : str or list of str, optional
+        Columns that act on the counts and not on abundance, such as the method, the observer or
+        the week of the season. Words have an effect for each kind, and numbers a smooth curve.
+    base : float, str, date or pair, optional
+        The time at which the index is 1, or the first and last of those whose mean is. The default
+        is the first time, or that of an arrival.
     start, end : float, str or date, optional
         The period of the realised trend, the change and the class.
     observation : {"negbin", "poisson", "lognormal", "tweedie"}, optional
-        The default is "negbin" for whole counts without known errors, "tweedie" for other amounts
-        with zeros, and otherwise "lognormal".
+        The default is "negbin" for whole counts, "tweedie" for other amounts with zeros, and
+        "lognormal" for the rest and for estimates that have known errors and no zero.
     fixed : mapping, optional
-        Values for variances of `Scheme`. With those of the sites at 0, it is TRIM's model 3.
+        Values for variances of `Scheme`.
     level : float
     **options
-        Any other arguments of `read`, such as `effort` or `se_log`.
+        Any other arguments of `read`, such as `effort`, `se_log` or `fill_zeros`.
 
     Returns
     -------
@@ -167,45 +193,84 @@ def index(
         weight = weight or ("weight" if trim.is_weighted else None)
     if isinstance(table, Observations) and (series or any(options.values())):
         raise DataError("These data have already been read, so they take no reading options.")
-    columns = scheme(combine, weight, group).columns or None
-    data = read_series(table, options | {"series": series, "covariates": columns})
-    model = scheme(combine, weight, group, observation or usual_observation(data))
+    model = scheme(combine, weight, group, observation=observation, detection=detection)
+    data = read_series(table, options | {"series": series, "covariates": model.columns or None})
     return index_from(fit(data, model, fixed=fixed), base, start, end, level)
 
 
-def usual_observation(data: Observations) -> str:
-    """Take whole numbers as counts even without a zero, since small ones are far from lognormal."""
-    are_counts = data.se_log is None and not is_fractional(data.abundance).any()
-    return "negbin" if are_counts else default_observation(data)
-
-
 def index_from(
-    fitted: Fit, base: Time | None, start: Time | None, end: Time | None, level: float
+    fitted: Fit, base: Base, start: Time | None, end: Time | None, level: float
 ) -> Index:
     """Do the work of `index`, given a fit."""
     engine, data = engine_of(fitted), fitted.data
-    if (members := engine.members) is None or fitted.method == "bayes":
+    if (scheme := engine.scheme) is None or fitted.method == "bayes":
         raise DataError("This needs a fit of the model index by map, or else a table of counts.")
-    times = engine.schedule
-    when = times[0] if base is None else time_of(data, base)
-    if abs(times - when).min() > 1e-9:
-        raise DataError(
-            f"The base must be one of the times, from {label_at(data, times[0])} to "
-            f"{label_at(data, times[-1])}."
-        )
+    times, counted = engine.schedule, scheme.layout.is_counted
+    is_base = _base_times(data, times, base)
     trend, paths = trend_from(fitted, {}, start, end, level, None), ensemble_of(fitted).paths
-    at, counted = int(abs(times - when).argmin()), engine.counted
     found = {each.name: getattr(trend, each.name) for each in fields(trend)}
-    table = _yearly(paths.states[..., 0], times, at, counted.sum(axis=0), level)
-    if "group" in members:
-        found |= _by_group(trend, paths, members["group"], counted, at)
+    table = _yearly(paths.states[..., 0], times, is_base, counted.sum(axis=0), level)
+    table["counted_share"] = paths.summaries["counted_share"]
+    if len(scheme.layout.groups) > 1:
+        found |= _by_group(trend, paths, scheme, is_base)
+    trim = _trim(trend, scheme, is_base) if scheme.is_total else None
+    is_withheld = "change_withheld" in trend.flags
+    if trim and not is_withheld and _are_apart(trend.realised, trim.realised):
+        found["flags"] = [*trend.flags, "disagrees_with_trim"]
+        found["cautions"] = trend.cautions | {"disagrees_with_trim": _why_apart(scheme)}
     return Index(
         **found,
         table=with_labels(table, data),
-        trend_class=trend_class(trend.realised, year_length(data)),
-        base=float(times[at]),
-        series=_by_series(members, paths.summaries["sites"], level),
+        trend_class="uncertain" if is_withheld else trend_class(trend.realised, year_length(data)),
+        base=float(times[is_base][0]),
+        base_end=float(times[is_base][-1]),
+        series=_by_series(scheme, paths.summaries["sites"], level),
+        trim=trim,
+        detection=scheme.detection(values_of(fitted), level),
     )
+
+
+def _base_times(data: Observations, times: Floats, base: Base) -> np.ndarray:
+    """Mark the times over which the index has the mean 1."""
+    ends: list[Any]
+    if base is None:
+        ends = [np.fmax(presence_of(data.time, data.abundance).arrival, times[0])]
+    elif isinstance(base, str):
+        years = re.fullmatch(r"\s*(\d{4})\s*[-\u2013]\s*(\d{4})\s*", base)
+        is_label = base.strip() in data.labels.values()  # such as the winter 2000-2001
+        ends = list(years.groups()) if years and not is_label else re.split(r"\.\.| to ", base)
+    else:
+        ends = list(base) if isinstance(base, Sequence) else [base]
+    wanted = [time_of(data, each) for each in ends]
+    is_time = all(abs(times - each).min() < 1e-9 for each in wanted)
+    if len(wanted) not in (1, 2) or not is_time or wanted[0] > wanted[-1]:
+        raise DataError(
+            f"The base must be one of the times, from {label_at(data, times[0])} to "
+            f"{label_at(data, times[-1])}, or a period from one of them to a later one."
+        )
+    return (times > wanted[0] - 1e-9) & (times < wanted[-1] + 1e-9)
+
+
+def _trim(trend: Trend, scheme: SchemeTable, is_base: np.ndarray) -> Trim | None:
+    layout, data = scheme.layout, trend.fit.data
+    table = SiteTable(layout.amounts, layout.exposure, layout.group_of, layout.weights)
+    totals = kept(trend.fit, "trim", lambda: trim_totals(layout.times, table))
+    if totals is None or not (period := totals.period(trend.start, trend.end, trend.level)):
+        return None
+    yearly = with_labels(totals.index(is_base, trend.level), data)
+    return Trim(yearly, *period, trend_class(period[0], year_length(data)))
+
+
+def _are_apart(ours: Estimate, theirs: Estimate) -> bool:
+    """Tell whether each trend is outside the other's interval."""
+    pairs = (ours, theirs), (theirs, ours)
+    return not any(other.lower <= one.estimate <= other.upper for one, other in pairs)
+
+
+def _why_apart(scheme: SchemeTable) -> str:
+    if columns := scheme.model.terms.detection:
+        return f"TRIM's trend differs, and makes no allowance for {brief(columns)}."
+    return FLAGS["disagrees_with_trim"]
 
 
 def trend_class(realised: Estimate, year: float) -> str:
@@ -217,18 +282,21 @@ def trend_class(realised: Estimate, year: float) -> str:
     return "stable" if lower > -_STRONG and upper < _STRONG else "uncertain"
 
 
-def _yearly(logs: Floats, times: Floats, base: int, counted: Floats, level: float) -> pd.DataFrame:
+def _yearly(
+    logs: Floats, times: Floats, is_base: np.ndarray, counted: Floats, level: float
+) -> pd.DataFrame:
+    base = np.logaddexp.reduce(logs[:, is_base], axis=1, keepdims=True) - np.log(is_base.sum())
     relative, total = (
-        np.exp(np.quantile(each, median_and_limits(level), axis=0))
-        for each in (logs - logs[:, [base]], logs)
+        np.exp(np.quantile(each, median_and_limits(level), axis=0)) for each in (logs - base, logs)
     )
     names = "estimate", "lower", "upper", "total", "total_lower", "total_upper"
     columns = dict(zip(names, (*relative, *total), strict=True))
     return pd.DataFrame({"time": times, **columns, "counted": counted})
 
 
-def _by_series(members: pd.DataFrame, summaries: Floats, level: float) -> pd.DataFrame:
-    table, reach = members.copy(), scipy.special.ndtri((1 + level) / 2)
+def _by_series(scheme: SchemeTable, summaries: Floats, level: float) -> pd.DataFrame:
+    layout = scheme.layout
+    table, reach = scheme.members, scipy.special.ndtri((1 + level) / 2)
     is_seen = table.pop("is_seen")
     table.loc[is_seen, "abundance"] = summaries[:, 0]
     for name, mean, square in zip(
@@ -237,24 +305,30 @@ def _by_series(members: pd.DataFrame, summaries: Floats, level: float) -> pd.Dat
         sd = np.sqrt(np.maximum(square - mean**2, 0))  # a difference of equals may round below 0
         for part, side in (("", 0), ("_lower", -1), ("_upper", 1)):
             table.loc[is_seen, name + part] = mean + side * reach * sd
+    rows = zip(layout.is_counted, layout.amounts, strict=True)
+    seen = [
+        presence_of(layout.times[is_counted], counts[is_counted]) for is_counted, counts in rows
+    ]
+    table = table.assign(arrival=[x.arrival for x in seen], loss=[x.loss for x in seen])
     return table.fillna({"abundance": 0.0})
 
 
 def _by_group(
-    trend: Trend, paths: Paths, group_of: pd.Series, counted: np.ndarray, base: int
+    trend: Trend, paths: Paths, scheme: SchemeTable, is_base: np.ndarray
 ) -> dict[str, Any]:
-    names, times, data = sorted(set(group_of)), paths.times, trend.fit.data
+    layout, times, data = scheme.layout, paths.times, trend.fit.data
     own = Paths({}, times, paths.summaries["groups"])
-    whole = Period(trend.start, trend.end, trend.realised, trend.change)
-    table = periods_by_unit(own, times, {"": whole, "recent_": trend.recent}, trend.level)
-    table = table.set_axis(pd.Index(names, name="group")).assign(series=group_of.value_counts())
+    cells = [layout.is_counted & (layout.group_of == i) for i in range(len(layout.groups))]
+    seen = [presence_of(times[np.nonzero(x)[1]], layout.amounts[x]) for x in cells]
+    periods = {"": Period(trend.start, trend.end, trend.realised, trend.change)}
+    table = periods_by_unit(own, times, periods | {"recent_": trend.recent}, trend.level, seen)
+    table = table.set_axis(pd.Index(layout.groups, name="group"))
+    table["series"] = [each.any(axis=1).sum() for each in cells]
     slopes = table.filter(regex="^realised").to_numpy()
     table["trend_class"] = [trend_class(Estimate(*row), year_length(data)) for row in slopes]
     yearly = {
-        name: _yearly(
-            own.states[..., i], times, base, counted[group_of == name].sum(axis=0), trend.level
-        )
-        for i, name in enumerate(names)
+        name: _yearly(own.states[..., i], times, is_base, cells[i].sum(axis=0), trend.level)
+        for i, name in enumerate(layout.groups)
     }
     stacked = pd.concat(yearly, names=["group"]).reset_index(level=0).reset_index(drop=True)
     inside = np.r_[trend.start, times[(times > trend.start) & (times < trend.end)], trend.end]

@@ -1,12 +1,12 @@
 """What happened to the true abundance over a period."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_ss.engines.paths import Paths, median_and_limits, with_total
+from bayes_ss.analysis.trend.presence import Presence
+from bayes_ss.engines.paths import Paths, median_and_limits
 from bayes_ss.kernels.jit import Floats
 
 
@@ -45,7 +45,7 @@ def proportional(logs: Estimate) -> Estimate:
 def period_of(paths: Paths, schedule: Floats, start: float, end: float, level: float) -> Period:
     """Summarise the paths at two times and at the surveys' schedule between them."""
     times = np.r_[start, schedule[(schedule > start + 1e-9) & (schedule < end - 1e-9)], end]
-    totals, centred = with_total(paths.at(times))[..., -1], times - times.mean()
+    totals, centred = paths.whole.at(times)[..., 0], times - times.mean()
     return Period(
         float(start),
         float(end),
@@ -55,17 +55,26 @@ def period_of(paths: Paths, schedule: Floats, start: float, end: float, level: f
 
 
 def periods_by_unit(
-    paths: Paths, schedule: Floats, periods: dict[str, Period], level: float
+    paths: Paths, schedule: Floats, periods: dict[str, Period], level: float, seen: list[Presence]
 ) -> pd.DataFrame:
-    """Tabulate some periods for each unit by itself. Their names go before those of the columns."""
+    """Tabulate some periods for each unit by itself. Their names go before those of the columns.
+
+    Each is narrowed to the unit's own counts, where those reach into it.
+    """
     rows = []
-    for unit in range(paths.states.shape[-1]):
-        own, row = replace(paths, states=paths.states[..., [unit]]), dict[str, float]()
+    for unit, presence in enumerate(seen):
+        own, row = paths.of_unit(unit), dict[str, float]()
         for lead, period in periods.items():
-            found = period_of(own, schedule, period.start, period.end, level)
+            found = period_of(own, schedule, *presence.within(period.start, period.end), level)
             for name in ("realised", "change"):
                 columns = (lead + name + part for part in ("", "_lower", "_upper"))
                 row |= dict(zip(columns, getattr(found, name), strict=True))
+        whole = periods[""]
+        start, end = presence.within(whole.start, whole.end)
+        row |= {"start": start, "end": end, "last_counted": presence.last}
+        for name in ("arrival", "loss"):
+            time = getattr(presence, name)
+            row[name] = time if whole.start < time <= whole.end else np.nan
         rows.append(row)
     return pd.DataFrame(rows)
 
@@ -75,7 +84,7 @@ def since_peak(paths: Paths, schedule: Floats, whole: Period, level: float) -> P
     times = schedule[(schedule > whole.start) & (schedule < whole.end)]
     if not times.size:
         return None
-    peak = times[with_total(paths.at(times))[..., -1].mean(axis=0).argmax()]
+    peak = times[paths.whole.at(times)[..., 0].mean(axis=0).argmax()]
     fall = period_of(paths, schedule, peak, whole.end, level)
     is_hidden = 1 + fall.change.estimate < 0.67 * (1 + whole.change.estimate)
     return fall if is_hidden and fall.change.estimate < -0.3 and fall.change.upper < 0 else None

@@ -107,7 +107,9 @@ def state_table(fit: Fit, times: Floats, logs: Mapping[str, Floats]) -> pd.DataF
     if data.abundance.min() > 0 and (engine.relates_series or not engine.units):
         observed = np.exp(pd.Series(data.log_abundance - np.log(scale)).groupby(cells).mean())
     else:
-        observed = rows["count"].groupby(cells).sum() / rows["effort"].groupby(cells).sum()
+        observed = rows["count"].groupby(cells).sum() / rows["effort"].groupby(cells).sum(
+            min_count=1
+        )
     table = {engine.unit_name: np.repeat(engine.units, times.size)} if engine.units else {}
     table["time"] = np.tile(times, units)
     table["observed"] = observed.reindex(

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from bayes_ss._errors import DataError, check_level
 from bayes_ss.analysis.diagnosis.checks import cautions_of
 from bayes_ss.analysis.trend.defaults import answering_fit, trend_fit
 from bayes_ss.analysis.trend.drift import AveragedDrift, averaged_drift
+from bayes_ss.analysis.trend.presence import presence_of
 from bayes_ss.analysis.trend.realised import (
     Estimate,
     Period,
@@ -22,12 +23,14 @@ from bayes_ss.analysis.trend.realised import (
     proportional,
     since_peak,
 )
+from bayes_ss.analysis.trend.support import period_cautions, supported_period
 from bayes_ss.data.durations import year_length
 from bayes_ss.data.observations import is_fractional
 from bayes_ss.data.reading import Source
 from bayes_ss.data.time_labels import Time, label_at, time_of
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.drift_interval import DriftInterval
+from bayes_ss.engines.paths import Paths
 from bayes_ss.inference.display import Readable, headline_of
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.fitting import fit
@@ -62,7 +65,13 @@ class Trend(Readable):
     change : Estimate
         Its proportional change from `start` to `end`, so that -0.5 is a halving.
     start, end : float
-        The period of `realised` and `change`.
+        The period of `realised` and `change`. After an arrival, it starts there.
+    arrival, loss : float or None
+        When the first were counted after none, and when the zeros that end the counts begin, if
+        that is within the period that was asked for.
+    supported : Period or None
+        With the flag `change_withheld`, too little of a total was counted for `change` to mean
+        much, and no summary prints it. This is then the longest period that was well counted.
     recent : Period
         The `start`, `end`, `realised` and `change` of the series' last ten years.
     since_peak : Period or None
@@ -86,7 +95,8 @@ class Trend(Readable):
     by_unit : pandas.DataFrame or None
         With sites or populations, all the above concerns their total. This has each one's
         `realised`, `change`, `recent_realised` and `recent_change`, each with `_lower` and
-        `_upper`.
+        `_upper`. They run from its own `start` to its `end`, within its own counts where those
+        reach into the period. It also has when it was `last_counted`, and any `arrival` or `loss`.
     fit : Fit
         The fit that was given, or else that of egss or joint.
     """
@@ -108,6 +118,10 @@ class Trend(Readable):
     flags: list[str] = field(default_factory=list)
     cautions: dict[str, str] = field(default_factory=dict)
     by_unit: pd.DataFrame | None = None
+    # By keyword, so that the fields of Index keep their places.
+    arrival: float | None = field(default=None, kw_only=True)
+    loss: float | None = field(default=None, kw_only=True)
+    supported: Period | None = field(default=None, kw_only=True)
 
     @property
     def percent_per_time(self) -> Estimate:
@@ -129,6 +143,7 @@ def trend(
     observation: str | None = None,
     level: float = 0.95,
     negligible: float | None = None,
+    populations: Any = None,
 ) -> Trend:
     """Say how the true abundance changed, and estimate the drift behind that change.
 
@@ -149,6 +164,8 @@ def trend(
     negligible : float, optional
         The largest drift that would not matter, such as 0.02. It asks for an equivalence test,
         at the significance ``1 - level``.
+    populations : {"each", "one"}, mapping or list, optional
+        For several series, as in `Joint`. By default each is one, unless they hardly overlap.
 
     Returns
     -------
@@ -161,7 +178,8 @@ def trend(
     -0.5
     """
     check_level(level)
-    return trend_from(*answering_fit(data, observation), start, end, level, negligible)
+    fitted, notes = answering_fit(data, observation, populations=populations)
+    return trend_from(fitted, notes, start, end, level, negligible)
 
 
 def trend_from(
@@ -178,31 +196,45 @@ def trend_from(
             f"The equivalence test needs a positive rate, such as 0.02, and a level above 0.5, "
             f"not {negligible} and {level}."
         )
-    engine, (first, last) = engine_of(fitted), fitted.data.times[[0, -1]]
-    period, decade = _period(engine, start, end), 10 * year_length(fitted.data)
-    since = max(first, last - (round(decade) if engine.whole_steps else decade))
-    ensemble = ensemble_of(fitted, [*period, since])
-    whole = period_of(ensemble.paths, engine.schedule, *period, level)
-    cautions = {x: FLAGS[x] for x in ensemble.flags} | cautions_of(fitted, level) | cautions
+    engine, data = engine_of(fitted), fitted.data
+    asked, presence = _period(engine, start, end), presence_of(data.time, data.abundance)
+    decade = 10 * year_length(data)
+    since = presence.last - (round(decade) if engine.whole_steps else decade)
+    period, lately = presence.within(*asked), presence.within(since, presence.last)
+    _, paths, flags = ensemble_of(fitted, [*period, *lately])
+    whole, recent = (period_of(paths, engine.schedule, *each, level) for each in (period, lately))
+    cautions = {x: FLAGS[x] for x in flags} | cautions_of(fitted, level) | cautions
+    cautions |= period_cautions(engine, paths, *asked, level)
+    is_withheld = "change_withheld" in cautions
     interval, rows = drifts_of(fitted, level)
-    recent, by_unit = period_of(ensemble.paths, engine.schedule, since, last, level), None
-    if engine.units:
-        periods = {"": whole, "recent_": recent}
-        by_unit = periods_by_unit(ensemble.paths, engine.schedule, periods, level)
-        by_unit.index = pd.Index(engine.units, name=engine.unit_name)
+    arrival, loss = (x if asked[0] < x <= asked[1] else None for x in presence[2:])
     return Trend(
         *next(iter(rows.values())),
-        by_unit=by_unit,
+        by_unit=_by_unit(engine, paths, whole, recent, level),
         level=level,
         comparison=pd.DataFrame.from_dict(rows, orient="index", columns=list(Estimate._fields)),
         equivalence=None if negligible is None else _equivalence(interval, negligible, level),
         fit=fitted,
         **whole._asdict(),
         recent=recent,
-        since_peak=since_peak(ensemble.paths, engine.schedule, whole, level),
+        since_peak=None if is_withheld else since_peak(paths, engine.schedule, whole, level),
         flags=list(dict.fromkeys([*fitted.flags, *cautions])),
         cautions=cautions,
+        arrival=arrival,
+        loss=loss,
+        supported=supported_period(engine, paths, whole, level) if is_withheld else None,
     )
+
+
+def _by_unit(
+    engine: Engine, paths: Paths, whole: Period, recent: Period, level: float
+) -> pd.DataFrame | None:
+    if not engine.units:
+        return None
+    data, rows = engine.data, (engine.unit_index == unit for unit in range(len(engine.units)))
+    seen = [presence_of(data.time[own], data.abundance[own]) for own in rows]
+    table = periods_by_unit(paths, engine.schedule, {"": whole, "recent_": recent}, level, seen)
+    return table.set_axis(pd.Index(engine.units, name=engine.unit_name))
 
 
 def _period(engine: Engine, start: Time | None, end: Time | None) -> tuple[float, float]:

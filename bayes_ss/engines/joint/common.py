@@ -10,9 +10,11 @@ import numpy as np
 from bayes_ss._errors import DataError
 from bayes_ss.data.reading import Source, read_series
 from bayes_ss.data.series_set import SeriesSet
+from bayes_ss.engines.backcast import drift_of_total
 from bayes_ss.engines.passage import passage_at_steps
 from bayes_ss.engines.paths import Draws, Paths
 from bayes_ss.engines.surface import Mode
+from bayes_ss.engines.totals.units import coverage_of, held_at_shares, last_shares
 from bayes_ss.engines.vector.checks import check_separable
 from bayes_ss.engines.vector.common import VectorEngine
 from bayes_ss.kernels.jit import Floats, Integers
@@ -192,7 +194,38 @@ class JointEngine(VectorEngine):
         self, paths: Paths, thresholds: Floats, elapsed: Floats, rng: np.random.Generator
     ) -> Floats:
         """Look at the survey steps."""
-        return passage_at_steps(self.walk, paths, thresholds, elapsed, rng)
+        return passage_at_steps(self.walk_with_total, paths, thresholds, elapsed, rng)
+
+    def totalled(self, paths: Paths, rng: np.random.Generator) -> Paths:
+        """Also hold each population at its share outside its counts, and draw the total's drift.
+
+        Species that act on one another have no shares to keep.
+        """
+        layout = self.model.layout
+        if not self.units or any(on != of for on, of in layout.slopes):
+            return paths
+        paths = super().totalled(paths, rng)
+        paths = held_at_shares(paths, coverage_of(paths, self.unit_index, self.data.time))
+        if layout.slopes or (len(set(layout.drifts)) == 1 and not layout.is_pooled):
+            return paths
+        # What the terms added in the past is no part of a drift, since `walk` adds them again.
+        values = {name: x[:, None] for name, x in paths.values.items()}
+        of_terms = self.design.pushes(values, np.zeros(layout.size)).sum(axis=-2)
+        drift = drift_of_total(paths, rng)[0] - of_terms @ last_shares(paths) / np.ptp(paths.times)
+        return replace(paths, latent=paths.latent | {"drift_of_total": drift})
+
+    def growth_of_total(self, paths: Paths, states: Floats, elapsed: float) -> Floats:
+        """Average the random walks at the last shares, with the total's drift for their own."""
+        layout = self.model.layout
+        if layout.slopes:
+            return super().growth_of_total(paths, states, elapsed)
+        changes = states - paths.states[:, -1]
+        if "drift_of_total" in paths.latent:
+            drifts = matrices.vector_of(layout.drifts, paths.values)
+            if layout.is_pooled:
+                drifts = drifts + paths.latent["others"]
+            changes += (paths.latent["drift_of_total"][:, None] - drifts) * elapsed
+        return changes @ last_shares(paths)
 
     def _designed(self, model: Model, source: Source) -> tuple[JointDesign, Floats]:
         data = read_series(source, {"covariates": model.columns or None})
@@ -211,4 +244,4 @@ class JointEngine(VectorEngine):
         return 2 * size**2 * self.design.times.size + 4 * self.y.size
 
     def _rows_of_error(self, name: str) -> np.ndarray:
-        return np.array([x == name for x in self.model.layout.errors])[self.design.series_index]
+        return np.array([x == name for x in self.design.error_names])

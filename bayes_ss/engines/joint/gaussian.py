@@ -40,7 +40,7 @@ class JointGaussianEngine(JointEngine, GaussianEngine):
     @cached_property
     def spike(self) -> tuple[str, ...]:
         """The errors at whose 0 the likelihood may be infinite."""
-        return tuple(name for name in self.shapes if name in self.model.layout.errors)
+        return tuple(name for name in self.shapes if name in self.design.error_names)
 
     def why_not(self, method: str) -> str:
         """Explain what only one population has."""

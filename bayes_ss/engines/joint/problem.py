@@ -109,7 +109,7 @@ class Coordinates:
             for pair, name in pairs.items():
                 matrix[pair] = self.names.index(name)
         others = np.r_[self.places_of(["rho", "sigma2_trend"]), layout.start == "stationary"]
-        error_at = self.places_of(layout.errors)[design.series_index]
+        error_at = self.places_of(design.error_names)
         return Wiring(
             self.kind, self.unit, self.middle, noise_at, slope_at, error_at, others, design.lengths
         )

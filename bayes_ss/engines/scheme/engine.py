@@ -6,24 +6,26 @@ from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
-import pandas as pd
 
 from bayes_ss._errors import DataError
 from bayes_ss.data.reading import Source, read_series
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.engines.backcast import drift_and_noise
 from bayes_ss.engines.base import Engine, Residual, joined
-from bayes_ss.engines.paths import Draws, Mixture, Paths
-from bayes_ss.engines.scheme.drawing import draw_totals
+from bayes_ss.engines.paths import Draws, Mixture, Paths, evenly
+from bayes_ss.engines.scheme.drawing import draw_paths
 from bayes_ss.engines.scheme.laplace import Laplace
 from bayes_ss.engines.scheme.posterior import SchemePosterior
+from bayes_ss.engines.scheme.table import SchemeTable
+from bayes_ss.engines.scheme.wholes import Wholes
 from bayes_ss.engines.surface import Surface
+from bayes_ss.engines.totals.wander import DRAWS_TO_MEASURE
 from bayes_ss.kernels.jit import Floats
-from bayes_ss.spec.covariates import without_warnings_on
+from bayes_ss.spec.covariates import with_parameters, without_warnings_on
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.priors import Priors, Values
 from bayes_ss.spec.scheme.layout import layout_of
-from bayes_ss.spec.scheme.model import Scheme
+from bayes_ss.spec.scheme.model import POOLED_DETECTION, Scheme, with_observation
 from bayes_ss.spec.sizes import sizes_of
 
 if TYPE_CHECKING:
@@ -52,8 +54,13 @@ class SchemeEngine(Engine):
         )
         assert isinstance(model, Scheme)
         assert isinstance(data, SeriesSet)
-        self.model, self.data, self.constants = model, data, dict(model.fixed)
+        model = with_observation(model, data)
         self.layout = layout_of(model, data)
+        added, detection = self.layout.known.parameters, self.layout.detection
+        if detection is not None and detection.is_pooled.any():
+            added += (POOLED_DETECTION,)
+        model = with_parameters(model, added)
+        self.model, self.data, self.constants = model, data, dict(model.fixed)
         self.y, self.scales = self.layout.y, sizes_of(data).scales
         states = self.layout.sites.size * self.layout.times.size
         self.most_draws = int(np.clip(_STATES_DRAWN / states, *_DRAWS))
@@ -77,23 +84,10 @@ class SchemeEngine(Engine):
         count = len(self.data.series) if self.model.combine == "sum" else self.layout.sites.size
         return f"{'weighted ' * bool(self.model.weight)}{kind} of the {count:,} series"
 
-    @property
-    def members(self) -> pd.DataFrame:
-        """Each series' `weight`, any `group`, its `times`, and whether it ever `is_seen`."""
-        layout, names = self.layout, pd.Index(self.data.series, name="series")
-        table = pd.DataFrame({"weight": layout.weights}, names)
-        if self.model.group:
-            table["group"] = np.array(layout.groups, dtype=object)[layout.group_of]
-        is_seen = np.isin(np.arange(len(table)), layout.sites)
-        return table.assign(times=self.counted.sum(axis=1), is_seen=is_seen)
-
-    @property
-    def counted(self) -> np.ndarray:
-        """Whether each series was counted at each time."""
-        data, times = self.data, self.layout.times
-        found = np.zeros((len(data.series), times.size), bool)
-        found[data.series_index, np.searchsorted(times, data.time - 1e-9)] = True
-        return found
+    @cached_property
+    def scheme(self) -> SchemeTable:
+        """What an index tells of its table."""
+        return SchemeTable(self.model, self.data, self.layout, self.posterior)
 
     @cached_property
     def posterior(self) -> SchemePosterior:
@@ -108,7 +102,12 @@ class SchemeEngine(Engine):
         """Do nothing, since the layout has made every check."""
 
     def loglik(self, values: Values, kind: str = "ml") -> float:
-        """Return the likelihood with the levels and drifts integrated out, whatever the kind."""
+        """Return its one likelihood, in which the levels, drifts and effects are integrated out."""
+        if kind != "ml":
+            raise DataError(
+                f"An index has no likelihood {kind}. It has one, with its levels and drifts "
+                "integrated out, which is the default."
+            )
         return self.laplace.at(values).loglik
 
     def posterior_surface(self, priors: Priors) -> Surface:
@@ -136,12 +135,15 @@ class SchemeEngine(Engine):
         from bayes_ss.graph.targets import LatentTarget
 
         return LatentTarget(
-            lambda clones: self.pymc_model(form, priors, clones), self.variables(), ["X"]
+            lambda clones: self.pymc_model(form, priors, clones), self.variables(), ["X", "sites"]
         )
 
     def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
-        """Return the draws as they are."""
-        return {"posterior": run.posterior, "sample_stats": run.statistics}
+        """Return the draws, with the whole that the sites' states give as `X`."""
+        posterior = run.posterior
+        logs = self._of_sites(posterior, rng).states.reshape(posterior["X"].shape)
+        posterior = posterior.assign(X=posterior["X"].copy(data=logs))
+        return {"posterior": posterior, "sample_stats": run.statistics}
 
     def states(self, values: Values, times: Floats, kind: str) -> Mixture:
         """Return draws of the total given all the counts."""
@@ -155,16 +157,18 @@ class SchemeEngine(Engine):
     def paths(self, draws: Draws, times: Floats, rng: np.random.Generator) -> Paths:
         """Draw every site, and keep their total. Any other time lies on a line between two."""
         if self._drawn is None or self._drawn[0] is not draws:
-            self._drawn = draws, self._with_drift(self._totals(draws, rng), rng)
+            self._drawn = draws, self._with_drift(draw_paths(self.posterior, draws, rng), rng)
         return self._drawn[1]
 
     def posterior_paths(
         self, posterior: "xr.Dataset", times: Floats, rng: np.random.Generator
     ) -> Paths:
-        """Return the sampler's own paths."""
+        """Return the sampler's own paths. A fit that was saved without the sites has only `X`."""
         paths = Paths(
             self.draws_of(posterior), self.layout.times, joined(posterior["X"])[..., None]
         )
+        if "sites" in posterior:
+            paths = replace(paths, summaries=self._of_sites(posterior, rng).summaries)
         return self._with_drift(paths, rng)
 
     def walk(self, paths: Paths, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
@@ -181,7 +185,8 @@ class SchemeEngine(Engine):
     def residuals(self, values: Values, posterior: "xr.Dataset | None") -> list[Residual]:
         """Standardise the steps of one draw of the total, which is then a draw from the model."""
         one = {name: np.array([values[name]]) for name in self.model.parameters}
-        times, logs = self.layout.times, self._totals(one, np.random.default_rng(0)).states[0, :, 0]
+        times = self.layout.times
+        logs = draw_paths(self.posterior, one, np.random.default_rng(0)).states[0, :, 0]
         gaps = np.diff(times)
         expected = logs[:-1] + gaps * (logs[-1] - logs[0]) / gaps.sum()
         sd = np.sqrt(gaps * np.sum((logs[1:] - expected) ** 2 / gaps) / (gaps.size - 1))
@@ -196,18 +201,16 @@ class SchemeEngine(Engine):
         """Give the paths so much noise that one time says next to nothing about another."""
         loose = dict(values) | dict.fromkeys(("sigma2", "sigma2_group"), _LOOSE / self.layout.step)
         draws = {name: np.full(_DRAWS[0], loose[name]) for name in self.model.parameters}
-        return self._totals(draws, np.random.default_rng(0))
+        return draw_paths(self.posterior, draws, np.random.default_rng(0))
 
-    def _totals(self, draws: Draws, rng: np.random.Generator) -> Paths:
-        layout = self.layout
-        totals, common, summaries = draw_totals(self.laplace, self.posterior, draws, rng)
-        if self.model.combine == "sum":
-            states, groups = np.log(totals.sum(axis=-1)), np.log(totals)
-        else:
-            weights = np.bincount(layout.group_of[layout.sites], layout.weights[layout.sites])
-            states, groups = totals.sum(axis=-1) / weights.sum(), totals / weights
-        own = {"groups": groups, "common": common, "sites": summaries}
-        return Paths(draws, layout.times, states[..., None], summaries=own)
+    def _of_sites(self, posterior: "xr.Dataset", rng: np.random.Generator) -> Paths:
+        """Combine the sampler's draws of the sites."""
+        states = np.moveaxis(joined(posterior["sites"]), 0, -1).copy()
+        size, is_sum = states.shape[-1], self.model.combine == "sum"
+        few = states[..., evenly(size, DRAWS_TO_MEASURE)]
+        wholes = Wholes(self.layout, is_sum, states.mean(axis=-1), few, size, rng)
+        whole, groups = wholes.logs(states, slice(None))
+        return Paths({}, self.layout.times, whole[..., None], summaries=wholes.shares(groups))
 
     def _with_drift(self, paths: Paths, rng: np.random.Generator) -> Paths:
         mu, sigma2 = drift_and_noise(self, paths, rng)

@@ -19,6 +19,7 @@ from bayes_ss.spec.priors import Prior, Values
 _MOST_STEPS, _SETTLED, _LONGEST_MOVE, _STEP = 80, 2e-3, 1.5, 0.02
 # Nodes are as many as this much arithmetic allows. Much data need few, being nearly normal.
 _WORK, _NODES = 4e7, (16, 256)
+_WORK_OF_AN_ENTRY = 10  # of the sparse matrix of the covariates of detection
 _DEGREES = 6
 
 
@@ -77,6 +78,10 @@ class SchemePosterior:
             np.sum(np.diff(layout.cells.firsts) ** 3.0)
             + (layout.times.size * len(layout.groups)) ** 3
         )
+        if layout.detection is not None:
+            cost += (
+                layout.detection.is_pooled.size**3 + _WORK_OF_AN_ENTRY * layout.detection.matrix.nnz
+            )
         nodes = 2 ** round(math.log2(np.clip(_WORK / cost, *_NODES))) if count else 1
         uniforms = scipy.stats.qmc.Sobol(max(count, 1), seed=rng).random(nodes)[:, :count]
         # Where there are nodes to spare, they go into the long lower tail of a small variance.
@@ -136,24 +141,24 @@ class SchemePosterior:
                 "The counts are too sparse for an index: the abundances do not settle."
             )
         gradient = self._gradient(place, found)
-        root = self._curvature(place, gradient, found.states)
+        root = self._curvature(place, gradient, found.position)
         inverse = root @ root.T
         with progress("Searching for the maximum"):
             for _ in range(_MOST_STEPS):
                 step = inverse @ gradient
                 if step @ gradient < _SETTLED:
-                    return place, height, True, found.states
+                    return place, height, True, found.position
                 step /= max(abs(step).max() / _LONGEST_MOVE, 1)
                 for _ in range(10):
-                    reached, other = self._height(place + step, found.states, 1e-4)
+                    reached, other = self._height(place + step, found.position, 1e-4)
                     if other is not None and reached > height:
                         break
                     step /= 3
                 else:  # the rounding of the states can stop the line search at the top
-                    return place, height, bool(gradient @ inverse @ gradient < 0.2), found.states
+                    return place, height, bool(gradient @ inverse @ gradient < 0.2), found.position
                 place, height, found = place + step, reached, other
                 change, gradient = gradient, self._gradient(place, found)
                 if (curved := step @ (change := change - gradient)) > 0:
                     turn = np.eye(place.size) - np.outer(step, change) / curved
                     inverse = turn @ inverse @ turn.T + np.outer(step, step) / curved
-        return place, height, False, found.states
+        return place, height, False, found.position

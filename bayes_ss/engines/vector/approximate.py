@@ -17,6 +17,7 @@ from bayes_ss.engines.vector.means import Means, drawn
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import System, smooth_each
 from bayes_ss.kernels.vector.likelihood import regress_each
+from bayes_ss.spec.known_errors import by_draw
 from bayes_ss.spec.model import label, observer
 from bayes_ss.spec.priors import Priors, Values
 from bayes_ss.spec.series import rough_log_abundance
@@ -106,7 +107,8 @@ class ApproximateEngine(VectorEngine):
             states = np.tile(past._last_states(values, rng), (25, 1))
             signal, index = states - system.target[0, own, 0], np.arange(own.sum())
             if law.counts:
-                simulated = law.draw(values, signal, index, effort[own], rng).mean(axis=1)
+                of_rows = design.row_errors.take(np.flatnonzero(own)).for_counts(by_draw(values))
+                simulated = law.draw(of_rows, signal, index, effort[own], rng).mean(axis=1)
                 with np.errstate(divide="ignore"):
                     observed, sd = np.log(self.y[own].sum() / effort[own].sum()), states.std()
             else:

@@ -24,6 +24,7 @@ from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import System, smooth_each
 from bayes_ss.spec.covariates import without_warnings_on
 from bayes_ss.spec.evaluation import Evaluation, with_derived
+from bayes_ss.spec.known_errors import UNKNOWN_ERROR
 from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Priors, Tensor, Values, with_converted
@@ -80,7 +81,8 @@ class VectorEngine(Engine):
     @cached_property
     def spike(self) -> tuple[str, ...]:
         """The variance at whose 0 a mean can sit on the first count, if there is one."""
-        own = next((name for name in ("tau2", "phi") if name in self.shapes), None)
+        names = (UNKNOWN_ERROR.name,) if self.design.row_errors.is_unknown[0] else ("tau2", "phi")
+        own = next((name for name in names if name in self.shapes), None)
         if own is None or (not self.y.all() and self.has_counts):
             return ()
         system, design = self.design.batch(self.probes, 0.0), self.design
@@ -181,7 +183,8 @@ class VectorEngine(Engine):
 
     def guess(self, process: float, error: float = -3.0) -> dict[str, float]:
         """Return all but the means, with each variance some way below the top of its range."""
-        values, own = dict(self.constants), [each.name for each in observer(self.model).parameters]
+        values = dict(self.constants)
+        own = [each.name for each in (*observer(self.model).parameters, UNKNOWN_ERROR)]
         for name, axis in self.axes.items():
             is_size = self.priors[name].family == "Exponential" and name != "theta"
             place = axis.starts[1] + (error if name in own else process)
@@ -226,9 +229,9 @@ class VectorEngine(Engine):
 
     def observe(self, paths: Paths, states: Floats, rng: np.random.Generator) -> Floats:
         """Count without any effect of season or detection, and with the median known error."""
-        if self.design.known.any():
-            total = paths.values["tau2"] + np.median(self.design.known)
-            paths = replace(paths, values=paths.values | {"tau2": total})
+        if self.data.se_log is not None:
+            values = self.design.row_errors.for_one_count(paths.values, self.has_counts)
+            paths = replace(paths, values=dict(values))
         return super().observe(paths, states, rng)
 
     def passage(

@@ -82,7 +82,9 @@ class LaplaceEngine(ApproximateEngine):
     def _expanded(self, values: Values, signal: Floats) -> tuple[Floats, Floats]:
         law: Any = observer(self.model)
         log_effort = np.log(self.data.effort[self.design.rows])
-        _, slope, sharpness = law.expansion(values, self.y, signal + log_effort)
+        _, slope, sharpness = law.expansion(
+            self.design.of_counts(values), self.y, signal + log_effort
+        )
         # The weights correct for any curvature, and with almost none their terms would cancel.
         sharpness = np.maximum(sharpness, abs(slope) / _FURTHEST)
         return signal + slope / sharpness, 1 / sharpness
@@ -125,6 +127,8 @@ class LaplaceEngine(ApproximateEngine):
         away = perturbed_states(system, shocks, normals[1]) - mode
         states = np.concatenate([mode + away, mode - away], axis=-1)
         signals = states[:, design.time_index, 0] + offset[..., None]
+        values = design.of_counts(values)
+        by_copy = {name: x[..., None] for name, x in values.items()}
         exact = law.expansion(by_copy, self.y[:, None], signals + log_effort[:, None])[0]
         # The log of the Gaussian model's likelihood, over the density of its rows given each path.
         ratio = -0.5 * (np.log(variance / error) + innovation[..., 0] ** 2 / variance)

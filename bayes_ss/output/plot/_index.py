@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from bayes_ss.analysis.trend.indices import Index
-from bayes_ss.data.time_labels import label_at
 from bayes_ss.inference.result import engine_of
 from bayes_ss.output.blocks import percent
+from bayes_ss.output.index_summary import base_label, with_trends
 from bayes_ss.output.plot._style import (
     BLUE,
     GREEN,
@@ -26,7 +26,7 @@ from bayes_ss.output.plot._style import (
 
 
 def index(result: Index, ax: Axes | None = None) -> Axes:
-    """Plot the index with its interval, and that of any groups.
+    """Plot the index with its interval, and beside it TRIM's and that of any groups.
 
     Parameters
     ----------
@@ -62,7 +62,13 @@ def index(result: Index, ax: Axes | None = None) -> Axes:
     ax.fill_between(
         table["time"], table["lower"], table["upper"], color=BLUE, alpha=0.2, lw=0, label=band
     )
-    ax.set(ylabel=f"Index, 1 in {label_at(data, result.base)}", ylim=(0, None))
+    top = ax.get_ylim()[1]  # TRIM's limits may lie far above
+    if result.trim is not None:
+        trim = result.trim.table
+        ax.plot(trim["time"], trim["estimate"], "s--", color=INK, lw=0.8, ms=2.5, label="TRIM")
+        ax.vlines(trim["time"], trim["lower"], trim["upper"], color=INK, lw=0.6, alpha=0.4)
+        top = max(top, 1.05 * np.nanmax(trim["estimate"].replace(np.inf, np.nan), initial=0))
+    ax.set(ylabel=f"Index, 1 in {base_label(result)}", ylim=(0, top))
     ax.yaxis.label.set_parse_math(False)
     time_axis(ax, data)
     legend_below(ax)
@@ -86,7 +92,7 @@ def scheme(result: Index) -> Figure:
     >>> figure = ss.plot.scheme(ss.index("example:scheme", "site", where={"species": "lark"}))
     """
     figure, (by_time, by_size) = panels(2, 2, (4.6, 3.6))
-    table, series, data = result.table, result.series.dropna(subset="realised"), result.fit.data
+    table, series, data = result.table, with_trends(result), result.fit.data
     by_time.bar(table["time"], table["counted"], 0.8 * np.diff(table["time"]).min(), color=BLUE)
     by_time.axhline(len(result.series), color=GREY, ls="--", lw=0.8)
     by_time.set_ylabel(f"Counted, of {len(result.series):,} series")

@@ -10,7 +10,6 @@ from matplotlib.ticker import PercentFormatter
 from bayes_ss.analysis.outlook.extinction import Risk
 from bayes_ss.analysis.trend.defaults import trend_fit
 from bayes_ss.data.reading import Source, read
-from bayes_ss.engines.paths import with_total
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.output.blocks import amount, percent, unit_column
@@ -54,9 +53,9 @@ def forecast(
     """
     fit = fit if isinstance(fit, Fit) else trend_fit(read(fit))
     ax, level = axes(ax), percent(table.attrs.get("level", 0.95))
-    if unit_column(table) or engine_of(fit).members is not None:
+    if unit_column(table) or engine_of(fit).scheme is not None:
         paths, table = ensemble_of(fit).paths, of_total(table)
-        past = np.exp(np.median(with_total(paths.states)[..., -1], axis=0))
+        past = np.exp(np.median(paths.whole.states[..., 0], axis=0))
         ax.plot(paths.times, past, color=INK, label=engine_of(fit).whole)
     else:
         draw_series(ax, fit)

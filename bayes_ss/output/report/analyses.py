@@ -107,7 +107,7 @@ def analyse(
             _fit_each_way(found, model, given)
         else:  # nothing else describes the same data, and one fit may take minutes
             own = given or fit(data, model, seed=request.seed)
-            is_index = engine_of(own).members is not None and own.method != "bayes"
+            is_index = engine_of(own).scheme is not None and own.method != "bayes"
             told = (index if is_index else trend)(own, level=request.level)
             found = Analyses(data, request, told, {own.method: own})
             if engine_of(own).relates_series:

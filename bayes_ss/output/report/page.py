@@ -37,6 +37,7 @@ def report(
     *,
     model: str | Model | None = None,
     observation: str | None = None,
+    populations: Any = None,
     threshold: float | None = None,
     horizon: float | None = None,
     generation_length: float | None = None,
@@ -58,6 +59,8 @@ def report(
         sites, and a model of your own are fitted by one method, on which every finding then rests.
     observation : {"lognormal", "poisson", "negbin"}, optional
         The default is lognormal, or for data with zeros a count model.
+    populations : optional
+        As for `trend`.
     threshold, horizon, generation_length : float, optional
         As for `risk`. The defaults are a fifth of the present abundance and half the series'
         length.
@@ -79,9 +82,16 @@ def report(
     check_writable(Path(path), data)
     seed = DEFAULT_SEED if seed is None else repeatable(seed)
     request = Request(threshold, horizon, generation_length, level, resamples, seed)
-    given = {"model": model, "observation": observation, **vars(request)}
+    given = {
+        "model": model,
+        "observation": observation,
+        "populations": populations,
+        **vars(request),
+    }
     del given["names_model"]
-    return write_report(data, path, model, observation, request, _call(data, path, given))
+    return write_report(
+        data, path, model, observation, request, _call(data, path, given), populations
+    )
 
 
 def write_report(
@@ -91,6 +101,7 @@ def write_report(
     observation: str | None,
     request: Request,
     command: str,
+    populations: Any = None,
 ) -> dict[str, str]:
     """Do the work of `report`, given the command that reproduces it."""
     check_level(request.level)
@@ -100,12 +111,14 @@ def write_report(
             check_positive(f"The {name.replace('_', ' ')}", getattr(request, name))
     given = source if isinstance(source, Fit) else None
     request = replace(request, names_model=bool(model or given) and request.names_model)
+    if populations is not None and not (isinstance(source, SeriesSet) and model is None):
+        raise DataError("populations is for several series, with no model named. Leave it out.")
     if isinstance(source, SeriesSet) and model is None:
         source = with_likely_errors(source)
-        if len(source.series) > MOST_SERIES:
+        if len(source.series) > MOST_SERIES and populations is None:
             source = given = index(source, observation=observation).fit
         else:
-            source = given = answering_fit(source, observation)[0]
+            source = given = answering_fit(source, observation, populations=populations)[0]
     chosen = as_model(model or (given.model if given else "ouss"), observation=observation)
     is_plain = engine_class(chosen).knows_parameters
     data = (

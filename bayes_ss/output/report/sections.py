@@ -61,9 +61,10 @@ def _made(parts: Mapping[str, Iterable[Part]]) -> dict[str, list[Part]]:
 def _of_a_scheme(found: Analyses, index: Index) -> dict[str, Iterable[Part]]:
     return {
         "The index": [
-            Picture(partial(plot.index, index), "The index, with any groups in other colours."),
+            Picture(partial(plot.index, index), "The index, with TRIM's and any groups beside it."),
             data_sentence(found.data),
             *index_summary.yearly_blocks(index),
+            *index_summary.detection_blocks(index),
             *index_summary.group_blocks(index),
         ],
         "Trend": _trend(found),

@@ -40,7 +40,7 @@ def findings(found: Analyses) -> dict[str, str]:
     """Answer each question in a few sentences, without the names of models."""
     trend = found.trend
     answers = {
-        "Trend": f"{trend.headline} {trend_summary.tendency(trend)}",
+        "Trend": f"{trend.headline} {trend_summary.tendency(trend)}".strip(),
         "Regulation": _regulation(found),
         "What the data cannot tell": _limits(found),
     }
@@ -49,6 +49,7 @@ def findings(found: Analyses) -> dict[str, str]:
     if isinstance(trend, Index):
         answers = {
             "Trend": answers["Trend"],
+            **({"TRIM's index": index_summary.trim_finding(trend)} if trend.trim else {}),
             "Coverage": index_summary.coverage_finding(trend),
             "Series that depart": index_summary.departures_finding(trend),
         }
@@ -66,7 +67,7 @@ def findings(found: Analyses) -> dict[str, str]:
             answers["Red List criterion A"] = outlook_summaries.red_list_finding(risks[0])
     if others := trend_summary.later_cautions(trend):
         answers["Cautions"] = " ".join(others.values())
-    if engine_of(found.main).members is None and (
+    if engine_of(found.main).scheme is None and (
         law := COUNT_LAWS.get(engine_of(found.main).observation or "")
     ):
         zeros = int((found.data.abundance == 0).sum())
@@ -88,6 +89,11 @@ def methods(found: Analyses) -> str:
         "observation error. The realised trend is the least-squares slope through that state, and "
         "its interval averages over the parameters under weak priors."
     ]
+    if engine.units or (engine.scheme and engine.scheme.is_total):
+        sentences.append(
+            "Where a series was not counted it kept its share of the total, with an error that "
+            "was measured on the series that were."
+        )
     if engine.drift_interval():
         sentences.append(
             "The drift is the REML estimate (Humbert et al. 2009), with counts at one time as "

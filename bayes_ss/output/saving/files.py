@@ -51,7 +51,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         groups[f"{_CLONES}{clones}"] = xr.Dataset({n: ("sample", x) for n, x in draws.items()})
     described = _described(fit)
     # What the first format can hold stays in it, so that older versions still open it.
-    is_plain = "terms" not in described["model"] and "se_log" not in described["data"]
+    is_plain = "terms" not in described["model"] and not {"se_log", "series"} & {*described["data"]}
     text = json.dumps(described, default=lambda number: number.item())
     attributes = {
         "bayes_ss_format": 1 if is_plain else FORMAT,

@@ -18,6 +18,7 @@ from bayes_ss.spec.joint import matrices
 from bayes_ss.spec.joint.layout import Layout, element, layout_of
 from bayes_ss.spec.joint.model import Joint
 from bayes_ss.spec.joint.parameters import declared, derived
+from bayes_ss.spec.known_errors import UNKNOWN_ERROR, KnownErrors
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Tensor, Values
@@ -69,10 +70,15 @@ class JointDesign(Design):
         return self.layout.population_of[self.series_index]
 
     @cached_property
-    def known(self) -> Floats:
-        """The known error variance of each row: its own, and that of its series."""
-        own = 0.0 if self.data.se_log is None else self.data.se_log[self.rows] ** 2
-        return own + self.layout.known[self.series_index]
+    def known_errors(self) -> KnownErrors:
+        """Those of every row of the data: its own, and that of its series."""
+        return _known_errors(self.layout, self.data)
+
+    @cached_property
+    def error_names(self) -> list[str | None]:
+        """The parameter of each row's error."""
+        pairs = zip(self.series_index, self.row_errors.is_unknown, strict=True)
+        return [UNKNOWN_ERROR.name if x else self.layout.errors[series] for series, x in pairs]
 
     @cached_property
     def lengths(self) -> Floats:
@@ -121,9 +127,14 @@ class JointDesign(Design):
         return total
 
     def error(self, values: Values) -> Tensor:
-        """Return each row's error variance, or for counts its dispersion."""
-        own = matrices.vector_of(self.layout.errors, values)
-        return _by_row(own, self.series_index) + self.known
+        """Return the error variance of each log abundance."""
+        return self.row_errors.log_variance(self._own_error(values), values)
+
+    def of_counts(self, values: Values) -> Values:
+        """Give each row the dispersion of its series, with any known error."""
+        if "phi" not in values:
+            values = {**values, "dispersion": self._own_error(values)}
+        return super().of_counts(values)
 
     def matrices(self, values: Values, xp: ModuleType) -> tuple[Tensor, Tensor, Tensor]:
         """Return the slope, the shift and the noise, with time and then the state as last axes."""
@@ -162,20 +173,15 @@ class JointDesign(Design):
             spread(self.error(values), 1)[..., 0],
         )
 
-    def as_series(self, values: Values, series: int) -> dict[str, Tensor]:
-        """Add the error of one series under the plain name that an observation model reads."""
-        name, known = self.layout.errors[series], self.known[self.series_index == series]
-        if observer(self.model).counts:
-            return {**values, **({variable_name(name): values[name]} if name else {})}
-        return {**values, "tau2": values.get(name or "", 0.0) + np.median(known)}
+    def as_series(self, values: Values, series: int) -> Values:
+        """Return the values under which a typical row of one series is observed."""
+        name = self.layout.errors[series]
+        values = {**values, variable_name(name or "tau2"): values[name] if name else 0.0}
+        own = self.row_errors.take(np.flatnonzero(self.series_index == series))
+        return own.for_one_count(values, observer(self.model).counts)
 
-    def draw_counts(self, draws: Values, signal: Floats, rng: np.random.Generator) -> Floats:
-        """Draw each series under its own dispersion."""
-        rows, effort = np.empty(signal.shape), self.data.effort[self.rows]
-        for series in range(len(self.layout.series)):
-            own, values = np.flatnonzero(self.series_index == series), self.as_series(draws, series)
-            rows[:, own] = observer(self.model).draw(values, signal, own, effort[own], rng)
-        return rows
+    def _own_error(self, values: Values) -> Tensor:
+        return _by_row(matrices.vector_of(self.layout.errors, values), self.series_index)
 
     def _effect(self, name: str, values: Values) -> Tensor:
         return matrices.vector_of(_effect_names(self.layout, name), values)
@@ -195,7 +201,8 @@ def joint_design(model: Joint, data: SeriesSet, sizes: Sizes) -> tuple[JointDesi
     owners = dict(zip(data.series, np.array(layout.populations)[layout.population_of], strict=True))
     bound, covariates = _with_terms(bound, data, layout, owners)
     bound.layout, bound.fixed = layout, model.fixed
-    bound._process, bound._derived = declared(layout, sizes, errors), derived(layout)
+    bound._process = (*declared(layout, sizes, errors), *_known_errors(layout, data).parameters)
+    bound._derived = derived(layout)
     if len(set(bound.parameters)) < len(bound.parameters):
         raise DataError("Two series or populations have names that are too alike. Rename one.")
     for name, value in model.fixed.items():
@@ -207,6 +214,13 @@ def joint_design(model: Joint, data: SeriesSet, sizes: Sizes) -> tuple[JointDesi
     rows = np.delete(np.arange(len(data)), list(layout.first_rows.values()))
     times = times[times <= data.times[-1]]
     return JointDesign(bound, covariates, times, rows, dict(model.fixed)), y[rows]
+
+
+def _known_errors(layout: Layout, data: SeriesSet) -> KnownErrors:
+    """Group the rows by their parameter: a series that has its own needs no `tau2_unknown`."""
+    groups = [name or series for name, series in zip(layout.errors, layout.series, strict=True)]
+    known = KnownErrors.of(data, np.array(groups)[data.series_index])
+    return known._replace(variance=known.variance + layout.known[data.series_index])
 
 
 def _with_terms(

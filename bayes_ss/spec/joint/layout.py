@@ -13,6 +13,7 @@ from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.table import brief
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.joint.structure import Structure
+from bayes_ss.spec.known_errors import KnownErrors
 
 MOST_SERIES, MOST_INTERACTING = 30, 10
 Pairs = dict[tuple[int, int], str]
@@ -64,7 +65,8 @@ def layout_of(structure: Structure, data: SeriesSet, error_name: str | None) -> 
     if start == "first" and error_name == "tau2":
         is_exact = np.array([name is None for name in errors]) & (known == 0)
         rows = (data.time_index == 0) & is_exact[data.series_index]
-        rows &= True if data.se_log is None else data.se_log == 0
+        own = KnownErrors.of(data, data.series_index)
+        rows &= (own.variance == 0) & ~own.is_unknown
         first_rows = {
             int(population_of[data.series_index[x]]): int(x) for x in np.flatnonzero(rows)
         }

@@ -4,87 +4,111 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from bayes_ss._errors import DataError
-from bayes_ss.data.columns import to_numbers
 from bayes_ss.data.series_set import SeriesSet
-from bayes_ss.data.sites import as_names
-from bayes_ss.data.table import brief
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.kernels.scheme import Cells
-from bayes_ss.spec.covariates import spare_column
+from bayes_ss.spec.known_errors import KnownErrors, check_law
 from bayes_ss.spec.model import observer
+from bayes_ss.spec.scheme.detection import Detection, detection_of
+from bayes_ss.spec.scheme.members import groups_of, weights_of
 from bayes_ss.spec.scheme.model import Scheme
 from bayes_ss.spec.series import observed_values, regular_schedule
 
-MOST_TIMES, MOST_GROUPS = 200, 12
+MOST_TIMES = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The series that ever count any. A series of zeros has the abundance 0, and no other part."""
+    """The series that ever count any. A series of zeros has the abundance 0, and no other part.
+
+    As in TRIM, what follows the common path is a count times its weight. So a series has one
+    weight, its mean, and any change of weight is part of the effort.
+    """
 
     times: Floats
     step: float
-    sites: Integers  # their positions in the data's series
-    weights: Floats  # of every series
-    group_of: Integers  # likewise
     groups: list[str]
+    # Of every series in the data:
+    weights: Floats  # (series,)
+    group_of: Integers  # (series, time)
+    amounts: Floats  # (series, time): the mean count, or NaN
+    exposure: Floats  # (series, time): the mean effort behind it, or NaN
+    # Of those in the likelihood:
+    sites: Integers  # their positions in the data's series
     cells: Cells
     rows: Integers  # their positions in the data
     cell_of: Integers  # (row,)
     y: Floats  # (row,)
     effort: Floats  # (row,): for amounts, in units that give each series a mean of 1
-    known: Floats  # (row,): the variance of a known error
+    known: KnownErrors
+    detection: Detection | None
+
+    @property
+    def is_counted(self) -> np.ndarray:
+        """Whether each series of the data was counted at each time."""
+        return ~np.isnan(self.amounts)
 
     @cached_property
     def site_of(self) -> Integers:
         """The site of each cell."""
         return np.repeat(np.arange(self.sites.size), np.diff(self.cells.firsts))
 
+    @cached_property
+    def places(self) -> Integers:
+        """For each site and time, that time's place within the path of its group."""
+        return np.arange(self.times.size) + self.times.size * self.group_of[self.sites]
+
 
 def layout_of(model: Scheme, data: SeriesSet) -> Layout:
     """Check a table, and lay it out."""
-    y, index, effort = observed_values(model, data), data.series_index, data.effort
-    if data.se_log is not None and observer(model).counts:
-        raise DataError(
-            "Known errors are for estimates, and counts have their own. Leave out one or the other."
-        )
+    check_law(model.observation, data)
+    y, series = observed_values(model, data), data.series_index
     times = _times(data)
-    weights = _weights(data, model.weight)
-    group_of, groups = _groups(data, model.group)
-    totals = np.bincount(index, data.abundance)
-    sites, rows = np.flatnonzero(totals > 0), np.flatnonzero(totals[index] > 0)
+    time = np.searchsorted(times, data.time - 1e-9)
+
+    def mean_by_cell(by_row: Floats) -> Floats:
+        cell, size = series * times.size + time, len(data.series) * times.size
+        with np.errstate(invalid="ignore"):
+            means = np.bincount(cell, by_row, size) / np.bincount(cell, None, size)
+        return means.reshape(-1, times.size)
+
+    amounts = mean_by_cell(data.abundance)
+    group_of, groups = groups_of(data, model.group, times, ~np.isnan(amounts))
+    weights, relative = _weights(model, data, times, time)
+    effort = data.effort / relative
+    if not observer(model).counts:
+        y = y + np.log(relative)
+
+    totals = np.bincount(series, data.abundance)
+    sites, rows = np.flatnonzero(totals > 0), np.flatnonzero(totals[series] > 0)
+    _check_groups(model, groups, group_of[sites], amounts[sites], weights[sites])
+    unit = np.ones(rows.size)
     if model.observation == "tweedie":
-        unit = (totals / np.bincount(index))[index[rows]]
-        y, effort = y[rows] / unit, effort[rows] / unit
-    else:
-        y, effort = y[rows], effort[rows]
-    at = np.searchsorted(times, data.time[rows] - 1e-9)
-    keys, cell_of = np.unique(
-        np.searchsorted(sites, index[rows]) * times.size + at, return_inverse=True
-    )
-    site, time = np.divmod(keys, times.size)
-    sizes = np.bincount(site, minlength=sites.size)
-    for number, name in enumerate(groups):
-        own = group_of[sites] == number
-        whose = f" of the group {name!r}" * bool(model.group)
-        if not (sizes[own] > 1).any():
-            raise DataError(
-                f"No series{whose} has counts at two times and some above 0, so nothing shows a "
-                f"change.{' Merge that group with another.' * bool(model.group)}"
-            )
-        if not weights[sites][own].any():
-            raise DataError(f"Every series{whose} that counts any has the weight 0.")
-    firsts, squares = (np.r_[0, np.cumsum(x)].astype(np.int64) for x in (sizes, sizes**2))
-    cells = Cells(firsts, squares, time, time + times.size * group_of[sites][site])
-    known = np.zeros(rows.size) if data.se_log is None else data.se_log[rows] ** 2
-    if model.fixed.get("tau2") == 0 and not known.all():
+        unit = (totals / np.bincount(series))[series[rows]]
+    known = KnownErrors.of(data).take(rows)
+    if model.fixed.get("tau2") == 0 and not np.all((known.variance > 0) | known.is_unknown):
         raise DataError("An index needs some error in every row. Leave tau2 free.")
-    step = float(np.median(np.diff(times)))
+
+    keys = np.searchsorted(sites, series[rows]) * times.size + time[rows]
+    keys, cell_of = np.unique(keys, return_inverse=True)
     return Layout(
-        times, step, sites, weights, group_of, groups, cells, rows, cell_of, y, effort, known
+        times=times,
+        step=float(np.median(np.diff(times))),
+        groups=groups,
+        weights=weights,
+        group_of=group_of,
+        amounts=amounts,
+        exposure=mean_by_cell(effort),
+        sites=sites,
+        cells=_cells(*np.divmod(keys, times.size), group_of[sites]),
+        rows=rows,
+        cell_of=cell_of,
+        y=y[rows] / unit,
+        effort=effort[rows] / unit,
+        known=known._replace(amounts=known.amounts / unit),
+        detection=detection_of(data, model.terms.detection, rows),
     )
 
 
@@ -103,37 +127,45 @@ def _times(data: SeriesSet) -> Floats:
     return times
 
 
-def _by_series(data: SeriesSet, column: str, cells: np.ndarray, what: str) -> pd.Series:
-    """Return the one value that each series has, in any of its rows."""
-    found = pd.Series(cells).groupby(data._series)
-    distinct = found.nunique()[data.series]
-    if (distinct != 1).any():
-        name = distinct.index[distinct != 1][0]
-        problem = "several values" if distinct[name] else "no value"
-        raise DataError(f"The series {name!r} has {problem} of {column!r}. Give it one {what}.")
-    return found.first()[data.series]
-
-
-def _weights(data: SeriesSet, column: str | None) -> Floats:
-    if column is None:
-        return np.ones(len(data.series))
-    cells = to_numbers(data._others[spare_column(data, column)], "weight", data._rows)
-    weights = _by_series(data, column, cells, "weight")
-    if (weights < 0).any():
+def _weights(
+    model: Scheme, data: SeriesSet, times: Floats, time: Integers
+) -> tuple[Floats, Floats]:
+    """Return the mean weight of each series, and each row's weight over that."""
+    table, series = weights_of(data, model.weight, times), data.series_index
+    if not np.ptp(table, axis=1).any():
+        return table[:, 0], np.ones(len(data))
+    if model.combine != "sum":
         raise DataError(
-            f"The weight is negative for {brief(weights.index[weights < 0])}. Correct it."
+            f"The weights in {model.weight!r} change with time, which only a total allows. Give "
+            "each species of a geometric mean one weight."
         )
-    return weights.to_numpy(float)
+    weights = table.mean(axis=1)
+    relative = np.divide(table.T, weights, np.ones(table.T.shape), where=weights > 0)
+    return weights, relative[time, series]
 
 
-def _groups(data: SeriesSet, column: str | None) -> tuple[Integers, list[str]]:
-    if column is None:
-        return np.zeros(len(data.series), np.int64), ["all"]
-    cells = np.array(as_names(data._others[spare_column(data, column)]), dtype=object)
-    index, names = pd.factorize(_by_series(data, column, cells, "group"), sort=True)
-    if not 1 < names.size <= MOST_GROUPS:
-        raise DataError(
-            f"An index takes 2 to {MOST_GROUPS} groups, and {column!r} holds {names.size}. Choose "
-            "another column, or use batch for an index of each."
-        )
-    return index.astype(np.int64), list(names)
+def _cells(site: Integers, time: Integers, group_of: Integers) -> Cells:
+    sizes = np.bincount(site)
+    firsts, squares = (np.r_[0, np.cumsum(x)].astype(np.int64) for x in (sizes, sizes**2))
+    return Cells(firsts, squares, time, time + group_of.shape[1] * group_of[site, time])
+
+
+def _check_groups(
+    model: Scheme, groups: list[str], group_of: Integers, amounts: Floats, weights: Floats
+) -> None:
+    """Refuse a group that could show no change. The arrays are of the sites that count any."""
+    for number, name in enumerate(groups):
+        belongs = group_of == number
+        whose, way_out = "", ""
+        if model.group:
+            whose, way_out = f" of the group {name!r}", " Merge that group with another."
+        is_seen = np.any(belongs & (amounts > 0), axis=1)
+        if not np.any(is_seen & (np.sum(belongs & ~np.isnan(amounts), axis=1) > 1)):
+            raise DataError(
+                f"No series{whose} has counts at two times and some above 0, so nothing shows a "
+                f"change.{way_out}"
+            )
+        if not weights[is_seen].any():
+            raise DataError(f"Every series{whose} that counts any has the weight 0.")
+        if not belongs[is_seen & (weights > 0)].any(axis=0).all():
+            raise DataError(f"At some time there is no series{whose}.{way_out}")

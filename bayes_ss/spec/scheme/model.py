@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayes_ss._errors import DataError, check_choice
+from bayes_ss.data.observations import Observations, is_fractional
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.parameters import POSITIVE, Parameter
@@ -37,6 +38,9 @@ _SITES = (
     Parameter("sigma2_trend", POSITIVE, "variance of the sites' own trends", _of_trends),
 )
 _PHI = Parameter("phi", POSITIVE, "squared CV of an amount at its series' mean", _of_a_count)
+POOLED_DETECTION = Parameter(
+    "sigma2_detection", POSITIVE, "variance of the effects of many kinds, as observers", _of_a_count
+)
 
 
 class Scheme(Model):
@@ -50,7 +54,8 @@ class Scheme(Model):
     combine, weight, group : optional
         As for `index`.
     fixed, **options : optional
-        As for `Model`. Its `observation` may not be "student".
+        As for `Model`. Of the terms it takes `detection`. Its `observation` may not be "student",
+        and by default is chosen for the data, as in `index`.
 
     Examples
     --------
@@ -74,11 +79,19 @@ class Scheme(Model):
         check_choice("way to combine the series", combine, COMBINATIONS)
         self.combine, self.weight, self.group = combine, weight, group
         self._process = (_COMMON, *[_GROUPS] * bool(group), *_SITES)
+        self._chooses_observation = "observation" not in options
         super().__init__(fixed=fixed, **options)
-        if self.terms.given or self.shared_error or self.observation == "student":
+        if refused := [name for name in self.terms.given if name != "detection"]:
             raise DataError(
-                "An index takes no terms, shared error or student observation. Leave that out."
+                f"An index cannot take {', '.join(refused)}: each time has an effect of its own. "
+                "Leave that out."
             )
+        if self.shared_error or self.observation == "student":
+            raise DataError(
+                "An index takes no shared error or student observation. Leave that out."
+            )
+        if self.fixed.get("sigma2_detection") == 0:
+            raise DataError("To give the kinds no effect, leave out that covariate of detection.")
         if self.fixed.get("sigma2_site") == 0:
             self.fixed.setdefault("c", 0.0)  # which then has nothing to act on
         if self.fixed.get("c") == 1:
@@ -86,13 +99,15 @@ class Scheme(Model):
 
     def __repr__(self) -> str:
         options = self._options | {"fixed": self.fixed} if self.fixed else self._options
-        options = options | {"observation": self.observation}
+        options = options | self.terms.given
+        if not self._chooses_observation:
+            options["observation"] = self.observation
         return f"Scheme({', '.join(f'{name}={value!r}' for name, value in options.items())})"
 
     @property
     def columns(self) -> list[str]:
         """The columns of the table that it uses, beside the counts."""
-        return [name for name in (self.weight, self.group) if name is not None]
+        return [name for name in (self.weight, self.group, *self.terms.columns) if name is not None]
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -102,16 +117,33 @@ class Scheme(Model):
 
     @property
     def _variant(self) -> list[str]:
-        return [f"{name}={value}" for name, value in self._options.items()]
+        return [f"{name}={value}" for name, value in self._options.items()] + self.terms.described
 
     @property
     def _parameters(self) -> tuple[Parameter, ...]:
         errors = (_PHI,) if self.observation == "tweedie" else observer(self).parameters
-        return (*self._process, *errors)
+        return (*self._process, *self._effects, *errors)
+
+    def _may_have(self, name: str) -> bool:
+        of_any_law = ("dispersion", "phi") if self._chooses_observation else ()
+        return name in (POOLED_DETECTION.name, *of_any_law) or super()._may_have(name)
 
     @property
     def _is_noiseless(self) -> bool:
         return self.fixed.get("sigma2_site") == 0 == self.fixed.get("tau2")
+
+
+def with_observation(model: Scheme, data: Observations) -> Scheme:
+    """Choose one if none was given. Small counts are far from lognormal, even with no zero."""
+    if not model._chooses_observation:
+        return model
+    is_whole, has_zero = not is_fractional(data.abundance).any(), not data.abundance.all()
+    if is_whole and (has_zero or data.se_log is None):
+        observation = "negbin"
+    else:
+        observation = "tweedie" if has_zero else "lognormal"
+    options = model._options | model.terms.given
+    return Scheme(fixed=model.fixed, observation=observation, **options)
 
 
 def site_covariance(values: Values, times: Floats, step: float, xp: ModuleType) -> Tensor:

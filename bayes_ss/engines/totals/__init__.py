@@ -1,0 +1,8 @@
+"""The total, or the geometric mean, of series that were not all counted at every time.
+
+A model's own draws of an uncounted series must not be added up. Its trend runs on past its counts,
+and its lognormal mean grows with its variance, so that the least known series would rule the sum.
+The rule here is that an uncounted series keeps its share, and only the uncertainty grows.
+
+Arrays in this folder have the axes (series, time), and then any axis of draws.
+"""

@@ -1,0 +1,94 @@
+"""When each series was counted, and the linear maps that follow from that."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy
+
+from bayes_ss.kernels.jit import Floats, Integers
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """The cells of a table of series by time. A map takes them in that order, flattened."""
+
+    times: Floats
+    counted: np.ndarray  # (series, time). Each series has at least one count.
+    belongs: np.ndarray  # (series, time): whether the series is part of the whole then
+
+    @cached_property
+    def previous(self) -> Integers:
+        """For each cell, the place of its series' latest count up to then, or -1."""
+        places = np.where(self.counted, np.arange(self.times.size), -1)
+        return np.maximum.accumulate(places, axis=1)
+
+    @cached_property
+    def following(self) -> Integers:
+        """For each cell, the place of its series' next count from then on, or one past the end."""
+        places = np.where(self.counted, np.arange(self.times.size), self.times.size)
+        return np.minimum.accumulate(places[:, ::-1], axis=1)[:, ::-1]
+
+    @cached_property
+    def spanned(self) -> np.ndarray:
+        """Whether each cell lies from its series' first count to its last."""
+        return self.belongs & (self.previous >= 0) & (self.following < self.times.size)
+
+    @cached_property
+    def bridging(self) -> np.ndarray:
+        """Whether each series spans each step from one time to the next, as (series, step)."""
+        return self.spanned[:, :-1] & self.spanned[:, 1:]
+
+    @cached_property
+    def step(self) -> float:
+        """The usual time between two counts of one series."""
+        series, time = np.nonzero(self.counted)
+        gaps = np.diff(self.times[time])[np.diff(series) == 0]
+        return float(np.median(gaps if gaps.size else np.diff(self.times)))
+
+    @cached_property
+    def interpolation(self) -> "csr_array":
+        """The map that joins each series' counted cells by lines, and is flat beyond them."""
+        size = self.times.size
+        before = np.where(self.previous >= 0, self.previous, self.following)
+        after = np.where(self.following < size, self.following, self.previous)
+        gap = self.times[after] - self.times[before]
+        way = np.divide(self.times - self.times[before], gap, np.zeros(gap.shape), where=gap > 0)
+        cells = np.arange(self.counted.size)
+        row_starts = size * np.arange(len(self.counted))[:, None]
+        sources = np.r_[(row_starts + before).ravel(), (row_starts + after).ravel()]
+        weights = np.r_[1 - way.ravel(), way.ravel()]
+        return scipy.sparse.csr_array((weights, (np.r_[cells, cells], sources)), (cells.size,) * 2)
+
+    def sum_by_time(self, weights: Floats) -> "csr_array":
+        """Return the map from the cells to their weighted sum at each time."""
+        series, time = np.nonzero(weights)
+        places = time, series * self.times.size + time
+        return scipy.sparse.csr_array(
+            (weights[series, time], places), (self.times.size, weights.size)
+        )
+
+    def mean_change(self, weights: Floats) -> "csr_array":
+        """Return the map from the cells to the weighted mean of their change since the time before.
+
+        `weights` is (series, step). The mean is over the series that span the step, or over all
+        where none does. The first time has the change 0.
+        """
+        is_bridged = (weights * self.bridging).any(axis=0)
+        weights = np.where(is_bridged, weights * self.bridging, 1.0)
+        weights = weights / weights.sum(axis=0)
+        series, step = np.nonzero(weights)
+        start, own = series * self.times.size + step, weights[series, step]
+        places = np.r_[step, step] + 1, np.r_[start + 1, start]
+        return scipy.sparse.csr_array(
+            (np.r_[own, -own], places), (self.times.size, self.counted.size)
+        )
+
+
+def as_cells(table: Floats) -> Floats:
+    """Flatten (series, time, draw) to (cell, draw)."""
+    return table.reshape(-1, table.shape[-1])

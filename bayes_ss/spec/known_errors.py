@@ -1,0 +1,104 @@
+"""What the known error of each row adds to a law of observation."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_ss._errors import DataError
+from bayes_ss.data.observations import Observations
+from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss.spec.parameters import POSITIVE, Parameter
+from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
+
+
+def _prior(scales: Scales) -> Prior:
+    return exponential_prior(scales.change)
+
+
+UNKNOWN_ERROR = Parameter(
+    "tau2_unknown",
+    POSITIVE,
+    "error variance of a row with no known error",
+    _prior,
+    is_variance=True,
+)
+
+
+class KnownErrors(NamedTuple):
+    """Each field has a value for each row.
+
+    A zero has no error on the log scale, so it is given that of a typical row. Left to a parameter
+    of their own, the zeros would be explained away as error.
+    """
+
+    variance: Floats  # of the log abundance, or 0 where it is not known
+    is_unknown: np.ndarray  # though that of others is, so that the row has `tau2_unknown`
+    amounts: Floats  # the abundance that the error is of
+
+    @classmethod
+    def of(cls, data: Observations, groups: np.ndarray | None = None) -> "KnownErrors":
+        """Take the errors of some data. The rows of a group share the law's own parameter."""
+        is_zero = data.abundance == 0
+        if data.se_log is None or np.all(is_zero | np.isnan(data.se_log)):
+            return cls(np.zeros(len(data)), np.zeros(len(data), bool), data.abundance)
+        is_known = ~(is_zero | np.isnan(data.se_log))
+        groups = np.zeros(len(data)) if groups is None else groups
+        is_among_known = pd.Series(is_known).groupby(groups).transform("any").to_numpy()
+        variance = np.where(is_known, data.se_log**2, 0)
+        variance[is_zero & is_among_known] = np.median(variance[is_known])
+        amounts = np.where(is_zero, np.median(data.abundance[is_known]), data.abundance)
+        return cls(variance, is_among_known & ~is_known & ~is_zero, amounts)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The parameter that they add to a model, if any."""
+        return (UNKNOWN_ERROR,) if self.is_unknown.any() else ()
+
+    def take(self, rows: Integers) -> "KnownErrors":
+        """Return those of some rows."""
+        return KnownErrors(*(each[rows] for each in self))
+
+    def log_variance(self, own: Tensor, values: Values) -> Tensor:
+        """Return the error variance of each log abundance, where the model's own is `own`."""
+        if not self.is_unknown.any():
+            return own + self.variance
+        unknown = values.get(UNKNOWN_ERROR.name, 0.0)
+        return (own + self.variance) * ~self.is_unknown + unknown * self.is_unknown
+
+    def for_counts(self, values: Values) -> Values:
+        """Give each row, along a last axis, the `dispersion` or `phi` that adds its squared CV."""
+        if not (self.variance.any() or self.is_unknown.any()):
+            return values
+        squared_cv = np.expm1(self.variance) + values.get(UNKNOWN_ERROR.name, 0.0) * self.is_unknown
+        if "phi" in values:
+            added = squared_cv * self.amounts ** (2 - values["power"])
+            return {**values, "phi": values["phi"] + added}
+        return {**values, "dispersion": values["dispersion"] + squared_cv}
+
+    def typical(self) -> "KnownErrors":
+        """Return one row that stands for them all, as in a count that is still to be made."""
+        is_unknown = self.is_unknown.mean(keepdims=True) > 0.5
+        variance = np.median(self.variance[self.is_unknown == is_unknown], keepdims=True)
+        return KnownErrors(variance, is_unknown, np.median(self.amounts, keepdims=True))
+
+    def for_one_count(self, draws: Values, is_count: bool) -> Values:
+        """Return the values under which each draw observes a typical row."""
+        row, values = self.typical(), by_draw(draws)
+        if is_count:
+            return row.for_counts(values)
+        return {**draws, "tau2": np.ravel(row.log_variance(values.get("tau2", 0.0), values))}
+
+
+def by_draw(values: Values) -> Values:
+    """Give each value the axes (draw, row)."""
+    return {name: np.reshape(x, (-1, 1)) for name, x in values.items()}
+
+
+def check_law(observation: str, data: Observations) -> None:
+    """Refuse known errors for a law that has no size of error to add them to."""
+    if data.se_log is not None and observation == "poisson":
+        raise DataError(
+            "The error of a Poisson count follows from its mean, so none can be known besides. "
+            "Use --observation negbin, or leave out the known errors."
+        )
