@@ -124,7 +124,8 @@ def departures_finding(result: Index) -> str:
     clear = series.index[series["departure_lower"] * series["departure_upper"] > 0]
     events = "" if _absences(result) else _events(result)  # unless the headline has them
     if clear.empty:
-        return f"{events} No {'other ' * bool(events)}series clearly departs from the common trend.".strip()
+        none = f"{events} No other" if events else "No"
+        return f"{none} series clearly departs from the common trend."
     named = [f"{name} at {_rate(row)}" for name, row in most[most.index.isin(clear)][:3].iterrows()]
     lead = f"{len(clear)} clearly depart" if len(clear) > 1 else "one clearly departs"
     most_of_all = ", above all" * (len(clear) > len(named))

@@ -10,12 +10,12 @@ import pandas as pd
 import scipy
 
 from bayes_ss._errors import DataError, check_level
-from bayes_ss.analysis.trend.presence import presence_of
 from bayes_ss.analysis.trend.realised import Estimate, Period, periods_by_unit
 from bayes_ss.analysis.trend.trends import Trend, trend_from
 from bayes_ss.analysis.trend.trim import SiteTable, Trim, trim_totals
 from bayes_ss.data.durations import year_length
 from bayes_ss.data.observations import Observations, with_labels
+from bayes_ss.data.presence import presence_in, presence_of
 from bayes_ss.data.reading import Source, read_series
 from bayes_ss.data.table import brief
 from bayes_ss.data.time_labels import Time, label_at, time_of
@@ -305,10 +305,7 @@ def _by_series(scheme: SchemeTable, summaries: Floats, level: float) -> pd.DataF
         sd = np.sqrt(np.maximum(square - mean**2, 0))  # a difference of equals may round below 0
         for part, side in (("", 0), ("_lower", -1), ("_upper", 1)):
             table.loc[is_seen, name + part] = mean + side * reach * sd
-    rows = zip(layout.is_counted, layout.amounts, strict=True)
-    seen = [
-        presence_of(layout.times[is_counted], counts[is_counted]) for is_counted, counts in rows
-    ]
+    seen = presence_in(layout.times, layout.amounts)
     table = table.assign(arrival=[x.arrival for x in seen], loss=[x.loss for x in seen])
     return table.fillna({"abundance": 0.0})
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_ss.analysis.trend.presence import Presence
+from bayes_ss.data.presence import Presence
 from bayes_ss.engines.paths import Paths, median_and_limits
 from bayes_ss.kernels.jit import Floats
 

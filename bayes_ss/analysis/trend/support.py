@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_ss.analysis.trend.presence import presence_of
 from bayes_ss.analysis.trend.realised import Period, period_of
 from bayes_ss.data.observations import Observations
+from bayes_ss.data.presence import presence_of
 from bayes_ss.data.time_labels import label_at
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import Paths
@@ -16,7 +16,7 @@ from bayes_ss.kernels.jit import Floats
 # A total is mostly assumed under these shares of it: counted, and between two counts.
 _WELL_COUNTED, _WELL_SPANNED = 0.5, 2 / 3
 # A change is withheld if its interval allows a rise and a fall, and its ends differ so many times.
-_WIDEST = 25.0
+_WIDEST = 50.0
 # It is also withheld if a total could be so many times the sum of each series' highest count.
 _MOST_OVER_HIGHEST = 10.0
 _MANY = 0.25  # of the series, for them to be said to come and go

@@ -13,7 +13,6 @@ from bayes_ss._errors import DataError, check_level
 from bayes_ss.analysis.diagnosis.checks import cautions_of
 from bayes_ss.analysis.trend.defaults import answering_fit, trend_fit
 from bayes_ss.analysis.trend.drift import AveragedDrift, averaged_drift
-from bayes_ss.analysis.trend.presence import presence_of
 from bayes_ss.analysis.trend.realised import (
     Estimate,
     Period,
@@ -26,6 +25,7 @@ from bayes_ss.analysis.trend.realised import (
 from bayes_ss.analysis.trend.support import period_cautions, supported_period
 from bayes_ss.data.durations import year_length
 from bayes_ss.data.observations import is_fractional
+from bayes_ss.data.presence import presence_of
 from bayes_ss.data.reading import Source
 from bayes_ss.data.time_labels import Time, label_at, time_of
 from bayes_ss.engines.base import Engine

@@ -47,7 +47,7 @@ class MeanChange:
     def logs(self, states: Floats, errors: Floats) -> Floats:
         """Return the log of the mean, as (time, draw), from draws of the logs and `errors`."""
         cells, spanned = as_cells(states), self.coverage.spanned
-        path = (self._growth @ cells).cumsum(axis=0)
+        path = self._chained(states)
         # Its level is the mean, over the species, of how far each lies above that path.
         weights = self._weights * spanned / spanned.sum(axis=1, keepdims=True) / self._weights.sum()
         return path + weights.ravel() @ cells - weights.sum(axis=0) @ path + errors
@@ -59,8 +59,11 @@ class MeanChange:
             return np.zeros((coverage.times.size, size))
         whole = np.sum(self._weights * self._is_part, axis=0)
         weights = self._weights * self._is_unknown / np.where(whole > 0, whole, 1)
-        errors = self._wander(states).errors(coverage, weights, self._growth, size, rng)
+        errors = self._wander(states).errors(coverage, weights, self._chained, size, rng)
         return with_unknown_scale(errors, self._weights.sum() ** 2 / np.sum(self._weights**2), rng)
+
+    def _chained(self, logs: Floats) -> Floats:
+        return (self._growth @ as_cells(logs)).cumsum(axis=0)
 
     def _share_of(self, cells: np.ndarray) -> Floats:
         whole = np.sum(self._weights * self._is_part, axis=0)

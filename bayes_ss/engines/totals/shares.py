@@ -4,21 +4,15 @@ With N(i, t) the abundance of series i, R(t) a common path, and the share s = N 
 
     total(t) = sum of N over the counted + exp(error(t)) R(t) sum of s over the uncounted
 
-An uncounted share lies on a line between the series' own counts, and is flat beyond them. R is the
-path that keeps the shares steadiest: it is the arithmetic repeat-sales index (Shiller 1991), over
-all pairs of times, with less weight on those that are far apart.
+An uncounted share lies on a line between the series' own counts, and is flat beyond them.
 """
 
 import numpy as np
 
+from bayes_ss.engines.totals.common_path import CommonPath
 from bayes_ss.engines.totals.coverage import Coverage, as_cells
 from bayes_ss.engines.totals.wander import Wander, with_unknown_scale
 from bayes_ss.kernels.jit import Floats
-
-# In steps. Near 0 the common path is a chain of yearly ratios, which adds up the chance highs and
-# lows of each series that joins or leaves. Far longer it is TRIM's, which jumps when a series with
-# a trend of its own does so. The back-test is best, and nearly level, from 3 to 8.
-_REACH = 5.0
 
 
 class KeptShares:
@@ -28,8 +22,8 @@ class KeptShares:
         self.coverage, self._typical, self._weights = coverage, typical, weights[:, None]
         self._unit = typical[coverage.counted].max()  # keeps exponentials in range
         self._amounts = self._weighted(typical, coverage.spanned)
-        self._growth = coverage.mean_change(np.sqrt(self._amounts[:, :-1] * self._amounts[:, 1:]))
-        self._common = self._common_path()
+        self._path = CommonPath(coverage, self._amounts, typical)
+        self._common = self._path.logs
         shares = (self._amounts / np.exp(self._common)).ravel()
         self._shares = (coverage.interpolation @ shares).reshape(typical.shape) * coverage.belongs
         self._is_filled = coverage.belongs & ~coverage.counted
@@ -57,11 +51,9 @@ class KeptShares:
 
     def logs(self, states: Floats, errors: Floats) -> Floats:
         """Return the log total, as (time, draw), from draws of the log abundances and `errors`."""
-        cells = as_cells(states)
-        # The common path follows the draws to first order, which adds no lognormal bias.
-        moves = self._growth @ cells - (self._growth @ self._typical.ravel())[:, None]
-        common = np.exp(self._common[:, None] + moves.cumsum(axis=0))
-        amounts = np.exp(cells[self._cells] - self._unit)
+        moves = self._path.moves(states - self._typical[..., None])
+        common = np.exp(self._common[:, None] + moves)
+        amounts = np.exp(as_cells(states)[self._cells] - self._unit)
         shares = amounts / common[self._cells % self.coverage.times.size]
         filled = np.exp(errors) * common * (self._filling @ shares)
         return np.log(self._counting @ amounts + filled) + self._unit
@@ -72,7 +64,7 @@ class KeptShares:
         if not filled.any():
             return np.zeros((coverage.times.size, size))
         weights = filled / np.where(filled.any(axis=0), filled.sum(axis=0), 1)
-        errors = self._wander(states).errors(coverage, weights, self._growth, size, rng)
+        errors = self._wander(states).errors(coverage, weights, self._path.moves, size, rng)
         # Those are proportional errors. A lognormal with their variance v has the log's ln(1 + v).
         variance = np.mean(errors**2, axis=1, keepdims=True)
         errors *= np.sqrt(np.log1p(variance) / np.where(variance > 0, variance, 1))
@@ -85,24 +77,6 @@ class KeptShares:
 
     def _share_of(self, cells: np.ndarray) -> Floats:
         return np.sum(self._shares * cells, axis=0) / self._shares.sum(axis=0)
-
-    def _common_path(self) -> Floats:
-        """Return ln R.
-
-        For each t, with k a weight on a pair of times, and over the series i that span t and u,
-        ``sum over u and i of k(t, u) (N(i, t) / R(t) - N(i, u) / R(u)) = 0``.
-        """
-        coverage, times = self.coverage, self.coverage.times
-        chained = np.cumsum(self._growth @ self._typical.ravel())  # a first guess, to solve about
-        nearness = np.exp(-abs(times[:, None] - times) / (_REACH * coverage.step))
-        pairs = nearness * ((self._amounts / np.exp(chained)).T @ coverage.spanned)
-        np.fill_diagonal(pairs, 0)
-        # Over a step that no series spans, the guess stands.
-        for step in np.flatnonzero(~coverage.bridging.any(axis=0)):
-            pairs[step, step + 1] = pairs[step + 1, step] = 1.0
-        equations = np.diag(pairs.sum(axis=1)) - pairs.T
-        equations[0] = np.eye(1, times.size)  # one is redundant, and R is 1 at the first time
-        return chained - np.log(np.linalg.solve(equations, np.eye(1, times.size)[0]))
 
     def _wander(self, states: Floats) -> Wander:
         """Measure the variogram of the shares, on the natural scale, so that large series count.

@@ -5,7 +5,8 @@ from the model, whose variances are those of a typical series: that is usually a
 one, which hardly matters to a total.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -13,13 +14,10 @@ import scipy
 from bayes_ss.engines.totals.coverage import Coverage, as_cells
 from bayes_ss.kernels.jit import Floats
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
 DRAWS_TO_MEASURE = 8  # of the states. More would not help, since all rest on the same counts.
 _MEMORY = 3.0  # in steps: the time over which the fading part of a deviation falls to 1 / e
-# A large table is simulated fewer times, and its errors are nearly normal anyway.
-_MOST_CELLS, _FEWEST_COPIES = 4e7, 160
+# Copies of the table that are simulated. 1,000 give a standard deviation to 2%, and 160 to 6%.
+_MOST_CELLS, _FEWEST_COPIES, _MOST_COPIES = 4e7, 160, 1000
 _CELLS_AT_ONCE = 4e6
 
 
@@ -74,30 +72,27 @@ class Wander(NamedTuple):
         self,
         coverage: Coverage,
         weights: Floats,
-        growth: "csr_array",
+        common: Callable[[Floats], Floats],
         size: int,
         rng: np.random.Generator,
     ) -> Floats:
         """Draw the error of a weighted sum of interpolated deviations, as (time, draw).
 
-        `weights` is (series, time). The deviations are measured from a common path, whose steps
-        the map `growth` gives, and which so carries those of the series that it rests on.
+        `weights` is (series, time). The deviations are measured from a common path, which
+        carries those of the series that it rests on. `common` gives that part, as (time, copy).
         """
         summing = coverage.sum_by_time(weights)
         missed = summing - summing @ coverage.interpolation
 
         def error_of(deviations: Floats) -> Floats:
-            carried = (growth @ as_cells(deviations)).cumsum(axis=0)
-            return missed @ as_cells(deviations - carried)
+            return missed @ as_cells(deviations - common(deviations))
 
         cells = coverage.counted.size
-        copies = min(size, max(int(_MOST_CELLS / cells), _FEWEST_COPIES))
+        copies = int(np.clip(_MOST_CELLS / cells, _FEWEST_COPIES, _MOST_COPIES))
         batches = np.array_split(np.arange(copies), int(np.ceil(copies * cells / _CELLS_AT_ONCE)))
         errors = np.hstack([error_of(self.draw(coverage, x.size, rng)) for x in batches if x.size])
-        if copies == size:
-            return errors
-        # Random combinations of normal vectors are normal, with the covariance of those at hand.
-        return errors @ rng.standard_normal((copies, size)) / np.sqrt(copies)
+        root = np.linalg.qr(errors.T, mode="r").T / np.sqrt(copies)  # of their covariance
+        return root @ rng.standard_normal((root.shape[1], size))
 
 
 def with_unknown_scale(errors: Floats, series: float, rng: np.random.Generator) -> Floats:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_ss._errors import DataError
+from bayes_ss.data.presence import presence_in
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.kernels.scheme import Cells
@@ -82,7 +83,10 @@ def layout_of(model: Scheme, data: SeriesSet) -> Layout:
         y = y + np.log(relative)
 
     totals = np.bincount(series, data.abundance)
-    sites, rows = np.flatnonzero(totals > 0), np.flatnonzero(totals[series] > 0)
+    is_used = totals[series] > 0
+    if model.combine == "geometric":
+        is_used &= ~_is_absent(times, amounts)[series, time]
+    sites, rows = np.flatnonzero(totals > 0), np.flatnonzero(is_used)
     _check_groups(model, groups, group_of[sites], amounts[sites], weights[sites])
     unit = np.ones(rows.size)
     if model.observation == "tweedie":
@@ -142,6 +146,16 @@ def _weights(
     weights = table.mean(axis=1)
     relative = np.divide(table.T, weights, np.ones(table.T.shape), where=weights > 0)
     return weights, relative[time, series]
+
+
+def _is_absent(times: Floats, amounts: Floats) -> np.ndarray:
+    """Mark the cells before a species arrived, and after it was lost.
+
+    The model would make a steep slope of such zeros, and a geometric mean would count that.
+    """
+    seen = presence_in(times, amounts)
+    arrival, loss = np.transpose([(each.arrival, each.loss) for each in seen])[..., None]
+    return (times < arrival) | (times >= loss)
 
 
 def _cells(site: Integers, time: Integers, group_of: Integers) -> Cells:

@@ -42,6 +42,11 @@ def presence_of(time: Floats, abundance: Floats) -> Presence:
     return Presence(float(times[0]), float(times[-1]), float(arrival), float(loss))
 
 
+def presence_in(times: Floats, table: Floats) -> list[Presence]:
+    """Read each row of a table of series by time, which has NaN where there is no count."""
+    return [presence_of(times[~np.isnan(row)], row[~np.isnan(row)]) for row in table]
+
+
 def _absence(counts: Floats) -> int:
     """Return the length of a first run of zeros, or 0 if chance could well explain it."""
     seen = np.flatnonzero(counts)
