@@ -58,6 +58,7 @@ nav:
       - Errors, covariates and seasons: terms.md
       - several.md
       - A scheme's index: indices.md
+      - Totals: totals.md
       - spatial.md
       - batch.md
   - Notebooks:

@@ -18,6 +18,7 @@ import bayes_ss as ss
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.climber import Climber
 from bayes_ss.engines.paths import Paths
+from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import engine_of
 from bayes_ss.spec.model import Steps
 from bayes_ss.spec.sites.model import for_each_stratum
@@ -292,7 +293,12 @@ def test_sites_are_forecast_as_the_twin_conditions_them(known_sites):
     assert list(risk.sites["mean"]) == pytest.approx(
         (lowest < threshold / 9).mean(axis=0), abs=0.05
     )
-    totals = future.reshape(-1, 4, 6).sum(axis=2)
+    # The total starts where its uncounted sites keep their shares, and all have the mean trend.
+    trends = ss.site_trends(known_sites)["estimate"].to_numpy()
+    excess = np.outer(range(4), trends - np.average(trends, weights=np.exp(mean[7])))
+    totals = (future.reshape(-1, 4, 6) * np.exp(-excess)).sum(axis=2)
+    now = np.exp(ensemble_of(known_sites).paths.total[:, -1])
+    totals *= np.median(now) / np.median(totals[:, 0])
     assert risk.mean == pytest.approx(np.mean(totals.min(axis=1) < threshold), abs=0.05)
     default = ss.risk(known_sites, horizon=3, seed=1)  # each site has a fifth of its own abundance
     assert default.sites["threshold"].sum() == pytest.approx(default.threshold, rel=0.15)

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import bayes_ss as ss
 from bayes_ss.analysis.trend.indices import trend_class
 from bayes_ss.engines.choice import bind
+from bayes_ss.engines.scheme.drawing import SiteDraws
 from tests import dense_scheme as dense
 from tests.joint_references import REFERENCES
 from tests.round_trip import assert_survives
@@ -27,6 +28,7 @@ VALUES = {
 }
 VALUES |= {"tau2": 0.04, "dispersion": 0.1, "phi": 0.4}
 LARKS = ss.read("example:scheme", series="site", where={"species": "lark"}).to_frame()
+TWICE = pd.concat([LARKS, LARKS])
 TRIMS_MODEL = {"observation": "poisson", "fixed": {"sigma2_site": 0, "sigma2_trend": 0}}
 
 
@@ -74,16 +76,18 @@ def test_the_gradient_equals_differences(observation):
     )
 
 
-def test_the_total_and_each_trend_have_the_law_of_the_dense_twin():
+def test_the_sites_and_their_trends_have_the_law_of_the_dense_twin():
     (engine, values), rng = small(2, "lognormal"), np.random.default_rng(1)
     _, mean, covariance = dense.laplace(values, engine.data, engine.laplace.drift, "lognormal")
-    states = rng.multivariate_normal(mean, covariance, 20_000).reshape(-1, 5, 6)
-    paths = engine.paths({n: np.full(20_000, x) for n, x in values.items()}, engine.schedule, rng)
-    totals, slopes = np.logaddexp.reduce(states, axis=1), states @ (np.arange(6) - 2.5) / 17.5
-    np.testing.assert_allclose(paths.states.mean(axis=0)[:, 0], totals.mean(axis=0), atol=0.006)
-    np.testing.assert_allclose(np.cov(paths.states[..., 0].T), np.cov(totals.T), atol=0.001)
+    sites = SiteDraws(engine.laplace.at(values), rng)
+    states = sites.draw(200_000)[0].reshape(30, -1)
+    np.testing.assert_allclose(states.mean(axis=1), mean, atol=0.006)
+    np.testing.assert_allclose(np.cov(states), covariance, atol=0.002)
+    slopes = rng.multivariate_normal(mean, covariance, 20_000).reshape(-1, 5, 6)
+    slopes = slopes @ (np.arange(6) - 2.5) / 17.5
     expected = np.c_[slopes.mean(axis=0), np.mean(slopes**2, axis=0)]
-    np.testing.assert_allclose(paths.summaries["sites"][:, [1, 3]], expected, atol=0.003)
+    np.testing.assert_allclose(sites.sums[:, [0, 2]] / 200_000, expected, atol=0.003)
+    np.testing.assert_allclose(sites.draw(1, scatter=0.0)[0].ravel(), mean, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", REFERENCES["trim"])
@@ -143,14 +147,16 @@ def test_stable_noisy_populations_give_a_flat_indicator():
     assert found.change.lower < 0 < found.change.upper
 
 
-def test_an_indicator_warns_of_a_species_that_comes_from_nothing():
+def test_an_indicator_names_a_species_that_comes_from_nothing_and_stays_flat():
     counts = np.random.default_rng(1).poisson(30, (4, 12))
     names, years = np.repeat(list("abcd"), 12), np.tile(np.arange(12), 4)
     plain = ss.index(ss.SeriesSet(names, years, counts.ravel()), combine="geometric")
     counts[2, :5] = 0
     arrived = ss.SeriesSet(names, years, counts.ravel())
-    assert "run of zeros (c)" in ss.index(arrived, combine="geometric").headline
-    assert "run of zeros" not in plain.headline + ss.index(arrived).headline
+    found = ss.index(arrived, combine="geometric")
+    assert "1 arrived (c in 5)" in found.headline
+    assert found.realised.estimate == pytest.approx(plain.realised.estimate, abs=0.01)
+    assert "arrived" not in plain.headline + ss.index(arrived).headline
 
 
 def test_empty_years_and_sparse_sites_are_ordinary_and_named():
@@ -216,7 +222,7 @@ def test_trend_classes(limits, expected):
 @pytest.mark.parametrize(
     ("table", "options", "message"),
     [
-        (LARKS.assign(w=np.arange(len(LARKS))), {"weight": "w"}, "'S01' has several values of 'w'"),
+        (TWICE.assign(w=np.arange(len(TWICE))), {"weight": "w"}, "'S01' has several values of 'w'"),
         (LARKS.assign(w=-1.0), {"weight": "w"}, "weight is negative"),
         (LARKS, {"group": "soil"}, "no column 'soil'"),
         (LARKS, {"group": "species"}, "2 to 12 groups"),
@@ -303,5 +309,7 @@ def test_from_a_scheme_to_an_indicator_by_the_command(command, tmp_path):
         )[1]
     )
     again = json.loads(command("trend", one, "--se-log", "se_log", "--json")[1])
-    assert again["realised"] == pytest.approx(record["realised"], abs=0.004)
+    (estimate, *first), (same, *second) = (x["realised"].values() for x in (record, again))
+    assert same == pytest.approx(estimate, abs=0.001)
+    assert 1 < np.diff(second) / np.diff(first) < 1.5  # a second analysis must not be surer
     assert command("fit", groups, "--series", "series", "--se-log", "se_log")[0] == 0

@@ -114,11 +114,8 @@ def test_tiny_colonies_that_boom_do_not_forecast_a_boom_of_a_failing_total():
     logs += np.cumsum(rng.normal(0, 0.08, logs.shape), axis=1) + rng.normal(0, 0.05, logs.shape)
     data = ss.SeriesSet(np.repeat(list("abcd"), 30), np.tile(years, 4), np.exp(logs).ravel())
     now, table = np.exp(logs[:, -1]).sum(), ss.forecast(data, steps=20, seed=1)
-    assert (
-        table["median"].iloc[-1]
-        < now
-        < ss.forecast(ss.fit(data, "joint"), steps=20)["median"].iloc[-1]
-    )
+    assert table["median"].iloc[-1] < now
+    assert ss.forecast(ss.fit(data, "joint"), steps=20, seed=1)["median"].iloc[-1] < now
     assert table.query("population == 'c'")["median"].iloc[0] > np.exp(logs[2, -1])
     assert (table["count_lower"] < table["median"]).all()
 

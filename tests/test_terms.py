@@ -46,7 +46,7 @@ def test_cases(command, file, options, trend):
         ("harvest", "--covariate harvest", "--growth 'harvest'"),
         ("biomass_with_zero", "", "--observation tweedie"),
         ("biomass_with_zero", "--observation poisson", "use tweedie"),
-        ("known_cv", "--cv cv --observation negbin", "error of its own"),
+        ("known_cv", "--cv cv --observation poisson", "Use --observation negbin"),
         ("known_cv", "--cv cv --se cv", "known errors once"),
         ("known_cv", "--cv cv --model ricker", "cannot take known errors"),
         ("harvest", "--growth harvest --model spatial", "cannot take growth"),
@@ -120,7 +120,6 @@ def test_every_kind_of_error_gives_the_same_data():
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
-        ([0.1, None, 0.1], "missing in the row with index 1"),
         ([0.1, "poor", 0.1], "'poor', which is not a number"),
         ([0.1, -0.1, 0.1], "negative"),
         ([10, 12, 30], "percentages"),

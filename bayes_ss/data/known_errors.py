@@ -44,9 +44,7 @@ def with_errors(
     # A zero has no error on the log scale, whatever its row says.
     values = [np.where(data.abundance == 0, np.nan, each) for each in values]
     is_given = ~np.isnan(values)
-    refuse(
-        is_given.any(axis=0) & ~is_given.all(axis=0), lambda row: "one limit is missing. Give it."
-    )
+    refuse(is_given[0] != is_given[-1], lambda row: "one limit is missing. Give it.")
     if not is_given.any():
         raise DataError(
             f"No abundance above 0 has an error in {columns[0]!r}. Leave out that option."

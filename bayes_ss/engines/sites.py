@@ -20,7 +20,7 @@ from bayes_ss.engines.prior_space import from_scores
 from bayes_ss.engines.sampled import ranked_residuals
 from bayes_ss.engines.site_search import evaluate_sites, full_surface, profiled_surface
 from bayes_ss.engines.surface import Surface
-from bayes_ss.engines.totals.units import last_shares
+from bayes_ss.engines.totals.units import coverage_of, last_shares, moves_to_shares
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.evaluation import Evaluation
 from bayes_ss.spec.model import Model, observer
@@ -142,11 +142,20 @@ class SiteCountsEngine(Engine):
         for gap in np.diff(np.round(elapsed), prepend=0):
             yield [next(steps) for _ in range(int(gap))][-1]
 
+    def totalled(self, paths: Paths, rng: np.random.Generator) -> Paths:
+        """Also note how far each site's last state is from its share, for the total's future."""
+        paths = super().totalled(paths, rng)
+        if paths.total is None:
+            return paths
+        moves = moves_to_shares(paths, coverage_of(paths, self.unit_index, self.data.time))[-1]
+        return replace(paths, latent=paths.latent | {"moves": np.tile(moves, (len(paths), 1))})
+
     def growth_of_total(self, paths: Paths, states: Floats, elapsed: float) -> Floats:
-        """Give every site the mean of their trends, weighted by the last shares."""
-        trends = self.site_trends(paths).mean
-        excess = trends - (trends @ last_shares(paths))[:, None]
-        return super().growth_of_total(paths, states - excess * elapsed, elapsed)
+        """Add up the sites at their shares, each with the share-weighted mean of their trends."""
+        trends, moves = self.site_trends(paths).mean, paths.latent["moves"]
+        excess = trends - (trends @ last_shares(paths, moves))[:, None]
+        now, later = paths.states[:, -1] + moves, states + moves - excess * elapsed
+        return np.logaddexp.reduce(later, axis=1) - np.logaddexp.reduce(now, axis=1)
 
     def observe(self, paths: Paths, states: Floats, rng: np.random.Generator) -> Floats:
         """Count each site once. A lognormal count has the mean exp(X)."""

@@ -34,8 +34,8 @@ class Apart(NamedTuple):
     def of(cls, history: Ensemble) -> "Apart":
         """Fit the average to plausible paths of each."""
         paths = history.paths
-        units = np.moveaxis(paths.states, -1, 0) if history.engine.units else []
-        futures = [_along(history, each, _HISTORIES_OF_UNIT) for each in units]
+        units = range(len(history.engine.units))
+        futures = [_along(history, paths.states[..., i], _HISTORIES_OF_UNIT) for i in units]
         total = _along(history, paths.whole.states[..., 0], _HISTORIES_OF_TOTAL)
         return cls(history, [*futures, total])
 

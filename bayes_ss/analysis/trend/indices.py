@@ -257,7 +257,7 @@ def _trim(trend: Trend, scheme: SchemeTable, is_base: np.ndarray) -> Trim | None
     totals = kept(trend.fit, "trim", lambda: trim_totals(layout.times, table))
     if totals is None or not (period := totals.period(trend.start, trend.end, trend.level)):
         return None
-    yearly = with_labels(totals.index(is_base, trend.level), data)
+    yearly = with_labels(totals.relative(is_base, trend.level), data)
     return Trim(yearly, *period, trend_class(period[0], year_length(data)))
 
 

@@ -81,8 +81,9 @@ def _by_aic(data: SeriesSet, options: Mapping[str, Any]) -> Fit:
     best = plain
     trials = [[kind] for kind in open_kinds] + ([open_kinds] if len(open_kinds) > 1 else [])
     for unequal in trials:
+        tried: dict[str, Any] = {**options, **dict.fromkeys(unequal, "unequal")}
         with contextlib.suppress(DataError, EstimationError):  # too many variances for the counts
-            other = fit(data, as_model("joint", **options, **dict.fromkeys(unequal, "unequal")))
+            other = fit(data, as_model("joint", **tried))
             if _aic(other) < _aic(best) - _CLEARLY_BETTER:
                 best = other
     return best

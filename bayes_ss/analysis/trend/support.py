@@ -112,7 +112,7 @@ def _much_uncounted(data: Observations, support: Support, is_total: bool) -> str
 
 def _come_and_go(engine: Engine) -> str:
     data = engine.data
-    index = data.series_index if engine.scheme else engine.unit_index  # type: ignore[attr-defined]
+    index = engine.scheme.data.series_index if engine.scheme else engine.unit_index
     spans = pd.Series(data.time).groupby(index).agg(["min", "max"])
     late, early = np.sum(spans["min"] > data.times[1]), np.sum(spans["max"] < data.times[-2])
     if min(late, early) < _MANY * len(spans):

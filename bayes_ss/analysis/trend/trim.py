@@ -56,7 +56,7 @@ class TrimTotals(NamedTuple):
     times: Floats
     logs: Floats
 
-    def index(self, base: np.ndarray, level: float) -> pd.DataFrame:
+    def relative(self, base: np.ndarray, level: float) -> pd.DataFrame:
         """Tabulate them against their mean at some times."""
         with np.errstate(invalid="ignore", divide="ignore"):  # a total may be 0, or unknown
             totals = np.exp(self.logs)
@@ -87,7 +87,8 @@ def trim_totals(times: Floats, table: SiteTable) -> TrimTotals | None:
     """
     table = SiteTable(*(each[np.nansum(table.counts, axis=1) > 0] for each in table))
     sites = len(table.weights)
-    copies = np.random.default_rng(_SEED).multinomial(sites, np.full(sites, 1 / sites), _RESAMPLES)
+    rng = np.random.default_rng(_SEED)
+    copies = rng.multinomial(sites, np.full(sites, 1 / sites), _RESAMPLES).astype(float)
     for group_of in (table.group_of, 0 * table.group_of):
         model = _Model(table._replace(group_of=group_of))
         if model.is_identified:
@@ -107,7 +108,9 @@ class _Model:
         is_counted = belongs & np.tile(~np.isnan(table.counts), groups.size)
         self._counts = np.where(is_counted, np.tile(table.counts, groups.size), 0)
         self._exposure = np.where(is_counted, np.tile(table.exposure, groups.size), 0)
-        self._weights = belongs * table.weights[:, None]
+        weights = belongs * table.weights[:, None]
+        self._observed = weights * _ratio(self._counts, self._exposure)
+        self._to_impute = weights * ~is_counted
 
     @property
     def is_identified(self) -> bool:
@@ -135,11 +138,12 @@ class _Model:
         return np.where(copies @ self._exposure > 0, effects, np.nan)
 
     def totals(self, copies: Floats, effects: Floats) -> Floats:
-        """Return the log of the weighted sum of the fitted counts, as (table, time)."""
+        """Return the log of the weighted sum of the counts, gaps imputed, as (table, time)."""
         site_sums = copies * self._counts.sum(axis=1)
         levels = _ratio(site_sums, np.nan_to_num(effects) @ self._exposure.T)
-        sizes = levels @ self._weights
-        by_group = np.where(sizes > 0, sizes * effects, 0).reshape(len(copies), -1, self._times)
+        sizes = levels @ self._to_impute
+        by_column = copies @ self._observed + np.where(sizes > 0, sizes * effects, 0)
+        by_group = by_column.reshape(len(copies), -1, self._times)
         with np.errstate(divide="ignore"):
             return np.log(by_group.sum(axis=1))
 

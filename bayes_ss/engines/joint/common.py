@@ -14,7 +14,7 @@ from bayes_ss.engines.backcast import drift_of_total
 from bayes_ss.engines.passage import passage_at_steps
 from bayes_ss.engines.paths import Draws, Paths
 from bayes_ss.engines.surface import Mode
-from bayes_ss.engines.totals.units import coverage_of, held_at_shares, last_shares
+from bayes_ss.engines.totals.units import coverage_of, last_shares, moves_to_shares
 from bayes_ss.engines.vector.checks import check_separable
 from bayes_ss.engines.vector.common import VectorEngine
 from bayes_ss.kernels.jit import Floats, Integers
@@ -205,7 +205,8 @@ class JointEngine(VectorEngine):
         if not self.units or any(on != of for on, of in layout.slopes):
             return paths
         paths = super().totalled(paths, rng)
-        paths = held_at_shares(paths, coverage_of(paths, self.unit_index, self.data.time))
+        moves = moves_to_shares(paths, coverage_of(paths, self.unit_index, self.data.time))
+        paths = replace(paths, states=paths.states + moves)
         if layout.slopes or (len(set(layout.drifts)) == 1 and not layout.is_pooled):
             return paths
         # What the terms added in the past is no part of a drift, since `walk` adds them again.

@@ -33,14 +33,17 @@ def with_kept_shares(paths: Paths, coverage: Coverage, rng: np.random.Generator)
     return replace(paths, total=rule.logs(states, errors).T, summaries=paths.summaries | shares)
 
 
-def held_at_shares(paths: Paths, coverage: Coverage) -> Paths:
-    """Centre each unit, outside its counts, on its share at the nearest. Its spread is kept."""
+def moves_to_shares(paths: Paths, coverage: Coverage) -> Floats:
+    """Return what would centre each unit, outside its counts, on its share at the nearest.
+
+    The result is in log abundance, as (time, unit).
+    """
     assert paths.total is not None
     shares = paths.states.mean(axis=0).T - paths.total.mean(axis=0)
     held = (coverage.interpolation @ shares.ravel()).reshape(shares.shape)
-    return replace(paths, states=paths.states + np.where(coverage.spanned, 0, held - shares).T)
+    return np.where(coverage.spanned, 0, held - shares).T
 
 
-def last_shares(paths: Paths) -> Floats:
-    """Return each unit's typical share of the total at the last time."""
-    return scipy.special.softmax(paths.states[:, -1].mean(axis=0))
+def last_shares(paths: Paths, moves: Floats | float = 0.0) -> Floats:
+    """Return each unit's typical share of the total at the last time, after any moves."""
+    return scipy.special.softmax(np.mean(paths.states[:, -1] + moves, axis=0))

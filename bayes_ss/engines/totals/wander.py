@@ -91,7 +91,7 @@ class Wander(NamedTuple):
         copies = int(np.clip(_MOST_CELLS / cells, _FEWEST_COPIES, _MOST_COPIES))
         batches = np.array_split(np.arange(copies), int(np.ceil(copies * cells / _CELLS_AT_ONCE)))
         errors = np.hstack([error_of(self.draw(coverage, x.size, rng)) for x in batches if x.size])
-        root = np.linalg.qr(errors.T, mode="r").T / np.sqrt(copies)  # of their covariance
+        root = np.linalg.qr(errors.T).R.T / np.sqrt(copies)  # of their covariance
         return root @ rng.standard_normal((root.shape[1], size))
 
 

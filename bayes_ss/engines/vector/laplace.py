@@ -18,10 +18,11 @@ from bayes_ss.engines.vector.approximate import ApproximateEngine
 from bayes_ss.engines.vector.common import perturbed_states
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import smooth_each
+from bayes_ss.spec.known_errors import by_draw
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.series import rough_log_abundance
-from bayes_ss.spec.system import Design, as_batch
+from bayes_ss.spec.system import Design
 
 _PAIRS, _PAIRS_OF_A_LAW, _PAIRS_OF_A_PATH, _PAIRS_OF_A_WEIGHT = 64, 400, 16, 2
 _MOST_STEPS, _TOLERANCE, _FURTHEST = 60, 0.1, 1e4
@@ -98,11 +99,8 @@ class LaplaceEngine(ApproximateEngine):
     ) -> tuple[Floats, Floats]:
         """Return logs of estimates of the likelihood as (draw, copy), and the path of each."""
         law: Any = observer(self.model)
-        system, by_copy = design.batch(draws, 0.0), as_batch(draws)[0]
-        values, log_effort = (
-            {n: x[:, 0] for n, x in by_copy.items()},
-            np.log(self.data.effort[design.rows]),
-        )
+        system, values = design.batch(draws, 0.0), by_draw(draws)
+        log_effort = np.log(self.data.effort[design.rows])
         offset = -system.target[..., 0]
         signal = rough_log_abundance(self.data)[design.rows] + 0 * offset
         reach, move = np.full(signal.shape, 2.0), 0 * signal
@@ -127,13 +125,13 @@ class LaplaceEngine(ApproximateEngine):
         away = perturbed_states(system, shocks, normals[1]) - mode
         states = np.concatenate([mode + away, mode - away], axis=-1)
         signals = states[:, design.time_index, 0] + offset[..., None]
-        values = design.of_counts(values)
-        by_copy = {name: x[..., None] for name, x in values.items()}
+        of_rows = design.of_counts(values)
+        by_copy = {name: x[..., None] for name, x in of_rows.items()}
         exact = law.expansion(by_copy, self.y[:, None], signals + log_effort[:, None])[0]
         # The log of the Gaussian model's likelihood, over the density of its rows given each path.
         ratio = -0.5 * (np.log(variance / error) + innovation[..., 0] ** 2 / variance)
         given = 0.5 * (y[..., None] - signals) ** 2 / error[..., None]
-        constant = np.sum(ratio + law.constant(values, self.y), axis=1)
+        constant = np.sum(ratio + law.constant(of_rows, self.y), axis=1)
         return constant[:, None] + np.sum(exact + given, axis=1), states
 
 

@@ -49,7 +49,6 @@ def findings(found: Analyses) -> dict[str, str]:
     if isinstance(trend, Index):
         answers = {
             "Trend": answers["Trend"],
-            **({"TRIM's index": index_summary.trim_finding(trend)} if trend.trim else {}),
             "Coverage": index_summary.coverage_finding(trend),
             "Series that depart": index_summary.departures_finding(trend),
         }
