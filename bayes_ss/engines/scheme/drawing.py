@@ -15,7 +15,7 @@ from bayes_ss.kernels.scheme import Given, draw_sites
 from bayes_ss.spec.priors import Values
 
 _MOST_IN_A_RUN = 250  # draws, so that the threads have equal work
-_MOST_STATES = 6e6  # that one thread holds at once
+_MOST_STATES = 8e6  # that one thread holds at once
 
 
 class SiteDraws:

@@ -36,7 +36,9 @@ if TYPE_CHECKING:
     from bayes_ss.graph.targets import Target
 
 _LOOSE = 2.0  # a variance of one step, on the log scale
+# A small scheme gets more draws. The largest get the fewest, and have narrow intervals anyway.
 _STATES_DRAWN, _DRAWS = 4_000_000, (1000, 4000)
+_MOST_STATES_DRAWN, _FEWEST_DRAWS = 200_000_000, 500
 
 
 class SchemeEngine(Engine):
@@ -63,7 +65,8 @@ class SchemeEngine(Engine):
         self.model, self.data, self.constants = model, data, dict(model.fixed)
         self.y, self.scales = self.layout.y, sizes_of(data).scales
         states = self.layout.sites.size * self.layout.times.size
-        self.most_draws = int(np.clip(_STATES_DRAWN / states, *_DRAWS))
+        affordable = max(_MOST_STATES_DRAWN / states, _FEWEST_DRAWS)
+        self.most_draws = int(min(np.clip(_STATES_DRAWN / states, *_DRAWS), affordable))
         self.laplace = Laplace(model, self.layout, 20 * self.scales.spread / self.scales.span)
         self._drawn: tuple[Draws, Paths] | None = None
 
@@ -200,7 +203,8 @@ class SchemeEngine(Engine):
     def unsmoothed(self, values: Values) -> Paths:
         """Give the paths so much noise that one time says next to nothing about another."""
         loose = dict(values) | dict.fromkeys(("sigma2", "sigma2_group"), _LOOSE / self.layout.step)
-        draws = {name: np.full(_DRAWS[0], loose[name]) for name in self.model.parameters}
+        size = min(self.most_draws, _DRAWS[0])
+        draws = {name: np.full(size, loose[name]) for name in self.model.parameters}
         return draw_paths(self.posterior, draws, np.random.default_rng(0))
 
     def _of_sites(self, posterior: "xr.Dataset", rng: np.random.Generator) -> Paths:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from bayes_ss._cores import one_blas_thread
+from bayes_ss._cores import on_threads, one_blas_thread
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._progress import progress
 from bayes_ss.engines.paths import Draws
@@ -20,6 +20,7 @@ _MOST_STEPS, _SETTLED, _LONGEST_MOVE, _STEP = 80, 2e-3, 1.5, 0.02
 # Nodes are as many as this much arithmetic allows. Much data need few, being nearly normal.
 _WORK, _NODES = 4e7, (16, 256)
 _WORK_OF_AN_ENTRY = 10  # of the sparse matrix of the covariates of detection
+_NEAR_TOP = 0.2  # the squared distance to the peak, in standard errors
 _DEGREES = 6
 
 
@@ -86,12 +87,13 @@ class SchemePosterior:
         uniforms = scipy.stats.qmc.Sobol(max(count, 1), seed=rng).random(nodes)[:, :count]
         # Where there are nodes to spare, they go into the long lower tail of a small variance.
         law = scipy.stats.t(_DEGREES) if nodes > 2 * _NODES[0] else scipy.stats.norm()
-        scores, logs = law.ppf(uniforms), np.empty(nodes)
-        places = self._peak[0] + scores @ self._root.T
-        with progress("Weighing the variances", nodes) as advance:
-            for node, place in enumerate(places):
-                logs[node] = self._height(place, self._peak[3], 1e-2)[0]
-                advance(1)
+        scores = law.ppf(uniforms)
+        places, start = self._peak[0] + scores @ self._root.T, self._peak[3]
+        logs = np.array(
+            on_threads(
+                "Weighing the variances", lambda x: self._height(x, start, 1e-2)[0], list(places)
+            )
+        )
         weights = scipy.special.softmax(logs - law.logpdf(scores).sum(axis=1))
         chosen = np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) / size)
         table = [self.values(place) for place in places]
@@ -116,10 +118,12 @@ class SchemePosterior:
 
     def _curvature(self, place: Floats, gradient: Floats, states: Floats) -> Floats:
         """Return a root of the inverse of minus the Hessian, taken as curved wherever it is not."""
-        rows = []
-        for moved in place + _STEP * np.eye(place.size):
+
+        def row(moved: Floats) -> Floats:
             found = self._laplace.at(self.values(moved), states, 1e-4)
-            rows.append((gradient - self._gradient(moved, found)) / _STEP)
+            return (gradient - self._gradient(moved, found)) / _STEP
+
+        rows = on_threads("Measuring the curvature", row, list(place + _STEP * np.eye(place.size)))
         sizes, ways = np.linalg.eigh((np.reshape(rows, (place.size,) * 2) + np.transpose(rows)) / 2)
         return ways / np.sqrt(np.maximum(abs(sizes), 0.2))
 
@@ -155,7 +159,14 @@ class SchemePosterior:
                         break
                     step /= 3
                 else:  # the rounding of the states can stop the line search at the top
-                    return place, height, bool(gradient @ inverse @ gradient < 0.2), found.position
+                    return (
+                        place,
+                        height,
+                        bool(gradient @ inverse @ gradient < _NEAR_TOP),
+                        found.position,
+                    )
+                if reached - height < _SETTLED and gradient @ inverse @ gradient < _NEAR_TOP:
+                    return place + step, reached, True, other.position  # or it would only creep
                 place, height, found = place + step, reached, other
                 change, gradient = gradient, self._gradient(place, found)
                 if (curved := step @ (change := change - gradient)) > 0:

@@ -44,9 +44,11 @@ class CommonPath:
 
         That is to first order, which keeps out the bias of a lognormal mean.
         """
-        nearby = self._nearness @ (self._shares[..., None] * deviations)
+        weighed = self._shares[..., None] * deviations
         residuals = np.einsum("it,itd->td", self._own_weights, deviations)
-        residuals -= np.einsum("it,itd->td", self._spanned, nearby)
+        residuals -= np.einsum(
+            "it,iud,tu->td", self._spanned, weighed, self._nearness, optimize=True
+        )
         across = self._chain[self._breaks + 1] @ as_cells(deviations)
         residuals[self._breaks] -= across
         residuals[self._breaks + 1] += across

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from bayes_ss._cores import on_threads
 from bayes_ss.engines.totals.coverage import Coverage, as_cells
 from bayes_ss.kernels.jit import Floats
 
 DRAWS_TO_MEASURE = 8  # of the states. More would not help, since all rest on the same counts.
 _MEMORY = 3.0  # in steps: the time over which the fading part of a deviation falls to 1 / e
-# Copies of the table that are simulated. 1,000 give a standard deviation to 2%, and 160 to 6%.
-_MOST_CELLS, _FEWEST_COPIES, _MOST_COPIES = 4e7, 160, 1000
+# Copies of the table that are simulated. 1,000 give a standard deviation to 2%, and 100 to 7%.
+_MOST_CELLS, _FEWEST_COPIES, _MOST_COPIES = 4e7, 100, 1000
 _CELLS_AT_ONCE = 4e6
 
 
@@ -84,13 +85,19 @@ class Wander(NamedTuple):
         summing = coverage.sum_by_time(weights)
         missed = summing - summing @ coverage.interpolation
 
-        def error_of(deviations: Floats) -> Floats:
+        cells = coverage.counted.size
+        copies = min(size, int(np.clip(_MOST_CELLS / cells, _FEWEST_COPIES, _MOST_COPIES)))
+        at_once = max(int(_CELLS_AT_ONCE / cells), 1)
+        batches = np.diff([*range(0, copies, at_once), copies])
+        streams = rng.spawn(batches.size)
+
+        def simulated(batch: int) -> Floats:
+            deviations = self.draw(coverage, batches[batch], streams[batch])
             return missed @ as_cells(deviations - common(deviations))
 
-        cells = coverage.counted.size
-        copies = int(np.clip(_MOST_CELLS / cells, _FEWEST_COPIES, _MOST_COPIES))
-        batches = np.array_split(np.arange(copies), int(np.ceil(copies * cells / _CELLS_AT_ONCE)))
-        errors = np.hstack([error_of(self.draw(coverage, x.size, rng)) for x in batches if x.size])
+        errors = np.hstack(on_threads("Simulating the gaps", simulated, range(batches.size)))
+        if copies == size:
+            return errors
         root = np.linalg.qr(errors.T).R.T / np.sqrt(copies)  # of their covariance
         return root @ rng.standard_normal((root.shape[1], size))
 
