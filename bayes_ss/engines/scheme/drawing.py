@@ -12,6 +12,7 @@ from bayes_ss.engines.scheme.wholes import Wholes
 from bayes_ss.engines.totals.wander import DRAWS_TO_MEASURE
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.scheme import Given, draw_sites
+from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Values
 
 _MOST_IN_A_RUN = 250  # draws, so that the threads have equal work
@@ -19,11 +20,22 @@ _MOST_STATES = 8e6  # that one thread holds at once
 
 
 class SiteDraws:
-    """Draws at one set of values. `sums` adds up what `draw_sites` says of each site's trend."""
+    """Draws at one set of values. `sums` adds up what `draw_sites` says of each site's trend.
+
+    A geometric mean needs draws that have the mean of the log abundance. A total of counts needs
+    draws that have the mean of the abundance, and the mode has that: a site's fitted counts add up
+    to its real ones. Exponentials of normal draws would overshoot it, and by far for a site with
+    few and erratic counts. `excess` is the log of that factor, for each site and time.
+    """
 
     def __init__(self, found: Approximation, rng: np.random.Generator) -> None:
         self._found, self._layout, self._rng = found, found.laplace.layout, rng
-        self._seen = found.seen + found.error * found.skew
+        model, layout = found.laplace.model, self._layout
+        self._seen, self.excess = found.seen, np.zeros(layout.places.shape)
+        if model.combine == "sum" and observer(model).counts:
+            self.excess[layout.site_of, layout.cells.time] = found.variances / 2
+        else:
+            self._seen = found.seen + found.error * found.skew
         self._paths = found.explained(self._seen)[1]
         self.sums = np.zeros((self._layout.sites.size, 4))
 
@@ -72,6 +84,7 @@ def draw_paths(posterior: SchemePosterior, draws: Draws, rng: np.random.Generato
     middle = posterior.approximation({name: np.median(x) for name, x in draws.items()})
     layout, pilot = middle.laplace.layout, SiteDraws(middle, rng)
     typical, few = pilot.draw(1, scatter=0.0)[0][..., 0], pilot.draw(DRAWS_TO_MEASURE)[0]
+    few -= pilot.excess[..., None]
     wholes = Wholes(layout, middle.laplace.model.combine == "sum", typical, few, len(table), rng)
 
     is_new = np.r_[True, np.diff(table, axis=0).any(axis=1)]
@@ -84,7 +97,7 @@ def draw_paths(posterior: SchemePosterior, draws: Draws, rng: np.random.Generato
         sites, parts = SiteDraws(posterior.approximation(values, 1e-2), streams[run]), []
         for first, end in pairwise([*range(firsts[run], ends[run], at_once), ends[run]]):
             states, paths = sites.draw(end - first)
-            parts.append((*wholes.logs(states, slice(first, end)), paths.T))
+            parts.append((*wholes.logs(states, slice(first, end), sites.excess), paths.T))
         return (*map(np.concatenate, zip(*parts, strict=True)), sites.sums[None])
 
     runs = on_threads("Drawing the sites", drawn, range(firsts.size))

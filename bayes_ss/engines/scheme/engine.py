@@ -213,7 +213,7 @@ class SchemeEngine(Engine):
         size, is_sum = states.shape[-1], self.model.combine == "sum"
         few = states[..., evenly(size, DRAWS_TO_MEASURE)]
         wholes = Wholes(self.layout, is_sum, states.mean(axis=-1), few, size, rng)
-        whole, groups = wholes.logs(states, slice(None))
+        whole, groups = wholes.logs(states, slice(None), np.zeros(states.shape[:2]))
         return Paths({}, self.layout.times, whole[..., None], summaries=wholes.shares(groups))
 
     def _with_drift(self, paths: Paths, rng: np.random.Generator) -> Paths:

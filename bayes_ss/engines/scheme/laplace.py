@@ -181,6 +181,11 @@ class Approximation:
         total = rows + 0.5 * (levels - self._pull @ self.states - self._volume)
         return float(total + self.laplace.constant(self.values))
 
+    @property
+    def variances(self) -> Floats:
+        """The variance of each state."""
+        return self._spread[0]
+
     @cached_property
     def skew(self) -> Floats:
         """The slope, in each state, of what the curvature adds to the log-likelihood.

@@ -36,7 +36,7 @@ class Wholes:
         rng: np.random.Generator,
     ) -> None:
         weights, amounts = layout.weights[layout.sites], layout.amounts[layout.sites]
-        group_of, self._is_sum = layout.group_of[layout.sites], is_sum
+        group_of = layout.group_of[layout.sites]
 
         def part(belongs: np.ndarray) -> _Part:
             is_counted, is_seen = belongs & ~np.isnan(amounts), belongs & (amounts > 0)
@@ -55,11 +55,17 @@ class Wholes:
         is_apart = not is_sum and len(self._groups) > 1
         self._whole = part(np.ones(group_of.shape, bool)) if is_apart else None
 
-    def logs(self, states: Floats, draws: slice) -> tuple[Floats, Floats]:
-        """Return the log of the whole as (draw, time), and of each group as (draw, time, group)."""
+    def logs(self, states: Floats, draws: slice, excess: Floats) -> tuple[Floats, Floats]:
+        """Return the log of the whole as (draw, time), and of each group as (draw, time, group).
+
+        A total takes `excess`, which is (site, time), off each log abundance that it adds up.
+        """
 
         def of(part: _Part) -> Floats:
-            return part.rule.logs(states[part.sites], part.errors[:, draws]).T
+            own, errors = states[part.sites], part.errors[:, draws]
+            if isinstance(part.rule, MeanChange):
+                return part.rule.logs(own, errors).T
+            return part.rule.logs(own, errors, excess[part.sites]).T
 
         groups = np.stack([of(part) for part in self._groups], axis=-1)
         return of(self._whole) if self._whole else np.logaddexp.reduce(groups, axis=-1), groups

@@ -49,11 +49,17 @@ class KeptShares:
         highest = np.max(self._amounts, axis=1, where=self.coverage.counted, initial=0)
         return float(np.log(highest.sum()) + self._unit)
 
-    def logs(self, states: Floats, errors: Floats) -> Floats:
-        """Return the log total, as (time, draw), from draws of the log abundances and `errors`."""
+    def logs(self, states: Floats, errors: Floats, excess: Floats | None = None) -> Floats:
+        """Return the log total, as (time, draw), from draws of the log abundances and `errors`.
+
+        Any `excess`, as (series, time), is taken off each log abundance that is added up.
+        """
         moves = self._path.moves(states - self._typical[..., None])
         common = np.exp(self._common[:, None] + moves)
-        amounts = np.exp(as_cells(states)[self._cells] - self._unit)
+        logs = as_cells(states)[self._cells] - self._unit
+        if excess is not None:
+            logs -= excess.ravel()[self._cells, None]
+        amounts = np.exp(logs)
         shares = amounts / common[self._cells % self.coverage.times.size]
         filled = np.exp(errors) * common * (self._filling @ shares)
         return np.log(self._counting @ amounts + filled) + self._unit
