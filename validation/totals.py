@@ -271,13 +271,29 @@ def of_detection(job):
     found = ss.index(data, detection=list(columns))
     effect = found.detection.set_index("value").loc["new", ["lower", "upper"]]
     truth = np.logaddexp.reduce(logs, axis=0)
-    held = within(list(effect), np.exp(0.5))
+    held = float(within(list(effect), np.exp(0.5)))
     return found.trim and scored(found, truth, found.trim.realised) | {"effect held": held}
+
+
+def of_seasons(job):
+    """Overdispersed weekly counts, in seasons that come early or late and are ever earlier."""
+    seed, _ = job
+    rng = np.random.default_rng([7, seed])
+    logs = schemes.abundances("wander", rng, 20, 3.0, YEARS)
+    is_visited = schemes.spans(rng, 20)[..., None] & (rng.random((20, YEARS, 12)) < 0.7)
+    site, year, week = np.nonzero(is_visited)
+    peak = rng.normal(6 - 0.04 * np.arange(YEARS), 0.7)[year]
+    means = np.exp(logs[site, year] - 0.5 * ((week - peak) / 1.5) ** 2)
+    counts = rng.poisson(means * rng.gamma(3, 1 / 3, means.size))
+    data = ss.SeriesSet(site, 2000 + year, counts, columns={"week": week})
+    found = ss.index(data, detection="week")
+    return found.trim and scored(found, np.logaddexp.reduce(logs, axis=0), found.trim.realised)
 
 
 @compiles
 def detection(study):
-    rows = gathered(of_detection, [("method and observer",)], 100, ("kind",))
+    rows = gathered(of_detection, [("method and observer",)], 60, ("kind",))
+    rows = pd.concat([rows, gathered(of_seasons, [("week",)], 60, ("kind",))], ignore_index=True)
     judge(study, "An index with covariates of detection", rows, "kind")
     study.check("the effect's interval holds 90%", rows["effect held"].mean() >= 0.9)
 

@@ -168,7 +168,8 @@ def index(
         The period of the realised trend, the change and the class.
     observation : {"negbin", "poisson", "lognormal", "tweedie"}, optional
         The default is "negbin" for whole counts, "tweedie" for other amounts with zeros, and
-        "lognormal" for the rest and for estimates that have known errors and no zero.
+        "lognormal" for the rest and for estimates that have known errors and no zero. Counts
+        through a season, with its week or day in `detection`, are "poisson".
     fixed : mapping, optional
         Values for variances of `Scheme`.
     level : float

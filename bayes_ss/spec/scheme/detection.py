@@ -1,5 +1,6 @@
 """What a scheme's covariates of detection multiply."""
 
+import re
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ MOST_EFFECTS = 2000
 _MOST_FREE_KINDS = 5  # more, such as observers, are drawn about 0 with the variance of their own
 _KNOTS = 7  # enough for the rise and fall of a season
 _PRIOR_SD = 10.0  # of a free effect: a week out of season may have a millionth of the peak's count
+# In these columns a number is a time of the season. So many visits in a year trace its curve.
+_SEASON, _FEWEST_VISITS = re.compile(r"^(week|day|month|doy|jday|yday|julian)"), 3
 # In these columns a number is a name.
 _NAMES_OF_KINDS = ("observer", "observerid", "recorder", "surveyor", "method", "gear", "protocol")
 
@@ -62,6 +65,13 @@ def detection_of(data: SeriesSet, columns: tuple[str, ...], rows: Integers) -> D
         )
     _check_separable([x for x in terms if x.form != "many kinds"], data.series_index[rows])
     return Detection(terms, scipy.sparse.hstack([x.matrix for x in terms], "csr"), is_pooled)
+
+
+def follows_season(data: SeriesSet, columns: tuple[str, ...]) -> bool:
+    """Tell whether a covariate is the time of a season through which each site is visited."""
+    cells = np.unique(data.series_index * data.times.size + data.time_index).size
+    has_visits = len(data) >= _FEWEST_VISITS * cells
+    return has_visits and any(_SEASON.search(key_of(column)) for column in columns)
 
 
 def _term(data: SeriesSet, column: str, rows: Integers) -> Term:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from bayes_ss._errors import DataError, check_choice
-from bayes_ss.data.observations import Observations, is_fractional
+from bayes_ss.data.observations import is_fractional
+from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.parameters import POSITIVE, Parameter
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
+from bayes_ss.spec.scheme.detection import follows_season
 from bayes_ss.spec.terms import bounded_parameter
 
 COMBINATIONS = ("sum", "geometric")
@@ -133,12 +135,16 @@ class Scheme(Model):
         return self.fixed.get("sigma2_site") == 0 == self.fixed.get("tau2")
 
 
-def with_observation(model: Scheme, data: Observations) -> Scheme:
+def with_observation(model: Scheme, data: SeriesSet) -> Scheme:
     """Choose one if none was given. Small counts are far from lognormal, even with no zero."""
     if not model._chooses_observation:
         return model
     is_whole, has_zero = not is_fractional(data.abundance).any(), not data.abundance.all()
-    if is_whole and (has_zero or data.se_log is None):
+    if is_whole and data.se_log is None and follows_season(data, model.terms.detection):
+        # It weighs a visit by its count. The negative binomial weighs the ends of a season as much
+        # as its peak, and so takes the first few animals of an early year for a boom.
+        observation = "poisson"
+    elif is_whole and (has_zero or data.se_log is None):
         observation = "negbin"
     else:
         observation = "tweedie" if has_zero else "lognormal"
