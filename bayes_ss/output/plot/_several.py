@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -28,6 +29,8 @@ from bayes_ss.output.plot._style import (
     time_axis,
     title,
 )
+
+_ROOM = 30.0  # how many times above or below the counts an axis may reach
 
 
 def series(fit: Fit, *, kind: str = "smoothed", level: float = 0.95) -> Figure:
@@ -64,6 +67,10 @@ def series(fit: Fit, *, kind: str = "smoothed", level: float = 0.95) -> Figure:
                 text.set_parse_math(False)
         seen = fit.data.abundance[engine.unit_index == unit]
         abundance_axis(ax, fit.data, log=True, has_zero=not seen.all())
+        # Far outside its counts a band may span many powers of ten, and would flatten the rest.
+        shown = pd.concat([own["estimate"], own["observed"]])
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(max(bottom, shown.min() / _ROOM), min(top, shown.max() * _ROOM))
         time_axis(ax, fit.data, ticks=8 // columns + 1)
         if engine.units:
             ax.set_title(engine.units[unit], parse_math=False, loc="left", fontsize=10)
