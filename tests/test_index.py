@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_ss as ss
-from bayes_ss.analysis.trend.indices import trend_class
+from bayes_ss.analysis.trend.realised import trend_class
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.scheme.drawing import SiteDraws
 from tests import dense_scheme as dense

@@ -138,6 +138,14 @@ def test_a_change_of_method_is_allowed_for(answer):
     assert "makes no allowance for method" in found["cautions"]["disagrees_with_trim"]
 
 
+def test_a_batch_of_indices_allows_for_it_too(command, tmp_path):
+    table = pd.read_csv(CASES / "method_changes_at_sites.csv").assign(taxon="a")
+    table.to_csv(tmp_path / "in.csv", index=False)
+    options = ["--by", "taxon", "--series", "site", "--index", "--detection", "method"]
+    command("batch", tmp_path / "in.csv", *options, "--cores", 1, "-o", tmp_path / "out.csv")
+    assert pd.read_csv(tmp_path / "out.csv")["trend_class"][0] == "stable"
+
+
 @pytest.mark.parametrize(
     ("name", "options", "year"),
     [("index", "--series route", 2004), ("trend", "--where route=r1", 2008)],
@@ -265,6 +273,11 @@ def test_series_that_hardly_overlap_are_not_added(command, tmp_path):
     status, _, error = command(*line)
     assert (status, "--populations one" in error) == (2, True)
     assert [command(*line, "--populations", each)[0] for each in ("one", "each")] == [0, 0]
+    schemes.as_series(counts).to_frame().assign(taxon="a").to_csv(line[1], index=False)
+    options = ["--by", "taxon", "--trend", "--populations", "one", "--cores", "1", "--json"]
+    assert (
+        json.loads(command("batch", *line[1:], *options, "-o", tmp_path / "out.csv")[1])["ok"] == 1
+    )
 
 
 @pytest.mark.parametrize("file", ["blue_marlin", "yellowspot_skate"])

@@ -27,6 +27,7 @@ STUDIES = (
     "counts",
     "sites",
     "terms",
+    "partial_errors",
     "joint",
     "index",
     "totals",

@@ -128,7 +128,10 @@ class Job:
 
     def _trend(self, row: Row, data: Observations, seed: int) -> None:
         if self.index is None:
-            found = trend(data, observation=self.observation, level=self.level)
+            populations = getattr(getattr(self.model, "structure", None), "populations", None)
+            found = trend(
+                data, observation=self.observation, level=self.level, populations=populations
+            )
         else:
             found = made = index(data, observation=self.observation, level=self.level, **self.index)
             row["trend_class"], row[YEARLY] = made.trend_class, made.to_frame().to_dict("list")

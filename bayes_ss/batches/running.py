@@ -86,8 +86,8 @@ def batch(
     level, resamples, seed : optional
         As for `intervals`. Each series gets its own seed, from this one and its name.
     **options
-        Any other arguments of `read` and `fit`, and `combine`, `weight`, `group` and `base` of
-        `index`.
+        Any other arguments of `read` and `fit`, and `combine`, `weight`, `group`, `detection`
+        and `base` of `index`. The trend of several series takes the populations of a `Joint`.
 
     Returns
     -------
@@ -110,6 +110,8 @@ def batch(
             "Say what to do with each series: give a model, the trend, the test or the index."
         )
     indexing = {name: x for name in _INDEX_OPTIONS if (x := options.pop(name, None)) is not None}
+    if index and model is None and options.get("detection"):  # or else it is the model's
+        indexing["detection"] = options.pop("detection")
     if indexing and not index:
         raise DataError(
             f"Only an index takes {', '.join(indexing)}. Add --index (in Python, index=True)."
@@ -137,6 +139,7 @@ def batch(
     if path is not None:
         check_writable(path, table)
     used = [*(chosen.columns if chosen else ()), indexing.get("weight"), indexing.get("group")]
+    used += as_list(indexing.get("detection"))
     options["covariates"] = [*as_list(options.get("covariates")), *filter(None, used)] or None
     reading = ReadOptions.of(options)
     records = read_records(table, reading, as_list(by))

@@ -72,7 +72,8 @@ def check(
     basis = basis_of(source, choice, method, repeatable(common.seed), sites)
     fit = basis.fit
     if "seasonal" in basis.notes:  # show the check that found the season
-        fit = trend_fit(fit.data, choice.observation, fit.model.terms._replace(season=0))
+        terms, populations = fit.model.terms._replace(season=0), choice.structure.get("populations")
+        fit = trend_fit(fit.data, choice.observation, terms, populations)
     table = checks.check(fit, level=common.level)
     common.show(records.check_record(table, fit), finding_summaries.check_blocks(table, fit))
 

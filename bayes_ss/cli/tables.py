@@ -46,7 +46,9 @@ def batch(
     common: Common,
 ) -> None:
     """Analyse every series of a table. A stopped run resumes when it is repeated."""
-    is_modelless = replace(choice, observation=None).is_default
+    is_index = index or indices is not None
+    of_model = replace(choice, detection=None) if is_index else choice
+    is_modelless = replace(of_model, observation=None).is_default
     table = running.batch(
         source.file,
         None if is_modelless else choice.chosen(),
@@ -54,7 +56,7 @@ def batch(
         by=by or None,
         trend=trend,
         density_test=density_test,
-        index=index or indices is not None,
+        index=is_index,
         base=base,
         interval=interval,
         output=output,
@@ -66,6 +68,7 @@ def batch(
         seed=common.seed,
         draws=draws,
         observation=choice.observation if is_modelless else None,
+        detection=choice.detection if is_modelless else None,
         **combination.given,
         **source.reading(sites),
     )

@@ -81,8 +81,13 @@ def _what_happened(result: Trend) -> list[str]:
     """Give the verdict and its figures. A change from nothing, or to it, has no size."""
     data, subject = result.fit.data, engine_of(result.fit).whole
     if withheld := result.cautions.get("change_withheld"):
-        part = result.supported
-        return [withheld, _figures(data, part, result.level)] if part else [withheld]
+        sentences = [withheld]
+        if _is_open(result.realised):
+            rate = with_limits(proportional(result.realised), _per(data), 1)
+            sentences.append(f"Its trend over that time is unclear, at {rate}.")
+        if result.supported:
+            sentences.append(_figures(data, result.supported, result.level))
+        return sentences
     if result.arrival is None and result.loss is None:
         return _rise_or_fall(result)
     events, sentences = [], []
@@ -119,7 +124,7 @@ def _rise_or_fall(result: Trend) -> list[str]:
 
 def _lately(result: Trend) -> list[str]:
     recent = result.recent
-    if recent.start <= result.start or recent.end != result.end:
+    if recent.start <= result.start or recent.end != result.end or _is_withheld(result, recent):
         return []
     length = duration(result.fit.data, recent.end - recent.start)
     return [f"In the last {length} it changed by {with_limits(recent.change)}."]
@@ -228,16 +233,28 @@ def trend_evidence(result: Trend) -> list[Block]:
 
 
 def _period_row(result: Trend, period: Period) -> list[str]:
-    data, (engine, paths, _) = result.fit.data, ensemble_of(result.fit)
+    data, rate = result.fit.data, with_limits(proportional(period.realised), digits=1)
     name = f"{label_at(data, period.start)} to {label_at(data, period.end)}"
-    if is_unsupported(engine, paths, period.start, period.end, result.level):
-        return [name, "withheld", "withheld"]
+    if _is_withheld(result, period):
+        return [name, "withheld", rate if _is_open(period.realised) else "withheld"]
     change = with_limits(period.change)
     if result.loss is not None and period.end >= result.loss:
         change = "to nothing" if period.start < result.loss else "none counted"
     elif result.arrival is not None and period.start < result.arrival:
         change = "from nothing"
-    return [name, change, with_limits(proportional(period.realised), digits=1)]
+    return [name, change, rate]
+
+
+def _is_withheld(result: Trend, period: Period) -> bool:
+    if (period.start, period.end) == (result.start, result.end):
+        return "change_withheld" in result.flags
+    engine, paths, _ = ensemble_of(result.fit)
+    return is_unsupported(engine, paths, period.start, period.end, result.level)
+
+
+def _is_open(trend: Estimate) -> bool:
+    """Tell whether a trend claims neither a rise nor a fall, and so needs no withholding."""
+    return trend.lower < 0 < trend.upper
 
 
 def _fall_leads(result: Trend) -> bool:

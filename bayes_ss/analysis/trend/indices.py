@@ -1,38 +1,32 @@
 """One index from many sites or species."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
 from bayes_ss._errors import DataError, check_level
-from bayes_ss.analysis.trend.realised import Estimate, Period, periods_by_unit
+from bayes_ss.analysis.trend.base_period import Base, base_times
+from bayes_ss.analysis.trend.realised import Estimate, Period, periods_by_unit, trend_class
 from bayes_ss.analysis.trend.trends import Trend, trend_from
-from bayes_ss.analysis.trend.trim import SiteTable, Trim, trim_totals
+from bayes_ss.analysis.trend.trim import Trim, are_apart, trim_beside, why_apart
 from bayes_ss.data.durations import year_length
 from bayes_ss.data.observations import Observations, with_labels
 from bayes_ss.data.presence import presence_in, presence_of
 from bayes_ss.data.reading import Source, read_series
-from bayes_ss.data.table import brief
-from bayes_ss.data.time_labels import Time, label_at, time_of
+from bayes_ss.data.time_labels import Time
 from bayes_ss.data.trim import trim_of
 from bayes_ss.engines.paths import Paths, median_and_limits
 from bayes_ss.engines.scheme.table import SchemeTable
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.fitting import fit
-from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Answer, Fit, engine_of, kept, values_of
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.registry import scheme
 from bayes_ss.spec.terms import Columns
-
-Base: TypeAlias = Time | Sequence[Time] | None
-
-_STRONG = 0.05  # a year, as in TRIM
 
 
 class GroupTest(NamedTuple):
@@ -207,18 +201,18 @@ def index_from(
     if (scheme := engine.scheme) is None or fitted.method == "bayes":
         raise DataError("This needs a fit of the model index by map, or else a table of counts.")
     times, counted = engine.schedule, scheme.layout.is_counted
-    is_base = _base_times(data, times, base)
+    is_base = base_times(data, times, base)
     trend, paths = trend_from(fitted, {}, start, end, level, None), ensemble_of(fitted).paths
     found = {each.name: getattr(trend, each.name) for each in fields(trend)}
     table = _yearly(paths.states[..., 0], times, is_base, counted.sum(axis=0), level)
     table["counted_share"] = paths.summaries["counted_share"]
     if len(scheme.layout.groups) > 1:
         found |= _by_group(trend, paths, scheme, is_base)
-    trim = _trim(trend, scheme, is_base) if scheme.is_total else None
+    trim = trim_beside(trend, scheme, is_base) if scheme.is_total else None
     is_withheld = "change_withheld" in trend.flags
-    if trim and not is_withheld and _are_apart(trend.realised, trim.realised):
+    if trim and not is_withheld and are_apart(trend.realised, trim.realised):
         found["flags"] = [*trend.flags, "disagrees_with_trim"]
-        found["cautions"] = trend.cautions | {"disagrees_with_trim": _why_apart(scheme)}
+        found["cautions"] = trend.cautions | {"disagrees_with_trim": why_apart(scheme)}
     return Index(
         **found,
         table=with_labels(table, data),
@@ -229,58 +223,6 @@ def index_from(
         trim=trim,
         detection=scheme.detection(values_of(fitted), level),
     )
-
-
-def _base_times(data: Observations, times: Floats, base: Base) -> np.ndarray:
-    """Mark the times over which the index has the mean 1."""
-    ends: list[Any]
-    if base is None:
-        ends = [np.fmax(presence_of(data.time, data.abundance).arrival, times[0])]
-    elif isinstance(base, str):
-        years = re.fullmatch(r"\s*(\d{4})\s*[-\u2013]\s*(\d{4})\s*", base)
-        is_label = base.strip() in data.labels.values()  # such as the winter 2000-2001
-        ends = list(years.groups()) if years and not is_label else re.split(r"\.\.| to ", base)
-    else:
-        ends = list(base) if isinstance(base, Sequence) else [base]
-    wanted = [time_of(data, each) for each in ends]
-    is_time = all(abs(times - each).min() < 1e-9 for each in wanted)
-    if len(wanted) not in (1, 2) or not is_time or wanted[0] > wanted[-1]:
-        raise DataError(
-            f"The base must be one of the times, from {label_at(data, times[0])} to "
-            f"{label_at(data, times[-1])}, or a period from one of them to a later one."
-        )
-    return (times > wanted[0] - 1e-9) & (times < wanted[-1] + 1e-9)
-
-
-def _trim(trend: Trend, scheme: SchemeTable, is_base: np.ndarray) -> Trim | None:
-    layout, data = scheme.layout, trend.fit.data
-    table = SiteTable(layout.amounts, layout.exposure, layout.group_of, layout.weights)
-    totals = kept(trend.fit, "trim", lambda: trim_totals(layout.times, table))
-    if totals is None or not (period := totals.period(trend.start, trend.end, trend.level)):
-        return None
-    yearly = with_labels(totals.relative(is_base, trend.level), data)
-    return Trim(yearly, *period, trend_class(period[0], year_length(data)))
-
-
-def _are_apart(ours: Estimate, theirs: Estimate) -> bool:
-    """Tell whether each trend is outside the other's interval."""
-    pairs = (ours, theirs), (theirs, ours)
-    return not any(other.lower <= one.estimate <= other.upper for one, other in pairs)
-
-
-def _why_apart(scheme: SchemeTable) -> str:
-    if columns := scheme.model.terms.detection:
-        return f"TRIM's trend differs, and makes no allowance for {brief(columns)}."
-    return FLAGS["disagrees_with_trim"]
-
-
-def trend_class(realised: Estimate, year: float) -> str:
-    """Classify an interval of the trend as TRIM does."""
-    _, lower, upper = np.expm1(np.multiply(realised, year))
-    if lower > 0 or upper < 0:
-        size = "strong" if lower > _STRONG or upper < -_STRONG else "moderate"
-        return f"{size} {'increase' if lower > 0 else 'decrease'}"
-    return "stable" if lower > -_STRONG and upper < _STRONG else "uncertain"
 
 
 def _yearly(

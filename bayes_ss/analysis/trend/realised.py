@@ -9,6 +9,8 @@ from bayes_ss.data.presence import Presence
 from bayes_ss.engines.paths import Paths, median_and_limits
 from bayes_ss.kernels.jit import Floats
 
+_STRONG = 0.05  # a year, as in TRIM
+
 
 class Estimate(NamedTuple):
     """An estimate and its interval."""
@@ -40,6 +42,15 @@ def proportional(logs: Estimate) -> Estimate:
     """Turn a change in log abundance into a proportional one."""
     with np.errstate(over="ignore"):
         return Estimate(*np.expm1(logs).tolist())
+
+
+def trend_class(realised: Estimate, year: float) -> str:
+    """Classify an interval of the trend as TRIM does."""
+    _, lower, upper = np.expm1(np.multiply(realised, year))
+    if lower > 0 or upper < 0:
+        size = "strong" if lower > _STRONG or upper < -_STRONG else "moderate"
+        return f"{size} {'increase' if lower > 0 else 'decrease'}"
+    return "stable" if lower > -_STRONG and upper < _STRONG else "uncertain"
 
 
 def period_of(paths: Paths, schedule: Floats, start: float, end: float, level: float) -> Period:
