@@ -293,13 +293,16 @@ def test_sites_are_forecast_as_the_twin_conditions_them(known_sites):
     assert list(risk.sites["mean"]) == pytest.approx(
         (lowest < threshold / 9).mean(axis=0), abs=0.05
     )
-    # The total starts where its uncounted sites keep their shares, and all have the mean trend.
+    # The total grows as if every site had the mean trend. It starts where uncounted sites keep
+    # their shares, which the twin does not know.
     trends = ss.site_trends(known_sites)["estimate"].to_numpy()
     excess = np.outer(range(4), trends - np.average(trends, weights=np.exp(mean[7])))
-    totals = (future.reshape(-1, 4, 6) * np.exp(-excess)).sum(axis=2)
-    now = np.exp(ensemble_of(known_sites).paths.total[:, -1])
-    totals *= np.median(now) / np.median(totals[:, 0])
-    assert risk.mean == pytest.approx(np.mean(totals.min(axis=1) < threshold), abs=0.05)
+    theirs = np.log(np.sum(future.reshape(-1, 4, 6) * np.exp(-excess), axis=2))
+    times, rng = known_sites.data.times[-1] + np.arange(4), np.random.default_rng(1)
+    ours = ensemble_of(known_sites).resized(200_000).totals(times, rng)
+    growths = [np.quantile(x[:, 3] - x[:, 0], [0.1, 0.5, 0.9]) for x in (ours, theirs)]
+    assert growths[0] == pytest.approx(growths[1], abs=0.05)
+    assert risk.mean == pytest.approx(np.mean(ours.min(axis=1) < np.log(threshold)), abs=0.05)
     default = ss.risk(known_sites, horizon=3, seed=1)  # each site has a fifth of its own abundance
     assert default.sites["threshold"].sum() == pytest.approx(default.threshold, rel=0.15)
 

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Mapping
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 import scipy
 
 from bayes_ss._errors import DataError, EstimationError
-from bayes_ss.analysis.diagnosis.checks import check
 from bayes_ss.data.observations import with_abundances
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.inference.fitting import fit
@@ -20,7 +18,7 @@ from bayes_ss.spec.registry import as_model
 # Series hardly overlap if the mean one, and even the longest, span less of the period than this.
 _MEAN_SPAN, _LONGEST_SPAN = 2 / 3, 3 / 4
 _ALIKE = 0.01  # means that agree this closely have been scaled to do so
-_WORTH_TRYING = 0.1  # the p-value under which a richer structure is fitted
+_WORTH_TRYING = 0.1  # the p-value of equal variances under which unequal ones are fitted
 _CLEARLY_BETTER = 2.0  # in AIC
 
 
@@ -33,8 +31,9 @@ def joint_fit(
 ) -> Fit:
     """Fit joint, with whatever `options` leave open chosen to suit the data.
 
-    Drifts are pooled, so that a short series borrows from the others. The variances are equal and
-    the noise is independent, unless the data clearly ask for otherwise.
+    Drifts are pooled, so that a short series borrows from the others. Variances are equal unless
+    the data clearly ask for unequal ones. The noise is not correlated, even where the years are
+    shared: that would lend the boom of a tiny colony to a large one between its counts.
     """
     if "populations" not in options:
         check_can_be_added(data)
@@ -74,21 +73,19 @@ def check_can_be_added(data: SeriesSet) -> None:
 
 
 def _by_aic(data: SeriesSet, options: Mapping[str, Any]) -> Fit:
-    """Compare REML fits, which have the same means, of the variances that the residuals suggest."""
-    best = plain = fit(data, as_model("joint", **options))
-    choices = {"noise": ["equal"], "error": ["equal"]}
-    if _p_of_equal_variances(plain) < _WORTH_TRYING:
-        choices["error"].append("unequal")
-        if engine_of(plain).units:
-            choices["noise"].append("unequal")
-    if check(plain)["p_value"]["shared_years"] < _WORTH_TRYING:
-        choices["noise"].append("correlated")
-    choices = {kind: each for kind, each in choices.items() if kind not in options}
-    for chosen in list(product(*choices.values()))[1:]:
-        tried: dict[str, Any] = {**options, **dict(zip(choices, chosen, strict=True))}
+    """Compare REML fits, which have the same means, with a variance for each series or not."""
+    plain = fit(data, as_model("joint", **options))
+    kinds = ("noise", "error") if engine_of(plain).units else ("error",)
+    open_kinds = [kind for kind in kinds if kind not in options]
+    if not open_kinds or _p_of_equal_variances(plain) > _WORTH_TRYING:
+        return plain
+    best = plain
+    trials = [[kind] for kind in open_kinds] + ([open_kinds] if len(open_kinds) > 1 else [])
+    for unequal in trials:
+        tried: dict[str, Any] = {**options, **dict.fromkeys(unequal, "unequal")}
         with contextlib.suppress(DataError, EstimationError):  # too many variances for the counts
             other = fit(data, as_model("joint", **tried))
-            if _aic(other) < min(_aic(best), _aic(plain) - _CLEARLY_BETTER):
+            if _aic(other) < _aic(best) - _CLEARLY_BETTER:
                 best = other
     return best
 
