@@ -1,3 +1,4 @@
+from ._advice import Remedy as Remedy
 from ._errors import DataError as DataError
 from ._errors import EstimationError as EstimationError
 from ._version import __version__ as __version__

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from numbers import Real
 
+from bayes_ss._advice import Advised, Remedy
+
 # The most of each thing, by the name that check_count is given. docs/limits.md states them.
 COUNT_LIMITS = {
     "resamples": 1_000_000,
@@ -22,11 +24,31 @@ COUNT_LIMITS = {
 DEFAULT_COUNT_LIMIT = 1_000_000
 
 
-class DataError(ValueError):
-    """The data or an argument cannot be used. The message names the cause and the way out."""
+class AdvisedError(Exception):
+    """A failure, with any options that would mend it.
+
+    Attributes
+    ----------
+    cause : str
+        What is wrong, without the advice.
+    remedies : tuple of Remedy
+        The ways out, the likeliest first.
+    """
+
+    def __init__(self, cause: object = "", *remedies: Remedy) -> None:
+        super().__init__(str(Advised(str(cause), *remedies)))
+        self.cause = str(cause)
+        self.remedies = remedies
 
 
-class EstimationError(RuntimeError):
+class DataError(AdvisedError, ValueError):
+    """The data or an argument cannot be used. The message names the cause and the way out.
+
+    Its `cause` is what is wrong, and its `remedies` are the ways out, each a `Remedy`.
+    """
+
+
+class EstimationError(AdvisedError, RuntimeError):
     """The input is valid, but the estimate that was asked for does not exist."""
 
 

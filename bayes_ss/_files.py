@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bayes_ss._errors import DataError
+from bayes_ss._foresight import end_any_rehearsal
 
 
 def check_writable(path: Path, source: object = None) -> None:
@@ -18,9 +19,16 @@ def check_writable(path: Path, source: object = None) -> None:
         raise DataError(f"{path} is the input file, which would be lost. Choose another name.")
 
 
+def can_be_read_again(source: object) -> bool:
+    """Tell whether a second reading gives the same, as that of a pipe does not."""
+    is_path = isinstance(source, str | os.PathLike)
+    return not is_path or os.path.isfile(source) or not os.path.exists(source)  # type: ignore[arg-type]
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Give a block a file to write, which takes the place of `path` if the block succeeds."""
+    end_any_rehearsal()
     is_device = os.path.exists(path) and not os.path.isfile(path)
     target = Path(path) if is_device else Path(path).resolve()
     draft = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")

@@ -4,10 +4,11 @@ import hashlib
 import math
 import pickle
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from bayes_ss._advice import Caller, called_by
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._progress import silence
 from bayes_ss.analysis.diagnosis.density_dependence import density_test
@@ -19,6 +20,7 @@ from bayes_ss.data.observations import Observations
 from bayes_ss.data.options import ReadOptions
 from bayes_ss.data.populations import to_population, to_sites
 from bayes_ss.data.several import to_series
+from bayes_ss.data.time_labels import Time, time_of
 from bayes_ss.engines.choice import engine_class
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit
@@ -56,6 +58,9 @@ class Job:
     seed: int
     observation: str | None = None
     index: dict[str, Any] | None = None  # its options, if one is asked for
+    start: Time | None = None
+    end: Time | None = None
+    caller: Caller = field(default_factory=Caller, repr=False)
 
     @property
     def columns(self) -> list[str]:
@@ -66,6 +71,8 @@ class Job:
             parts = ("se", "lower", "upper") if self.interval else ("se",)
             columns += ["loglik", *names, *(f"{name}_{part}" for name in names for part in parts)]
         columns += [name + part for name in _TRENDS for part in _PARTS] * self._has_trend
+        if self.start is not None or self.end is not None:
+            columns += ["start", "end"]
         columns += ["trend_class", "group_p_value"] * (self.index is not None)
         columns += ["density_statistic", "density_p_value"] * self.density_test
         return [*columns, *["observation"] * (self._has_trend or self.density_test), "warnings"]
@@ -127,19 +134,29 @@ class Job:
                 row |= {f"{name}_{side}": float(table[side][name]) for name in fitted.params}
 
     def _trend(self, row: Row, data: Observations, seed: int) -> None:
+        options = {"observation": self.observation, "level": self.level, **self._period(data)}
         if self.index is None:
             populations = getattr(getattr(self.model, "structure", None), "populations", None)
-            found = trend(
-                data, observation=self.observation, level=self.level, populations=populations
-            )
+            found = trend(data, populations=populations, **options)
         else:
-            found = made = index(data, observation=self.observation, level=self.level, **self.index)
+            found = made = index(data, **options, **self.index)
             row["trend_class"], row[YEARLY] = made.trend_class, made.to_frame().to_dict("list")
             row["group_p_value"] = made.group_test.p_value if made.group_test else math.nan
         drift, recent = (found.estimate, found.lower, found.upper), found.recent
         numbers = (*found.realised, *found.change, *recent.realised, *recent.change, *drift)
         row |= zip((name + part for name in _TRENDS for part in _PARTS), numbers, strict=True)
+        if self.start is not None or self.end is not None:
+            row |= {"start": found.start, "end": found.end}
         _note(row, found.cautions, found.fit)
+
+    def _period(self, data: Observations) -> dict[str, Any]:
+        """Return those ends of the period that a series reaches."""
+        period = {}
+        if self.start is not None and time_of(data, self.start) > data.times[0]:
+            period["start"] = self.start
+        if self.end is not None and time_of(data, self.end) < data.times[-1]:
+            period["end"] = self.end
+        return period
 
     def _test(self, row: Row, data: Observations, seed: int) -> None:
         found = density_test(data, self.resamples, seed, observation=self.observation)
@@ -155,8 +172,9 @@ def _note(row: Row, flags: Iterable[str], fitted: Fit) -> None:
 
 def run_chunk(packed_job: bytes, tasks: Iterable[Task]) -> dict[int, Row]:
     """Analyse some series."""
-    with silence():
-        return {task.number: _unpacked(packed_job).run(task) for task in tasks}
+    job = _unpacked(packed_job)
+    with silence(), called_by(job.caller):
+        return {task.number: job.run(task) for task in tasks}
 
 
 @lru_cache(maxsize=4)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss._files import replacing
 from bayes_ss.batches.jobs import Row
@@ -67,7 +68,8 @@ class Journal:
         if not (entries and isinstance(entries[0], dict) and entries[0].get("job") == identity):
             raise DataError(
                 f"{self._output} holds an unfinished run with other data or settings. Repeat that "
-                "run to finish it, choose another file, or discard it with --restart."
+                "run to finish it, or choose another file.",
+                Remedy("To discard it", {"restart": True}, is_likely=False),
             )
         self.seed = entries[0]["seed"]
         self.rows = {int(number): row for rows in entries[1:] for number, row in rows.items()}

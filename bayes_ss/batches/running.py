@@ -13,6 +13,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import Remedy, current_caller
 from bayes_ss._cores import usable_cores
 from bayes_ss._errors import DataError, check_count, check_level
 from bayes_ss._files import check_writable
@@ -24,9 +25,12 @@ from bayes_ss.batches.jobs import YEARLY, Job, Row, Task
 from bayes_ss.batches.journal import Journal
 from bayes_ss.batches.workers import on_cluster, on_local_cores
 from bayes_ss.data.layout import ROW, SERIES, Records
+from bayes_ss.data.names import is_naming
 from bayes_ss.data.options import ReadOptions, as_list
 from bayes_ss.data.populations import groups
 from bayes_ss.data.reading import TableSource, read_records
+from bayes_ss.data.tidy import with_stored_options
+from bayes_ss.data.time_labels import Time
 from bayes_ss.engines.choice import engine_class
 from bayes_ss.inference.fitting import SETTINGS, checked_method
 from bayes_ss.spec.registry import ModelSource, as_model
@@ -47,6 +51,8 @@ def batch(
     trend: bool = False,
     density_test: bool = False,
     index: bool = False,
+    start: Time | None = None,
+    end: Time | None = None,
     interval: str | None = None,
     output: str | os.PathLike[str] | None = None,
     restart: bool = False,
@@ -73,6 +79,9 @@ def batch(
     index : bool
         Whether each is a scheme of many `series`, of which to make an index. Its trend and
         `trend_class` are added, and ``attrs["indices"]`` has the columns of the yearly indices.
+    start, end : float, str or date, optional
+        The period of the trend or the index. A series that is shorter gives its own part of it,
+        and the columns `start` and `end` say which.
     interval : {"default", "profile", "wald", "bootstrap", "posterior"}, optional
         Adds an interval for each parameter.
     output : path, optional
@@ -109,13 +118,13 @@ def batch(
         raise DataError(
             "Say what to do with each series: give a model, the trend, the test or the index."
         )
+    if (start is not None or end is not None) and not (trend or index):
+        raise DataError("A period is that of a trend or an index.", Remedy("", {"trend": True}))
     indexing = {name: x for name in _INDEX_OPTIONS if (x := options.pop(name, None)) is not None}
     if index and model is None and options.get("detection"):  # or else it is the model's
         indexing["detection"] = options.pop("detection")
     if indexing and not index:
-        raise DataError(
-            f"Only an index takes {', '.join(indexing)}. Add --index (in Python, index=True)."
-        )
+        raise DataError(f"Only an index takes {', '.join(indexing)}.", Remedy("", {"index": True}))
     choices = [options.pop(name, None) for name in _MODEL_OPTIONS]
     fitting = {name: x for name in SETTINGS if (x := options.pop(name, None)) is not None}
     terms = {name: x for name in Terms._fields if (x := options.pop(name, None)) is not None}
@@ -141,7 +150,7 @@ def batch(
     used = [*(chosen.columns if chosen else ()), indexing.get("weight"), indexing.get("group")]
     used += as_list(indexing.get("detection"))
     options["covariates"] = [*as_list(options.get("covariates")), *filter(None, used)] or None
-    reading = ReadOptions.of(options)
+    reading = ReadOptions.of(with_stored_options(table, options, by))
     records = read_records(table, reading, as_list(by))
     if not (by or records.others.header):  # the table is one series
         by, others = SERIES, records.others
@@ -154,7 +163,8 @@ def batch(
 
     job = Job(reading, chosen, method, fitting, interval, trend, density_test, level, resamples, 0)
     job = replace(job, observation=choices[2] if chosen is None else chosen.observation)
-    job = replace(job, index=indexing if index else None)
+    job = replace(job, index=indexing if index else None, start=start, end=end)
+    job = replace(job, caller=current_caller().for_workers())
     drawn = repeatable(seed)
     identity = _identity(job, records, keys, model, None if seed is None else drawn)
     journal = Journal(path, identity, drawn, restart)
@@ -219,7 +229,8 @@ def _keys(
         by = [*dict.fromkeys([*by, records.added])]
     if not by:
         raise DataError(
-            f"Name the column that tells the series apart with --by: {', '.join(header)}."
+            f"Cannot tell which column tells the series apart: {', '.join(header)}.",
+            Remedy("To name it", {"by": max(header, key=is_naming)}),
         )
     return by, by
 

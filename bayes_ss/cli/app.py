@@ -5,9 +5,12 @@ from typing import Annotated, Any
 
 import typer
 
-from bayes_ss._errors import DataError, EstimationError
+from bayes_ss._advice import called_by
+from bayes_ss._errors import AdvisedError, DataError
+from bayes_ss._foresight import route_from
 from bayes_ss._version import __version__
 from bayes_ss.cli import changes, designs, fits, indices, questions, reading, several, tables
+from bayes_ss.cli.advice import PROGRAM, CommandLine, Shell
 from bayes_ss.cli.groups import with_groups
 from bayes_ss.cli.help import Command, Group
 
@@ -64,8 +67,12 @@ def _common(
 def run(arguments: list[str] | None = None) -> None:
     """Run the command. The exit status is 1 if no estimate exists and 2 for bad input."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    try:
-        app(arguments, prog_name="bayes-ss", obj=arguments)
-    except (DataError, EstimationError) as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, DataError) else 1)
+    program = typer.main.get_command(app)
+    line = CommandLine.parse(program, arguments)
+    with called_by(Shell(line)):
+        try:
+            program(arguments, prog_name=PROGRAM, obj=arguments)
+        except AdvisedError as error:
+            explained = route_from(line, error) if line.can_be_repeated else error
+            print(f"Error: {explained}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, DataError) else 1)

@@ -88,7 +88,7 @@ def diagnose(
 ) -> None:
     """Say which parameters the data can estimate."""
     if method is None and not files.is_saved_fit(source.file):
-        model = choice.chosen("joint" if source.series else None)
+        model = choice.chosen("joint" if source.has_series else None)
         data = source.data(sites, model)
         result = identifiability.diagnose(data, model, seed=common.seed)
     else:
@@ -108,7 +108,7 @@ def side_by_side(
 ) -> None:
     """Fit by ML, REML, MAP, cloning and NUTS, in one table."""
     saved = source.saved()
-    model = choice.chosen(saved.model if saved else "joint" if source.series else None)
+    model = choice.chosen(saved.model if saved else "joint" if source.has_series else None)
     priors = fitting.priors_for(saved, model) if saved else None
     data = source.data(sites, model)
     table = estimators.side_by_side(

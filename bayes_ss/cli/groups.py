@@ -2,15 +2,17 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any, get_args
 
 import typer
 
+from bayes_ss._advice import Remedy, current_caller, remedies_of
 from bayes_ss._errors import DataError, check_level
 from bayes_ss._files import check_writable
+from bayes_ss._foresight import end_any_rehearsal
 from bayes_ss.analysis.outlook.basis import Basis
 from bayes_ss.analysis.trend.defaults import default_observation
 from bayes_ss.analysis.trend.structure import joint_fit
@@ -23,9 +25,9 @@ from bayes_ss.engines.stored_models import is_same_model
 from bayes_ss.inference import fitting
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.blocks import Block, to_text
-from bayes_ss.output.records import Record, to_json
+from bayes_ss.output.records import Record, advice_in, to_json, warnings_in
 from bayes_ss.output.saving.files import load
-from bayes_ss.spec.joint.structure import Structure
+from bayes_ss.spec.joint.structure import CHOICES, Structure
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.observation import OBSERVATIONS
 from bayes_ss.spec.registry import MODELS, as_model
@@ -66,6 +68,10 @@ class ModelChoice:
         str | None, option("For joint, its start: first, before or stationary.", "KIND")
     ] = None
 
+    def with_start(self, start: str | None) -> tuple["ModelChoice", str | None]:
+        """Tell the start of a period from that of the joint model, which has the same option."""
+        return (replace(self, initial=start), None) if start in CHOICES["start"] else (self, start)
+
     @property
     def terms(self) -> dict[str, Any]:
         """The options that add terms, as `fit` takes them."""
@@ -90,7 +96,10 @@ class ModelChoice:
             model := self.model
             or (default if isinstance(default, Model) or not structure else "joint")
         ) is None:
-            raise DataError(f"Choose a --model: {', '.join(MODELS)}, or a .py file.")
+            raise DataError(
+                f"Choose a --model: {', '.join(MODELS)}, or a .py file.",
+                Remedy("For a trend with both noises", {"model": "egss"}),
+            )
         start, fixed = False if self.nonstationary else None, named_numbers("--fix", self.fix)
         return as_model(
             model,
@@ -135,7 +144,15 @@ class Common:
 
     def show(self, record: Record, blocks: list[Block]) -> None:
         """Print a result."""
-        print(to_json(record) if self.as_json else to_text(blocks))
+        end_any_rehearsal()
+        if self.as_json:
+            print(to_json(record | {"advice": advice_in(record)}))
+            return
+        print(to_text(blocks))
+        firsts = (remedy for each in warnings_in(record) for remedy in remedies_of(each)[:1])
+        likely = [remedy for remedy in firsts if remedy.is_likely]
+        if likely and (command := current_caller().corrected(likely)):
+            print(f"\nTo settle the warnings about the file:\n{command}")
 
 
 _HEADINGS = {
@@ -158,7 +175,7 @@ def fitted(
 ) -> Fit:
     """Fit the file. A saved fit is used as it is, unless the options ask for another."""
     if (saved := source.saved()) is None:
-        model = choice.chosen("joint" if source.series else default)
+        model = choice.chosen("joint" if source.has_series else default)
         data = source.data(sites, model)
         return fitting.fit(data, model, method, seed=seed, **settings)
     saved, model = with_choice(saved, source, choice)
@@ -172,7 +189,7 @@ def basis_of(
 ) -> Basis:
     """Fit the model that the options name. Terms and an observation alone name none."""
     named = {name for name, value in vars(choice).items() if value} - {"observation", *choice.terms}
-    is_plain_joint = source.series and named <= {"populations", "drift", "noise", "error"}
+    is_plain_joint = source.has_series and named <= {"populations", "drift", "noise", "error"}
     if source.saved() or ((named or method) and not is_plain_joint):
         return Basis.of(fitted(source, choice, method, seed, "egss", sites), None)
     model = choice.chosen("egss")
@@ -208,6 +225,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         for path in outputs:
             check_writable(path, given.get("file") or given.get("pilot"))
             check_writable(path, given.get("sites"))
+            check_writable(path, given.get("visits"))
         if len({path.resolve() for path in outputs}) < len(outputs):
             raise DataError("Two outputs have the same name, and one would be lost.")
         made = {n: groups[n](**{each: given.pop(each) for each in members[n]}) for n in groups}

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.analysis.outlook import extinction, forecasting
 from bayes_ss.analysis.trend import indices
@@ -11,7 +12,7 @@ from bayes_ss.cli.inputs import Input
 from bayes_ss.cli.options import option
 from bayes_ss.cli.parsing import named_numbers
 from bayes_ss.cli.pictures import picture, write_picture
-from bayes_ss.cli.questions import Generation, Horizon, Observation, Threshold
+from bayes_ss.cli.questions import End, Generation, Horizon, Observation, Start, Threshold
 from bayes_ss.data.spreadsheets import write_csv
 from bayes_ss.output import index_summary, outlook_summaries, records
 from bayes_ss.output.saving import files
@@ -24,8 +25,8 @@ def index(
     base: Annotated[
         str | None, option("When the index is 1, or a period such as 2000-2004.", "TIME")
     ] = None,
-    start: Annotated[str | None, option("The start of the period.", "TIME")] = None,
-    end: Annotated[str | None, option("Its end.", "TIME")] = None,
+    start: Start = None,
+    end: End = None,
     observation: Observation = None,
     detection: Annotated[list[str] | None, option("A covariate of the counts.", "COLUMN")] = None,
     fix: Annotated[
@@ -53,7 +54,10 @@ def index(
     }
     if saved := source.saved():
         if any(own.values()):
-            raise DataError(f"{source.file} is a saved fit, so leave out the options of its model.")
+            raise DataError(
+                f"{source.file} is a saved fit, which has its model.",
+                Remedy("", dict.fromkeys(own)),
+            )
         result = indices.index(saved, **options)
     else:
         own = {name: value for name, value in own.items() if value}

@@ -9,8 +9,9 @@ from bayes_ss._errors import DataError
 from bayes_ss.cli.options import flag, option
 from bayes_ss.cli.parsing import named_texts
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.options import ReadOptions
+from bayes_ss.data.options import ReadOptions, reread
 from bayes_ss.data.reading import read, read_series, read_sites
+from bayes_ss.data.tidy import with_stored_options
 from bayes_ss.data.time_codes import TIME_FORMATS
 from bayes_ss.engines.choice import engine_class
 from bayes_ss.inference.result import Fit
@@ -35,7 +36,9 @@ class Input:
     where: Annotated[list[str] | None, option("Keep only these rows.", "COLUMN=VALUE")] = None
     replicates: Annotated[bool, flag("--replicates", "All counts are of one population.")] = False
     missing: Annotated[list[str] | None, option("A code for a missing count.", "CODE")] = None
-    log: Annotated[bool, flag("--log", "The values are natural logarithms.")] = False
+    log: Annotated[
+        bool | None, flag("--log/--no-log", "Whether the values are natural logarithms.")
+    ] = None
     log_base: Annotated[float | None, option("They are logarithms to this base.", "BASE")] = None
     date_order: Annotated[str | None, option("dmy, mdy or ymd.", "ORDER")] = None
     decimal: Annotated[str | None, option("The decimal mark: a point or a comma.", "MARK")] = None
@@ -59,8 +62,17 @@ class Input:
         str | None, option("The column that names each series, or the word columns.", "COLUMN")
     ] = None
     fill_zeros: Annotated[
-        str | None, option("outside: none before a site's first row or after its last.", "WHERE")
+        str | None, option("Where a missing row is a zero: surveys, outside or none.", "WHERE")
     ] = None
+    visits: Annotated[
+        str | None, option("A table of the surveys, even those that saw none.", "FILE")
+    ] = None
+    footnotes: Annotated[bool, flag("--footnotes", "Read a count such as 33g as 33.")] = False
+
+    @property
+    def has_series(self) -> bool:
+        """Whether several series are asked for, here or by a tidy table."""
+        return bool(with_stored_options(self.file, self.reading()).get("series"))
 
     def reading(self, sites: "SiteColumns | None" = None) -> dict[str, Any]:
         """Return the arguments of `read`."""
@@ -80,8 +92,11 @@ class Input:
         """Return the fit, if the file is a saved one."""
         if not is_saved_fit(self.file):
             return None
-        if ReadOptions(**self.reading()) != ReadOptions():
-            raise DataError(f"{self.file} is a saved fit, so leave out the options for reading.")
+        if given := [name for name, value in self.reading().items() if value]:
+            raise DataError(
+                f"{self.file} is a saved fit, whose data have been read.",
+                reread("", **dict.fromkeys(given)),
+            )
         return load(self.file)
 
     def data(self, sites: "SiteColumns | None" = None, model: Model | None = None) -> Observations:

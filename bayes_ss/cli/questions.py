@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.analysis.diagnosis import checks, comparison, density_dependence
 from bayes_ss.analysis.outlook import extinction, forecasting
@@ -25,7 +26,6 @@ from bayes_ss.output import finding_summaries, outlook_summaries, records, trend
 from bayes_ss.output.blocks import Note
 from bayes_ss.output.report.analyses import DEFAULT_SEED, Request
 from bayes_ss.output.report.page import write_report
-from bayes_ss.spec.joint.structure import CHOICES
 from bayes_ss.spec.observation import OBSERVATIONS
 from bayes_ss.spec.simulation import repeatable
 
@@ -34,16 +34,19 @@ Threshold = Annotated[
 ]
 Horizon = Annotated[float | None, option("How far past the last survey to look.", "TIME")]
 Generation = Annotated[float | None, option("Adds the evidence for the Red List.", "TIME")]
-
-
+Start = Annotated[str | None, option("The start of the period whose change is told.", "TIME")]
+End = Annotated[str | None, option("Its end.", "TIME")]
+Assessed = Annotated[
+    str | None, option("The Red List's present; by default the last survey.", "YEAR")
+]
 Observation = Annotated[str | None, option(f"{', '.join(OBSERVATIONS)}.", "KIND")]
 
 
 def trend(
     source: Input,
     negligible: Annotated[float | None, option("Test if it is within this of 0.", "RATE")] = None,
-    start: Annotated[str | None, option("The start of the period.", "TIME")] = None,
-    end: Annotated[str | None, option("Its end.", "TIME")] = None,
+    start: Start = None,
+    end: End = None,
     plot: Annotated[Path | None, picture("the change")] = None,
     method: Method = None,
     *,
@@ -52,8 +55,7 @@ def trend(
     common: Common,
 ) -> None:
     """Say how the population has changed, and give the long-run tendency behind that."""
-    if start in CHOICES["start"]:  # which is no time
-        choice, start = replace(choice, initial=start), None
+    choice, start = choice.with_start(start)
     basis = basis_of(source, choice, method, repeatable(common.seed), sites)
     result = trends.trend_from(basis.fit, basis.notes, start, end, common.level, negligible)
     write_picture(plot, "trend", result)
@@ -170,6 +172,8 @@ def report(
     threshold: Threshold = None,
     horizon: Horizon = None,
     generation_length: Generation = None,
+    start: Start = None,
+    end: End = None,
     *,
     choice: ModelChoice,
     combination: Combination,
@@ -178,23 +182,31 @@ def report(
 ) -> None:
     """Write one HTML page with the findings and the evidence. The default model is ouss."""
     draw_to_files()
+    choice, start = choice.with_start(start)
     saved, seed = source.saved(), DEFAULT_SEED if common.seed is None else common.seed
     if not saved and (combination.given or choice.model == "index" or trim_of(source.file)):
         saved, choice = _index_fit(source, choice, combination), ModelChoice()
     elif combination.given:
-        raise DataError(f"{source.file} is a saved fit, so leave out the options of its index.")
+        raise DataError(
+            f"{source.file} is a saved fit, whose index is made.",
+            Remedy("", dict.fromkeys(combination.given)),
+        )
     populations = None
     is_grouping_alone = replace(choice, observation=None, populations=None).is_default
-    if source.series and not saved and is_grouping_alone:  # the rest is then chosen for the data
+    if (
+        source.has_series and not saved and is_grouping_alone
+    ):  # the rest is then chosen for the data
         populations = choice.structure.get("populations")
         choice = replace(choice, populations=None)
     saved, model = (
         with_choice(saved, source, choice)
         if saved
-        else (None, choice.chosen("joint" if source.series else "ouss"))
+        else (None, choice.chosen("joint" if source.has_series else "ouss"))
     )
     is_named = bool(saved) or not replace(choice, observation=None).is_default
-    request = Request(threshold, horizon, generation_length, common.level, common.resamples, seed)
+    request = Request(
+        threshold, horizon, generation_length, common.level, common.resamples, seed, start, end
+    )
     findings = write_report(
         saved or source.data(sites, model),
         output,
@@ -215,8 +227,8 @@ def _index_fit(source: Input, choice: ModelChoice, combination: Combination) -> 
     given = {name for name, value in vars(choice).items() if value and value != "index"}
     for name in sorted(given - {"observation", "fix", "detection"})[:1]:
         raise DataError(
-            f"This is the report of an index, which cannot take --{name.replace('_', '-')}. Leave "
-            "out that option."
+            f"This is the report of an index, which cannot take --{name.replace('_', '-')}.",
+            Remedy("", {name: None}),
         )
     options: dict[str, Any] = {
         "observation": choice.observation,

@@ -12,6 +12,7 @@ from bayes_ss.cli.fits import Draws, Method
 from bayes_ss.cli.groups import Combination, Common, ModelChoice
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import flag, option
+from bayes_ss.cli.questions import End, Start
 from bayes_ss.data import catalogue
 from bayes_ss.data.spreadsheets import write_csv
 from bayes_ss.output import finding_summaries, records
@@ -39,6 +40,8 @@ def batch(
     cores: Annotated[int | None, option("How many to use; by default all.", "N")] = None,
     scheduler: Annotated[str | None, option("Run on this Dask cluster.", "ADDRESS")] = None,
     restart: Annotated[bool, flag("--restart", "Discard an unfinished run.")] = False,
+    start: Start = None,
+    end: End = None,
     *,
     choice: ModelChoice,
     combination: Combination,
@@ -46,6 +49,7 @@ def batch(
     common: Common,
 ) -> None:
     """Analyse every series of a table. A stopped run resumes when it is repeated."""
+    choice, start = choice.with_start(start)
     is_index = index or indices is not None
     of_model = replace(choice, detection=None) if is_index else choice
     is_modelless = replace(of_model, observation=None).is_default
@@ -58,6 +62,8 @@ def batch(
         density_test=density_test,
         index=is_index,
         base=base,
+        start=start,
+        end=end,
         interval=interval,
         output=output,
         restart=restart,

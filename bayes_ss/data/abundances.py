@@ -1,21 +1,22 @@
 """The abundances of one series: text among them, codes for a missing count, and logarithms."""
 
 import math
+import re
 
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import caution, offer
 from bayes_ss._errors import DataError
 from bayes_ss.data.columns import to_numbers
-from bayes_ss.data.inexact import is_bound, written_ends
+from bayes_ss.data.inexact import is_bound, without_footnote, written_ends
 from bayes_ss.data.layout import Records
-from bayes_ss.data.numbers import is_formula
-from bayes_ss.data.options import ReadOptions, as_list, typed
+from bayes_ss.data.numbers import is_formula, plain_number
+from bayes_ss.data.options import ReadOptions, as_list, reread
 from bayes_ss.kernels.jit import Floats
 
 _NINES = (99, 999, 9999, 99999, 999999, 9999999)
 _CODES = np.array([*_NINES, 99.9, 99.99, 999.9, 999.99, 9999.9, 888, 8888, 88888, 998, 9998])
-_MOST_NAMED = 12
 
 
 def abundances(records: Records, options: ReadOptions) -> Floats:
@@ -28,16 +29,19 @@ def abundances(records: Records, options: ReadOptions) -> Floats:
         for code in _likely_codes(records.time, values, bool(options.log))[:1]:
             raise DataError(
                 f"The abundance in {rows[np.argmax(values == code)]} is {code:.10g}, which may be "
-                f"a code for a missing count. If so, use --missing={code:.10g}; if it is real, "
-                "--missing=none (in Python, missing=)."
+                "a code for a missing count.",
+                reread("If so", missing=plain_number(code)),
+                offer(reread("If it is real", missing="none")),
             )
     if not options.log:
         return values
     logs = values * (1.0 if options.log is True else math.log(options.log))
     for row in np.flatnonzero(np.abs(logs) > 700)[:1]:
         raise DataError(
-            f"The value {values[row]:g} in {rows[row]} is too large for a logarithm. If it marks a "
-            f"missing count, use --missing={values[row]:g}; otherwise the values are no logarithms."
+            f"The value {values[row]:g} in {rows[row]} is too large for a logarithm.",
+            reread("If it marks a missing count", missing=plain_number(values[row]))
+            if np.unique(values[np.abs(logs) > 700]).size == 1
+            else reread("If the values are no logarithms", log=None),
         )
     return np.exp(logs)
 
@@ -77,7 +81,12 @@ def _coded_effort(records: Records) -> list[str]:
 def _sudden_zeros(records: Records, options: ReadOptions) -> list[str]:
     """Name zeros that stand alone among large counts, where a survey may have been missed."""
     values = records.abundance
-    if not (values == 0).any() or options.missing is not None:
+    if (
+        not (values == 0).any()
+        or options.missing is not None
+        or options.fill_zeros
+        or options.visits is not None
+    ):
         return []
     rows = np.flatnonzero(records.is_counted)
     rows = rows[np.argsort(records.time[rows], kind="stable")]
@@ -89,15 +98,17 @@ def _sudden_zeros(records: Records, options: ReadOptions) -> list[str]:
     beside = np.minimum(counts[:-1], counts[1:])
     is_sudden = (np.diff(positive) > 1) & (beside >= max(20, np.median(counts) / 4))
     return [
-        f"The abundance is 0 in {records.others.rows[rows[positive[at] + 1]]}, between counts of "
-        f"{counts[at]:g} and {counts[at + 1]:g}. If 0 means that no count was made, use "
-        "--missing=0."
+        caution(
+            f"The abundance is 0 in {records.others.rows[rows[positive[at] + 1]]}, between counts "
+            f"of {counts[at]:g} and {counts[at + 1]:g}.",
+            offer(reread("If 0 means that no count was made", missing=0)),
+        )
         for at in np.flatnonzero(is_sudden)[:1]
     ]
 
 
 def _check_text(records: Records, options: ReadOptions) -> None:
-    """Stop at text, and name in one message the options that read all of it."""
+    """Stop at text, and name the option that reads all of its kind."""
     is_text = np.array([isinstance(cell, str) for cell in records.abundance], dtype=bool)
     found = [cell for cell in pd.unique(records.abundance[is_text]) if not _is_infinite(cell)]
     if not found:
@@ -106,22 +117,23 @@ def _check_text(records: Records, options: ReadOptions) -> None:
     start = f"The abundance in {row} is {found[0]!r}, which is not a number."
     if is_formula(found[0]) or "decimal mark" in found[0]:
         to_numbers(records.abundance, "abundance", records.others.rows)
-    rough = [] if options.ranges else [cell for cell in found if written_ends(cell)]
-    others = [cell for cell in found if cell not in rough]
-    advice = []
-    if rough:
-        advice.append(
-            f"To read a range or an approximation such as {rough[0]!r}, use --ranges middle, low "
-            "or high (in Python, ranges=)."
+    marked = [cell for cell in found if without_footnote(cell) != cell]
+    rough = [cell for cell in found if written_ends(cell) and cell not in marked]
+    # Other text with digits in it may be a good count, which must not be thrown away.
+    no_count = [cell for cell in found if is_bound(cell) or not re.search(r"\d", cell)]
+    if found[0] in marked and not options.footnotes:
+        raise DataError(start, reread("To read the numbers of counts with marks", footnotes=True))
+    if found[0] in rough and not options.ranges:
+        raise DataError(
+            start,
+            reread("To read a range at its middle, and an approximation as it is", ranges="middle"),
+            offer(reread("For the low end", ranges="low")),
         )
-    if others:
-        codes = " ".join(f"--missing={typed(cell)}" for cell in others[:_MOST_NAMED])
-        why = "No one number stands for a bound. " * any(map(is_bound, others))
-        advice.append(
-            f"{why}Correct {others[0]!r}, or leave such counts out with {codes} (in Python, "
-            "missing=)."
-        )
-    raise DataError(" ".join([start, *advice]))
+    if found[0] not in no_count:
+        raise DataError(f"{start} Correct it.")
+    why = " No one number stands for a bound." if any(map(is_bound, no_count)) else ""
+    codes = no_count if len(no_count) > 1 else no_count[0]
+    raise DataError(f"{start}{why} Correct it.", reread("If there is no count", missing=codes))
 
 
 def _is_infinite(cell: str) -> bool:

@@ -1,22 +1,26 @@
 """What the other columns of a series say about the meaning of its counts."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
+from bayes_ss._advice import Remedy, caution, offer
 from bayes_ss.data import names
-from bayes_ss.data.known_errors import UNUSED, advice_on_errors
+from bayes_ss.data.known_errors import UNUSED, ways_to_use
 from bayes_ss.data.layout import ROW, Records
 from bayes_ss.data.numbers import is_missing
-from bayes_ss.data.options import ReadOptions, typed
+from bayes_ss.data.options import ReadOptions, reread
 from bayes_ss.data.table import brief, floats, holds_values, texts
 from bayes_ss.kernels.jit import Floats
 
 _UNFINISHED = re.compile(r"(?i)\b(provisional|preliminary|incomplete|partial)\b")
 # A difference in level is named only if it is both large and beyond chance.
 _LEAST_RATIO, _MOST_CHANCE = 1.3, 1e-4
+# Or if no group covers this share of the times, and levels explain most of how they differ.
+_MOST_OF_THE_TIMES, _MOST_LEFT = 0.85, 0.25
 
 
 def marked_rows(records: Records) -> list[str]:
@@ -53,24 +57,47 @@ def unused_columns(records: Records, options: ReadOptions, has_sites: bool) -> l
             )
         elif is_numeric and names.is_effort(name):
             found += _effort_warning(records, name, floats(cells))
+        elif names.is_observer(name):
+            found += _observer_warning(records, name, distinct, options)
         elif names.is_method(name) or (
             not (is_numeric or has_sites or options.replicates or options.series)
             and _shifts_level(records, cells)
         ):
             found.append(
-                f"The column {name!r} holds {brief(distinct)}, and is not used: counts of "
-                f"different kinds may be mixed. To keep one kind, use --where "
-                f"{typed(f'{name}={texts(np.array(distinct, dtype=object))[0]}')}."
-                + f" To allow for the kinds, use --detection {typed(name)}."
-                * (not has_sites)
+                caution(
+                    f"The column {name!r} holds {brief(distinct)}, and is not used: counts of "
+                    "different kinds may be mixed.",
+                    Remedy("To allow for the kinds", {"detection": name}),
+                )
             )
     if errors and not options.errors:
         found.append(
-            f"{UNUSED} {' and '.join(map(repr, errors))}, which "
-            f"{'is' if len(errors) == 1 else 'are'} not used: every count is taken as equally "
-            f"precise.{f' {advice_on_errors(errors)}' * (not has_sites)}"
+            caution(
+                f"{UNUSED} {' and '.join(map(repr, errors))}, which "
+                f"{'is' if len(errors) == 1 else 'are'} not used: every count is taken as equally "
+                "precise.",
+                *([] if has_sites else ways_to_use(errors)),
+            )
         )
     return found
+
+
+def _observer_warning(
+    records: Records, name: str, observers: list[Any], options: ReadOptions
+) -> list[str]:
+    """Point to a column of observers, unless each site has only one."""
+    table, site = records.others, options.site or options.series_column
+    if site is not None:
+        who, where = (texts(table.columns[table.position(each)]) for each in (name, site))
+        if pd.Series(who).groupby(where).nunique().max() == 1:
+            return []
+    return [
+        caution(
+            f"The column {name!r} names {len(observers)} observers, and is not used. One who finds "
+            "more or fewer than the last can look like a change in abundance.",
+            Remedy("To allow for that", {"detection": name}),
+        )
+    ]
 
 
 def uneven_replicates(records: Records, options: ReadOptions) -> list[str]:
@@ -85,11 +112,14 @@ def uneven_replicates(records: Records, options: ReadOptions) -> list[str]:
         if not 1 < distinct.size <= rows.size / 2:
             continue
         if ratio := _steady_ratio(time, logs, group):
-            first = typed(f"{name}={distinct[0]}")
+            column = "columns" if name == records.added else name
             return [
-                f"The replicates differ steadily in level by {name!r}, up to {ratio:.3g} times, so "
-                "they may be different populations, and a change in which were counted looks like "
-                f"a change in abundance. Fit one with --where {first}, or each with batch."
+                caution(
+                    f"The replicates differ steadily in level by {name!r}, up to {ratio:.3g} "
+                    "times, so they may be different populations, and a change in which were "
+                    "counted looks like a change in abundance.",
+                    offer(reread("To give each its own level", replicates=None, series=column)),
+                )
             ]
         if names.key_of(name) in names.POPULATION and np.unique(time).size == time.size:
             return [
@@ -123,10 +153,16 @@ def _unfinished(cells: np.ndarray) -> np.ndarray:
 def _effort_warning(records: Records, name: str, effort: Floats) -> list[str]:
     if not records.may_need_effort:
         return []
-    advice = f" To allow for it, use --effort {typed(name)}." * bool(np.all(effort > 0))
+    is_mean = names.counts_samples(name) and np.any(records.abundance % 1 > 0)
+    if is_mean:  # a sum of counts would be whole
+        return []
+    remedy = offer(reread("If each count is a total over it", effort=name))
     return [
-        f"The column {name!r} may be the survey effort. It varies and is not used, so a change in "
-        f"effort looks like a change in abundance.{advice}"
+        caution(
+            f"The column {name!r} may be the survey effort. It varies and is not used, so a change "
+            "in effort looks like a change in abundance.",
+            *([remedy] if np.all(effort > 0) else []),
+        )
     ]
 
 
@@ -166,7 +202,12 @@ def _steady_ratio(time: Floats, logs: Floats, group: np.ndarray) -> float | None
         before, left, group.max(), logs.size - moment.max() - group.max() - 1
     )
     ratio = float(np.exp(np.ptp(level)))
-    return ratio if is_real and ratio > _LEAST_RATIO else None
+    # Where one takes over from another, the few times that they share are all that can warn.
+    times_of = pd.Series(moment).groupby(group).nunique()
+    takes_over = times_of.max() <= _MOST_OF_THE_TIMES * (moment.max() + 1) < times_of.sum()
+    is_shared = np.bincount(moment).max() > 1
+    is_steady = takes_over and is_shared and left <= _MOST_LEFT * before
+    return ratio if (is_real or is_steady) and ratio > _LEAST_RATIO else None
 
 
 def _is_beyond_chance(before: float, left: float, added: int, free: int) -> bool:

@@ -1,4 +1,4 @@
-"""Counts that are written as a range, an approximation or a bound."""
+"""Counts that are written as a range, an approximation or a bound, or with a footnote mark."""
 
 import re
 from typing import Any
@@ -19,6 +19,19 @@ _BOUND = re.compile(
     rf"(?i)(?:[<>]=?|[\u2264\u2265]|at least|at most|over|under|min\.?|max\.?) ?{_NUMBER}"
     rf"|{_NUMBER} ?\+"
 )
+# A lone k or m is no mark, since it may stand for thousands or millions.
+_MARK = (
+    r"(?:[a-jln-z]|[*\u2020\u2021\u00a7#\u00b9\u00b2\u00b3\u02b0-\u02ff\u1d2c-\u1dbf\u2070-\u2079])"
+)
+_FOOTNOTED = re.compile(
+    rf"{_NUMBER} ?({_MARK}(?:, ?{_MARK}|[*\u2020\u2021])*|\([a-z]\)|\[(?:[a-z]|\d\d?)\])"
+)
+
+
+def without_footnote(cell: Any) -> Any:
+    """Take the mark from a count such as 33g, 33* or 33 [2]. Leave any other cell as it is."""
+    found = _FOOTNOTED.fullmatch(cell) if isinstance(cell, str) else None
+    return found[1] if found and is_number(found[1]) else cell
 
 
 def written_ends(cell: Any) -> list[str]:

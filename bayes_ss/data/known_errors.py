@@ -9,11 +9,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from bayes_ss._advice import Remedy, offer
 from bayes_ss._errors import DataError
 from bayes_ss.data import names
 from bayes_ss.data.numbers import decimal_mark, parse_column
 from bayes_ss.data.observations import Observations, row_name
-from bayes_ss.data.options import ReadOptions, typed
+from bayes_ss.data.options import ReadOptions, reread
 from bayes_ss.data.sites import Sites
 from bayes_ss.data.table import as_cells
 from bayes_ss.kernels.jit import Floats
@@ -35,7 +36,7 @@ def with_errors(
     """Return the data with the errors that one of their other columns, or a pair, holds."""
     options = options or ReadOptions()
     values = [_measured(data, name, kind, options) for name in columns]
-    per_log = math.log(options.log) if options.log not in (False, True) else 1.0
+    per_log = math.log(options.log) if options.log and options.log is not True else 1.0
 
     def refuse(is_bad: np.ndarray, problem: Callable[[int], str]) -> None:
         for row in np.flatnonzero(is_bad)[:1]:
@@ -47,7 +48,7 @@ def with_errors(
     refuse(is_given[0] != is_given[-1], lambda row: "one limit is missing. Give it.")
     if not is_given.any():
         raise DataError(
-            f"No abundance above 0 has an error in {columns[0]!r}. Leave out that option."
+            f"No abundance above 0 has an error in {columns[0]!r}.", reread("", **{kind: None})
         )
     if kind == "limits":
         lower, upper = (np.exp(per_log * x) if options.log else x for x in values)
@@ -55,7 +56,7 @@ def with_errors(
             (lower <= 0) | (lower > data.abundance) | (upper < data.abundance),
             lambda row: (
                 f"the limits {lower[row]:g} and {upper[row]:g} must be above 0, and lie "
-                f"below and above the abundance {data.abundance[row]:g}. Correct them, or use --se."
+                f"below and above the abundance {data.abundance[row]:g}. Correct them."
             ),
         )
         errors = np.log(upper / lower) / (2 * NormalDist().inv_cdf(0.975))
@@ -104,12 +105,15 @@ def likely_errors(header: Sequence[str]) -> tuple[str, list[str]] | None:
     return ("limits", columns) if [kinds[x] for x in columns] == ["lower", "upper"] else None
 
 
-def advice_on_errors(header: Sequence[str]) -> str:
-    """Name the option that uses some columns of errors."""
+def ways_to_use(header: Sequence[str]) -> list[Remedy]:
+    """Return the options that would use some columns of errors."""
     if found := likely_errors(header):
         kind, columns = found
-        return f"To use it, add --{kind.replace('_', '-')} {typed(','.join(columns))}."
-    return "To use it, name it with --se, --cv, --se-log or --limits."
+        return [reread("To use it", **{kind: columns if kind == "limits" else columns[0]})]
+    if [names.side_of(name) for name in header] == [-1, 1]:
+        return [offer(reread("If they are 95% limits", limits=list(header)))]
+    single = [name for name in header if not names.side_of(name)]
+    return [offer(reread(f"If {name!r} is its standard error", se=name)) for name in single[:1]]
 
 
 def _measured(data: Observations, name: str, kind: str, options: ReadOptions) -> Floats:
@@ -136,6 +140,9 @@ def _measured(data: Observations, name: str, kind: str, options: ReadOptions) ->
     if np.isfinite(parsed).any() and np.nanmedian(parsed) > _LARGEST_USUAL_CV:
         raise DataError(
             f"The CVs in {name!r} are about {np.nanmedian(parsed):g}, so they may be percentages. "
-            f"If so, call the column '{name} %'; if not, give the errors with --se-log."
+            f"If so, call the column '{name} %'.",
+            Remedy(
+                "If they are errors of the logarithm", {"cv": None, "se_log": name}, "read", False
+            ),
         )
     return parsed

@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError
-from bayes_ss.data import names, time_columns
-from bayes_ss.data.inexact import point_of, written_ends
+from bayes_ss.data import absences, names, time_columns
+from bayes_ss.data.inexact import point_of, without_footnote, written_ends
 from bayes_ss.data.numbers import parse_column
 from bayes_ss.data.options import ReadOptions, as_list
 from bayes_ss.data.roles import Roles, find_roles, is_row_number
 from bayes_ss.data.selection import filled_down, rows_where
-from bayes_ss.data.table import Table, brief, mark_of, numbers
+from bayes_ss.data.spellings import with_one_spelling
+from bayes_ss.data.table import Table, as_cells, brief, mark_of, numbers
 from bayes_ss.data.times import label_of
 
 # A column for each site gets the first of these as its name, and a column for each year the second.
 SERIES, ROW = "series", "row"
+WEEK = "week"  # the column that dated visits get, when they are taken as their years
 
 
 @dataclass(frozen=True)
@@ -50,14 +52,24 @@ class Records:
         return replace(self, others=self.others.subset(keep), **kept)
 
 
-def to_records(table: Table, options: ReadOptions, reserved: Collection[str] = ()) -> Records:
+def to_records(
+    table: Table, options: ReadOptions, reserved: Collection[str] = (), visits: Table | None = None
+) -> Records:
     """Interpret the rows that were asked for. The reserved columns are neither times nor counts."""
     where = dict(options.where or {})
-    for name in (*reserved, *options.site_columns, *options.companions, *where):
-        if name not in (SERIES, ROW):
+    table, surveys = filled_down(table, as_list(options.fill_down)), None
+    if visits is not None:
+        table, surveys = absences.joined(table, visits)
+    named = [*reserved, *options.site_columns, *options.companions, *where]
+    for name in named:
+        if name not in (SERIES, ROW, WEEK):
             table.position(name)
-    table = filled_down(table, as_list(options.fill_down))
     roles = find_roles(table, options, reserved)
+    table = with_one_spelling(table, roles, named)
+    if surveys is not None or options.fill_zeros == "surveys":
+        table = absences.with_absences(table, roles, options, reserved, surveys)
+    elif options.fill_zeros is None:
+        table = absences.checked_for_absences(table, roles, options, reserved)
     # Times and efforts are chosen by their cells, and other rows only once all are interpreted,
     # since any row may show the order of dates or the decimal mark.
     for name in [name for name in where if table.find(name) in roles.used]:
@@ -144,16 +156,23 @@ def _others(table: Table, roles: Roles, notes: list[str]) -> Table:
 def _abundances(
     table: Table, value_at: list[int], options: ReadOptions
 ) -> tuple[np.ndarray, list[str]]:
-    """Return the columns end to end, and a note on any ranges among them."""
+    """Return the columns end to end, and a note on any marks and ranges among them."""
     for name in (table.header[i] for i in value_at if table.header[i] in table.merged):
         raise DataError(
             f"One count in the column {name!r} is merged over several cells, at "
             f"{table.merged[name]}. Unmerge it, and give each cell its own count or none."
         )
     cells, name = np.concatenate([table.columns[i] for i in value_at]), table.header[value_at[0]]
-    missing = as_list(options.missing)
+    missing, notes = as_list(options.missing), []
+    if options.footnotes:
+        bare = as_cells([cell if cell in missing else without_footnote(cell) for cell in cells])
+        if marked := [cell for cell, other in zip(cells, bare, strict=True) if other is not cell]:
+            notes.append(
+                f"Footnote marks are passed over in {len(marked)} counts: {brief(marked)}."
+            )
+            cells = bare
     if options.ranges is None:
-        return numbers(table, cells, name, options.decimal, missing), []
+        return numbers(table, cells, name, options.decimal, missing), notes
     distinct = pd.unique(cells)
     written = [end for cell in distinct for end in written_ends(cell) or [cell]]
     mark = options.decimal or mark_of(table, written, name)
@@ -162,6 +181,6 @@ def _abundances(
     points = {cell: point for cell, point in points.items() if point is not None}
     read_as = brief([f"{cell!r} as {point:g}" for cell, point in points.items()])
     note = f"A range is read at its {options.ranges}{' end' * (options.ranges != 'middle')}"
-    return np.array([points.get(cell, cell) for cell in cells], dtype=object), [
-        f"{note}, and an approximation as its number: {read_as}."
-    ] * bool(points)
+    if points:
+        notes.append(f"{note}, and an approximation as its number: {read_as}.")
+    return np.array([points.get(cell, cell) for cell in cells], dtype=object), notes

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Collection
 from functools import lru_cache
 
 from bayes_ss.data.periods import is_time, unmarked
@@ -18,12 +19,14 @@ UNITS = {
     **dict.fromkeys(_set("week weeks"), "week"),
     **dict.fromkeys(_set("day days"), "day"),
 }
-DATE = _set("date dates datum fecha datetime")
+DATE = _set("date dates datum fecha datetime eventdate")
 TIME = _set("time times t timet") | DATE | frozenset(UNITS)
 VALUE = _set("abundance count counts n value density observed observedt popsize populationsize")
-REPLICATE = _set("replicate rep sample visit")
+VALUE |= _set("individualcount organismquantity")  # as Darwin Core has them
+REPLICATE = _set("replicate rep sample visit eventid")
 SITE = _set("site plot colony location station locality")
-POPULATION = SITE | _set("population pop species taxon series set group id name commonname stock")
+SPECIES = _set("species taxon commonname scientificname vernacularname")
+POPULATION = SITE | SPECIES | _set("population pop series set group id name stock locationid")
 LONGITUDE, LATITUDE = _set("lon long lng longitude"), _set("lat latitude")
 EAST, NORTH = _set("x coordx easting") | LONGITUDE, _set("y coordy northing") | LATITUDE
 # What is counted, and so may be a part of a column that is named as the count.
@@ -35,7 +38,10 @@ _PARTS_OF_YEAR = {
     **dict.fromkeys(_set("quarter qtr"), "quarter"),
     **dict.fromkeys(_set("day doy yday jday julian julianday dayofyear"), "day"),
 }
-_RATE = _set("cpue npue lpue wpue bpue cpua per rate density index estimate est nhat mean average")
+_INDEX = _set("index indices gai lci trmobs collated")
+_RATE = _INDEX | _set(
+    "cpue npue lpue wpue bpue cpua per rate density estimate est nhat mean average"
+)
 _ABUNDANCE = (
     (VALUE | CLASSES | _RATE) - {"per", "rate"}
     | _set("total number numbers individuals animals birds pairs nests territories biomass")
@@ -70,6 +76,17 @@ _METHOD = _set(
     "method methods methodology type protocol gear technique platform unit units stage measure "
     "metric source quality accuracy"
 )
+_OTHER_SPECIES = _set("spp sp art especie espece specie soort scientific vernacular common")
+_PLACES = SITE | _set(
+    "siteno locationid route transect square region area river stream creek lake pond island isle "
+    "islands bay bays sound strait coast estuary estuaries peninsula point reef beach wood marsh "
+    "fen roost lek"
+)
+_OBSERVERS = _set(
+    "observer observerid obs obsid recorder recordedby surveyor counter countedby volunteer team "
+    "beobachter observateur observador waarnemer"
+)
+_KINDS = _OBSERVERS | _set("method gear protocol")
 _SURROUNDINGS = _set(
     "rain rainfall precip precipitation temp temperature sst snow frost ice wind sun sunshine "
     "cloud weather nao enso soi pdo ndvi flow depth elev elevation altitude forest cover habitat "
@@ -103,6 +120,13 @@ def time_in_name(name: object) -> str | None:
 def part_of_year(name: str) -> str | None:
     """Return "month", "week", "quarter" or "day" for a column that places a time in its year."""
     return _PARTS_OF_YEAR.get(key_of(name))
+
+
+def is_in_season(name: str) -> bool:
+    """Tell whether a column holds the time of year of a visit, such as its week."""
+    return bool(re.match(r"week|day|month|doy|jday|yday|julian", key_of(name))) and not is_effort(
+        name
+    )
 
 
 def is_timing(name: str) -> bool:
@@ -160,12 +184,69 @@ def is_method(name: str) -> bool:
     return bool(_words(name) & _METHOD) and not _words(name) & _SURROUNDINGS
 
 
+def is_index(name: str) -> bool:
+    """Tell whether a name is that of a published index."""
+    return bool(_words(name) & _INDEX)
+
+
+def counts_samples(name: str) -> bool:
+    """Tell whether a name is that of a number of sites or samples, over which means are taken."""
+    return bool(re.search("(sites|plots|routes|quadrats|stations|samples|transects)", key_of(name)))
+
+
+def is_species(name: str) -> bool:
+    """Tell whether a column names what was counted."""
+    return key_of(name) in SPECIES | _OTHER_SPECIES
+
+
+def is_place(name: str) -> bool:
+    """Tell whether a column names where it was counted."""
+    return key_of(name) in _PLACES
+
+
+def are_places(called: Collection[str]) -> bool:
+    """Tell whether some names are those of places, as when many end in Island or River."""
+    return 3 * sum(bool(_words(name) & _PLACES) for name in called) >= len(called)
+
+
+def is_occasion(name: str) -> bool:
+    """Tell whether a column tells the surveys of one time and place apart."""
+    return key_of(name) in REPLICATE | TIME or is_in_season(name)
+
+
+def is_observer(name: str) -> bool:
+    """Tell whether a column names who counted."""
+    return key_of(name) in _OBSERVERS
+
+
+def is_kind(name: str) -> bool:
+    """Tell whether a column holds names even where they are numbers, as that of observers does."""
+    return key_of(name) in _KINDS
+
+
+def is_naming(name: str) -> bool:
+    """Tell whether a column holds the names of species, places or other populations."""
+    return key_of(name) in POPULATION or is_species(name) or is_place(name)
+
+
+def spelling_key(name: str) -> str:
+    """Reduce a name to what two spellings share: not its case, accents, spacing or final stop."""
+    letters = unicodedata.normalize("NFKD", name).casefold().replace("\u2019", "'")
+    plain = "".join(letter for letter in letters if not "\u0300" <= letter <= "\u036f")
+    return re.sub(r"[\s_]+|(?<=\w)-(?=\w)", " ", plain).rstrip(". ")
+
+
+def log_base_of(name: str) -> bool | int:
+    """Return the base of the logarithms that a name shows: True for e, and False for none."""
+    found = re.match(r"(?i)(?:ln|log(?:(10|2)|e)?)([ _.(]|n$|abund|count|dens)", name)
+    return bool(found) and (int(found[1]) if found and found[1] else True)
+
+
 def is_described(name: str) -> bool:
     """Tell whether a name says that its column is something other than an abundance."""
     words = _words(name)
-    others = (
-        _SURROUNDINGS | TIME | EAST | NORTH | REPLICATE | {"log", "ln", "id", "change", "period"}
-    )
+    others = _SURROUNDINGS | TIME | EAST | NORTH | REPLICATE
+    others |= _set("log ln logit z step id change period")
     is_companion = is_error(name) or side_of(name) or is_effort(name) or is_method(name)
     return bool(is_companion or words & others or part_of_year(name))
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 
 MISSING_WORDS = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none"})
@@ -41,6 +42,11 @@ def as_number(cell: Any, mark: str) -> float | None:
         return float(cell)
     except (TypeError, ValueError, OverflowError):
         return None
+
+
+def plain_number(value: float) -> int | float:
+    """Return a whole number as an int, which is written without a point."""
+    return int(value) if float(value).is_integer() else float(value)
 
 
 def is_number(cell: Any) -> bool:
@@ -78,9 +84,18 @@ def decimal_mark(cells: Sequence[Any], name: str, delimiter: str | None) -> str:
     if "." in doubtful[0] and delimiter != ";" and not grouped:
         return "."
     raise DataError(
-        f"In the column {name!r}, {doubtful[0]} may have a decimal mark or a thousands separator. "
-        "Give the decimal mark: --decimal . or --decimal , (in Python, decimal=)."
+        f"In the column {name!r}, {doubtful[0]} may have a decimal mark or a thousands separator.",
+        *decimal_remedies(doubtful[0]),
     )
+
+
+def decimal_remedies(cell: str) -> list[Remedy]:
+    """Offer both marks. Three digits after one make it likelier to be a separator."""
+    written, other = (".", ",") if "." in cell else (",", ".")
+    return [
+        Remedy(f"If it is {cell.replace(written, '')}", {"decimal": other}, "read"),
+        Remedy("If it has decimals", {"decimal": written}, "read"),
+    ]
 
 
 def parse_column(cells: np.ndarray, mark: str, missing: Collection[Any] = ()) -> np.ndarray:

@@ -1,7 +1,7 @@
 """One population's counts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.data.columns import Texts, name_of_row, to_numbers
+from bayes_ss.data.numbers import plain_number
 from bayes_ss.data.time_labels import labels_at
 from bayes_ss.kernels.jit import Floats, Integers
 
@@ -148,7 +150,9 @@ class Observations:
         for row in np.flatnonzero(is_fractional(elapsed))[:1]:
             raise DataError(
                 f"This model moves in whole steps, but {row_name(self, row)}, is "
-                f"{elapsed[row]:.10g} steps after the first. {self._way_to_whole_steps()}."
+                f"{elapsed[row]:.10g} steps after the first. Give the times in a unit that makes "
+                "them whole.",
+                *self._ways_to_whole_steps(),
             )
         return np.round(elapsed).astype(np.int64)
 
@@ -158,16 +162,15 @@ class Observations:
         zeros = np.flatnonzero(self.abundance == 0)
         if zeros.size:
             others = f" (and in {zeros.size - 1} more)" if zeros.size > 1 else ""
-            way = (
-                "biomass or area: --observation tweedie"
-                if type(self) is Observations and is_fractional(self.abundance).any()
-                else "counts: --observation poisson or negbin"
-            )
+            is_amount = is_fractional(self.abundance).any()
             raise DataError(
                 f"The abundance is zero in {row_name(self, zeros[0])}{others}, and a zero has no "
-                "logarithm. If no count was made, leave the cell empty. For true zeros, fit a "
-                f"model for {way} (in Python, observation=). "
-                "Adding a constant would bias every estimate."
+                "logarithm. Adding a constant would bias every estimate. If no count was made, "
+                "leave the cell empty.",
+                Remedy(
+                    f"For true zeros among {'amounts' if is_amount else 'counts'}",
+                    {"observation": "tweedie" if is_amount else "negbin"},
+                ),
             )
         return _read_only(np.log(self.abundance / self.effort))
 
@@ -191,16 +194,13 @@ class Observations:
             raise DataError(f"The known error is negative in {row_name(self, row)}. Correct it.")
         self.se_log = _read_only(errors)
 
-    def _way_to_whole_steps(self) -> str:
-        lead = "Use ouss, which takes any times, or" if type(self) is Observations else "Instead,"
-        if self.unit != "year":
-            return f"{lead} give the times in a unit that makes them whole"
-        if np.unique(np.floor(self.times)).size == self.times.size:
-            return f"{lead} take each survey as its year: --whole-years (in Python, whole_years=)"
-        return (
-            f"{lead} take one count a year: --per-year mean, peak or sum for several surveys, and "
-            "--whole-years for one (in Python, per_year= or whole_years=)"
-        )
+    def _ways_to_whole_steps(self) -> Iterator[Remedy]:
+        if self.unit == "year" and np.unique(np.floor(self.times)).size == self.times.size:
+            yield Remedy("To take each survey as its year", {"whole_years": True}, "read")
+        elif self.unit == "year":
+            yield Remedy("For the mean count of each year", {"per_year": "mean"}, "read")
+        if type(self) is Observations:
+            yield Remedy("For a model that takes any times", {"model": "ouss"})
 
     def _leading_columns(self) -> Any:
         return {}
@@ -243,9 +243,8 @@ def check_rows(
         time = f"{times[row]:.10g}" if labels is None else np.asarray(labels)[row]
         raise DataError(
             f"The abundance is negative ({values[row]:g}) in {name_of_row(rows, row)}, at time "
-            f"{time}. If it is a code for a missing count, use "
-            f"--missing={values[row]:g}; if the values are logarithms, --log (in Python, read "
-            "with missing= or log=)."
+            f"{time}.",
+            *_ways_past_negatives(values),
         )
     if not present.any():
         raise DataError("There are no abundances: every row is empty.")
@@ -254,6 +253,18 @@ def check_rows(
             f"The effort must be above 0 in {name_of_row(rows, row)}, which has an abundance. "
             "Give its effort, or leave the abundance empty."
         )
+
+
+def _ways_past_negatives(values: Floats) -> Iterator[Remedy]:
+    """Take a few whole negative values for codes. Many others are measurements, and are kept."""
+    negatives = np.unique(values[values < 0])
+    are_codes = negatives.size == 1 or (negatives.size <= 3 and not is_fractional(negatives).any())
+    if are_codes:
+        codes = list(map(plain_number, negatives))
+        given = codes if len(codes) > 1 else codes[0]
+        yield Remedy("If it is a code for a missing count", {"missing": given}, "read")
+    if is_fractional(values[~np.isnan(values)]).any():
+        yield Remedy("If the values are natural logarithms", {"log": True}, "read", not are_codes)
 
 
 def row_name(data: Observations, position: int) -> str:

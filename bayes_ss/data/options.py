@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, TypeAlias
 
+from bayes_ss._advice import Remedy, option
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.data.inexact import RANGE_POINTS
 from bayes_ss.data.time_codes import TIME_FORMATS
@@ -13,7 +14,8 @@ from bayes_ss.data.times import DATE_ORDERS
 
 Column: TypeAlias = str | int  # a name, or a position in a file with no header
 _ERRORS = ("se", "cv", "se_log", "limits")
-FILL_ZEROS = ("outside",)
+ADDED_TO = ("where", "missing", "fill_down", "detection", "fixed")  # by a remedy, not replaced
+FILL_ZEROS = ("surveys", "outside", "none")
 PER_YEAR = ("mean", "peak", "sum")
 
 
@@ -27,7 +29,7 @@ class ReadOptions:
     where: Mapping[Any, Any] | None = None
     replicates: bool = False
     missing: Any = None
-    log: bool | float = False
+    log: bool | float | None = None
     date_order: str | None = None
     decimal: str | None = None
     sheet: str | None = None
@@ -52,16 +54,18 @@ class ReadOptions:
     covariates: str | Sequence[str] | None = None
     series: Column | bool | None = None
     fill_zeros: str | None = None
+    visits: Any = None
+    footnotes: bool = False
 
     def __post_init__(self) -> None:
         check_choice("order of dates", self.date_order or "dmy", DATE_ORDERS)
         check_choice("decimal mark", self.decimal or ".", ".,")
-        if self.log not in (False, True) and not (
+        if self.log not in (None, False, True) and not (
             isinstance(self.log, int | float) and self.log > 1
         ):
             raise DataError(f"The base of the logarithms must be above 1, not {self.log!r}.")
         if self.coords is not None and len(as_list(self.coords)) != 2:
-            raise DataError("Give two columns of coordinates, such as --coords x,y.")
+            raise DataError(f"{option('coords')} takes two columns, such as x and y.")
         check_choice("format of times", self.time_format or "plain", TIME_FORMATS)
         check_choice("way to reduce a year", self.per_year or "mean", PER_YEAR)
         check_choice("point of a range", self.ranges or "middle", RANGE_POINTS)
@@ -70,25 +74,31 @@ class ReadOptions:
             raise DataError(f"A year begins in a month from 1 to 12, not {self.year_begins!r}.")
         if self.year_begins and not (self.whole_years or self.per_year or self.years):
             raise DataError(
-                "The month in which a year begins has no use by itself. Add --whole-years or "
-                "--per-year mean (in Python, whole_years= or per_year=)."
+                "The month in which a year begins has no use by itself.",
+                reread("For one survey a year", whole_years=True),
+                reread("For several", per_year="mean"),
             )
         year_limits(self.years)
         self._check_errors()
         if self.series and self.site_columns:
             raise DataError(
-                "Series have no positions. Leave out --series, or the options for sites."
+                "Series have no positions.",
+                reread("For sites", series=None),
+                reread("For series", site=None, coords=None, stratum=None, covariate=None),
             )
 
     def _check_errors(self) -> None:
         if self.limits is not None and len(as_list(self.limits)) != 2:
-            raise DataError("Give two columns of limits, such as --limits lower,upper.")
-        if sum(getattr(self, kind) is not None for kind in _ERRORS) > 1:
-            raise DataError("Give the known errors once: by --se, --cv, --se-log or --limits.")
+            raise DataError(f"{option('limits')} takes two columns, the lower and the upper.")
+        given = [kind for kind in _ERRORS if getattr(self, kind) is not None]
+        if len(given) > 1:
+            once = reread("", **dict.fromkeys(given[1:]))
+            raise DataError("The known errors are given more than once.", once)
         if self.errors and (self.per_year or self.site_columns):
             raise DataError(
                 "Known errors belong to the single counts of one population, so they cannot be "
-                "used with --per-year or with sites. Leave out one or the other."
+                "used with a year's mean, peak or sum, or with sites.",
+                reread("", **dict.fromkeys(given)),
             )
 
     @property
@@ -158,14 +168,14 @@ def year_limits(years: Any) -> tuple[float, float]:
     if not first <= last:
         raise DataError(
             f"Cannot read {years!r} as the first and the last year. Write them in full, as in "
-            "--years 1990-2010 (in Python, years=(1990, 2010)). Either may be left out."
+            "1990-2010. Either may be left out."
         )
     return first, last
 
 
-def typed(text: object) -> str:
-    """Quote a name or a value, so that it can be pasted into a command."""
-    return f'"{text}"' if "'" in str(text) else f"'{text}'"
+def reread(when: str, **options: Any) -> Remedy:
+    """Advise reading the table with other options."""
+    return Remedy(when, options, "read")
 
 
 def as_list(given: Any) -> list[Any]:

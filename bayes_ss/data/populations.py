@@ -1,6 +1,5 @@
 """From records to one population, to many sites, or to the series of a batch."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,18 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import Remedy, option
 from bayes_ss._errors import DataError
 from bayes_ss.data import cautions, names
 from bayes_ss.data.abundances import abundances, value_warnings
+from bayes_ss.data.choices import check_one_population, stacked_columns
 from bayes_ss.data.columns import to_numbers
 from bayes_ss.data.known_errors import with_errors
-from bayes_ss.data.layout import ROW, Records
+from bayes_ss.data.layout import Records
 from bayes_ss.data.observations import Observations, check_rows
-from bayes_ss.data.options import ReadOptions, as_list, typed
+from bayes_ss.data.options import ReadOptions, as_list, reread
 from bayes_ss.data.positions import settled
-from bayes_ss.data.selection import blank_error, has_dittos
+from bayes_ss.data.selection import blank_error
 from bayes_ss.data.sites import Sites
-from bayes_ss.data.table import Table, brief, holds_values, numbers, texts
+from bayes_ss.data.table import Table, brief, numbers, texts
 from bayes_ss.data.time_checks import check_times, time_warnings
 from bayes_ss.data.times import label_of
 from bayes_ss.data.years import by_year, within_years
@@ -66,17 +67,18 @@ def to_sites(records: Records, options: ReadOptions) -> Sites:
     table = records.others
     has_sites = options.site or any(names.key_of(name) in names.SITE for name in table.header)
     if options.covariate and not (has_sites or options.coords):
+        column = options.covariate
         raise DataError(
-            "--covariate describes the sites of the spatial model. For one population, use "
-            f"--growth {typed(options.covariate)} if it acts on growth, or --detection if it acts "
-            "on the counts (in Python, fit with growth= or detection=)."
+            f"{option('covariate')} describes the sites of the spatial model, and there are none.",
+            Remedy("If it acts on growth", {"covariate": None, "growth": column}),
+            Remedy("If it acts on the counts", {"covariate": None, "detection": column}),
         )
     if options.errors:
-        raise DataError("The spatial model takes no known errors. Leave out that option.")
-    site = options.site or _only(table, names.SITE, "names the site", "--site COLUMN")
+        without = reread("", **{options.errors[0]: None})
+        raise DataError("The spatial model takes no known errors.", without)
+    site = options.site or _only(table, names.SITE, "names the site", "site")
     east, north = as_list(options.coords) or (
-        _only(table, each, "holds each coordinate", "--coords X,Y")
-        for each in (names.EAST, names.NORTH)
+        _only(table, each, "holds each coordinate", "coords") for each in (names.EAST, names.NORTH)
     )
     if names.key_of(east) in names.LATITUDE and names.key_of(north) in names.LONGITUDE:
         east, north = north, east
@@ -135,7 +137,7 @@ def prepared(records: Records, options: ReadOptions) -> tuple[Records, list[str]
         warnings += time_warnings(records) if options.time_format != "plain" else []
     site = None if grouping is None else names_in(table, grouping)
     records, uneven = by_year(records, options, site)
-    if options.fill_zeros:
+    if options.fill_zeros == "outside":
         records = with_zeros_outside(records, grouping)
     return records, warnings + uneven
 
@@ -162,17 +164,9 @@ def arguments_of(records: Records, options: ReadOptions) -> dict[str, Any]:
     }
 
 
-def _stacked_columns(records: Records) -> list[str]:
-    """Return the columns that may each be the abundance, unless they are named as replicates."""
-    if records.added in (None, ROW):
-        return []
-    columns = list(pd.unique(records.others.columns[0]))
-    return [] if all(re.match(r"(?i)rep(licate)?\W*_?\d", name) for name in columns) else columns
-
-
 def _without_copies(records: Records) -> Records:
     """Take the first of several columns of abundances that are all the same."""
-    columns, table = _stacked_columns(records), records.others
+    columns, table = stacked_columns(records), records.others
     if len(columns) < 2:
         return records
     rows = [np.flatnonzero(table.columns[0] == name) for name in columns]
@@ -183,64 +177,6 @@ def _without_copies(records: Records) -> Records:
     table = replace(table.only(range(1, len(table.header))), notes=[*table.notes])
     table.notes.insert(1, note)
     return replace(records, others=table, added=None).subset(rows[0])
-
-
-def check_one_population(
-    records: Records, options: ReadOptions, site: np.ndarray | None = None
-) -> None:
-    """Stop if a column may tell populations apart, within any sites or series."""
-    table = records.others
-    keys = dict(enumerate(map(names.key_of, table.header)))
-    is_stacked = options.series_column == records.added is not None
-    if len(columns := _stacked_columns(records)) > 1 and not is_stacked:
-        raise DataError(
-            f"Several columns may hold the abundance: {brief(columns)}. Choose one, as in --value "
-            f"{typed(columns[0])} (in Python, value=). If they are replicate counts of one "
-            "population, use --replicates; to analyse them together, --series columns; to fit each "
-            "in turn, batch."
-        )
-    if records.added not in (None, ROW):
-        keys[0] = "replicate"
-    described = [table.find(name) for name in options.companions]
-    varied = [i for i in keys if i not in described and pd.unique(table.columns[i]).size > 1]
-    if not varied:
-        return
-    is_counted = records.is_counted
-    frame = pd.DataFrame({i: texts(table.columns[i]) for i in varied})[is_counted]
-    where = np.zeros(len(frame)) if site is None else site[is_counted]
-    dating = [i for i in varied if keys[i] in names.TIME or names.part_of_year(table.header[i])]
-    surveys = [i for i in varied if keys[i] in names.REPLICATE] + dating * bool(options.per_year)
-    replicates = [frame[i].to_numpy() for i in surveys]
-    by_site = frame.groupby(where).nunique().max()
-    by_survey = frame.groupby([where, records.time[is_counted], *replicates]).nunique().max()
-    # A name that differs in every row numbers the rows, not the populations.
-    named = [
-        i
-        for i in varied
-        if (keys[i] in names.POPULATION or table.header[i] == records.added)
-        and keys[i] != "replicate"
-        and 1 < by_site[i] < len(frame) + (keys[i] != "id")
-    ]
-    if records.added == ROW:  # a name is a better way to choose a row than its number
-        size = frame.nunique().max()
-        named = [
-            i
-            for i in varied[1:]
-            if frame[i].nunique() == size and not holds_values(table.columns[i])
-        ] + named
-    for at in [*named, *(i for i in varied if by_survey[i] > 1)][:1]:
-        name, found = table.header[at], frame[at].unique()
-        if has_dittos(cells := texts(table.columns[at])) and at in named:
-            raise blank_error(table, name, int(np.argmax(cells == "")))
-        yearly = " If they are surveys within a year, use --per-year mean, peak or sum."
-        raise DataError(
-            f"There may be several populations: the column {name!r} holds {brief(found)}. Choose "
-            f"one with --where {typed(f'{name}={found[0]}')} (in Python, where=), or fit each with "
-            f"batch --by {typed(name)}. If the rows are counts of one population, use "
-            f"--replicates.{yearly * (at in dating and records.unit == 'year')}"
-            + f" To analyse them together, use --series {typed(name)}."
-            * (site is None and at in named)
-        )
 
 
 def _name(table: Table, options: ReadOptions) -> str | None:
@@ -254,12 +190,12 @@ def _name(table: Table, options: ReadOptions) -> str | None:
     return ", ".join(filter(None, [table.name, *chosen])) or None
 
 
-def _only(table: Table, usual: frozenset[str], what: str, option: str) -> str:
+def _only(table: Table, usual: frozenset[str], what: str, named_by: str) -> str:
     found = [name for name in table.header if names.key_of(name) in usual]
     if len(found) != 1:
         raise DataError(
-            f"Cannot tell which column {what}. Use {option} (in Python, read the data with "
-            f"{option.split()[0][2:]}=)."
+            f"Cannot tell which column {what}. The spare columns are {brief(table.header)}. Name "
+            f"it with {option(named_by)}."
         )
     return found[0]
 

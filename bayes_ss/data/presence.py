@@ -27,9 +27,11 @@ class Presence(NamedTuple):
     loss: float
 
     def within(self, start: float, end: float) -> tuple[float, float]:
-        """Narrow a period to the surveys, and begin it at any arrival, if some of it is left."""
+        """Narrow a period to the surveys, and to any arrival or loss, if some of it is left."""
         first = self.arrival if self.arrival < min(end, self.last) else self.first
-        narrowed = max(start, first), min(end, self.last)
+        # After a loss the counts say nothing of how fast a path falls.
+        last = self.loss if self.loss > max(start, first) else self.last
+        narrowed = max(start, first), min(end, last)
         return narrowed if narrowed[0] < narrowed[1] else (start, end)
 
 

@@ -10,20 +10,25 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import current_caller, option
 from bayes_ss._errors import DataError
+from bayes_ss._files import can_be_read_again
+from bayes_ss._foresight import is_rehearsal, remembered
 from bayes_ss.data import names
+from bayes_ss.data.calls import ReadCall
 from bayes_ss.data.catalogue import SPATIAL_EXAMPLE, example_path
 from bayes_ss.data.layout import Records, to_records
 from bayes_ss.data.limits import LIMITS, check_limit
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.options import Column, ReadOptions
 from bayes_ss.data.populations import to_population, to_sites
-from bayes_ss.data.rows import from_rows
+from bayes_ss.data.rows import asks_for_total, from_rows
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.several import series_column, to_series, with_error_table
 from bayes_ss.data.sites import Sites
 from bayes_ss.data.table import Table, from_frame
 from bayes_ss.data.text_files import decode, split
+from bayes_ss.data.tidy import with_stored_options, without_stored_options
 from bayes_ss.data.trim import trim_of, trim_table
 from bayes_ss.data.workbooks import is_workbook, sheet_table
 from bayes_ss.data.years import year_notes
@@ -46,7 +51,7 @@ def read(
     where: Mapping[Any, Any] | None = None,
     replicates: bool = False,
     missing: Any = None,
-    log: bool | float = False,
+    log: bool | float | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -71,10 +76,13 @@ def read(
     covariates: str | Sequence[str] | None = None,
     series: Column | bool | None = None,
     fill_zeros: str | None = None,
+    visits: TableSource | None = None,
+    footnotes: bool = False,
 ) -> Observations:
     """Read one population, several series, or the sites of a spatial model.
 
-    Options are needed only where the table is ambiguous, and the error then names the one to give.
+    Options are needed only where the table is ambiguous, and the error then ends with the call that
+    has them.
     The result's `notes` say which columns were taken, and its `warnings` what may change the
     meaning of a count.
 
@@ -92,8 +100,9 @@ def read(
         Take all rows or columns as counts of one population, though they look like several.
     missing : str, number or list, optional
         Further codes for a missing count, such as -999.
-    log : bool or float
-        Whether the values are natural logarithms, or else the base of their logarithms.
+    log : bool or float, optional
+        True for natural logarithms, or else their base. False says that values which look like
+        logarithms are not.
     date_order : {"dmy", "mdy", "ymd"}, optional
         The order of day, month and year, where the dates do not show it.
     decimal : {".", ","}, optional
@@ -131,9 +140,15 @@ def read(
         Columns that a model will use, and that are not to be taken for anything else.
     series : str or True, optional
         The column that names each row's series, or True for a table with a column for each.
-    fill_zeros : {"outside"}, optional
-        Take each series or site to have held none before its first row and after its last, as
-        where sites are listed only while they are occupied.
+    fill_zeros : {"surveys", "outside", "none"}, optional
+        With "surveys", a survey that the table shows, for any species, with no row for this one,
+        counted none. With "outside", each series or site held none before its first row and after
+        its last. With "none", a row that is not there is a gap, whatever the table looks like.
+    visits : path or pandas.DataFrame, optional
+        A table of the surveys, such as Darwin Core's events, which is joined by the columns that
+        the two share. A survey with no row for the species counted none.
+    footnotes : bool
+        Read a count with a footnote mark, such as 33g, as its number.
 
     Returns
     -------
@@ -145,18 +160,31 @@ def read(
     >>> data.time.tolist()
     [2000.0, 2001.0]
     """
-    given = {key: option for key, option in locals().items() if key != "source"}
+    given = {key: x for key, x in locals().items() if key != "source" and x is not None}
+    given = {key: x for key, x in given.items() if x is not False or key in ("log", "lonlat")}
     if isinstance(source, Observations):
-        if any(x is not None and x is not False for x in given.values()):
+        if any(x is not False for x in given.values()):
             raise DataError("These data have already been read, so they take no reading options.")
         return source
-    if series:
-        return read_series(source, given)
+    try:
+        return read_as_given(source, given)
+    except DataError as error:
+        if current_caller().foresees or is_rehearsal() or not can_be_read_again(source):
+            raise
+        raise ReadCall(read_as_given, source, given).explained(error) from None
+
+
+def read_as_given(source: TableSource, given: Mapping[str, Any]) -> Observations:
+    """Do the work of `read`, and stop at the first error."""
+    given = with_stored_options(source, given)
+    if given.get("series"):
+        return _read_series(source, given)
     options = ReadOptions(**given)
-    if options.site_columns or lonlat or (isinstance(source, str) and source == SPATIAL_EXAMPLE):
-        return read_sites(source, options)
+    is_example = isinstance(source, str) and source.startswith("example:")
+    if options.site_columns or options.lonlat or (is_example and source == SPATIAL_EXAMPLE):
+        return to_sites(read_records(source, options), options)
     data = to_population(read_records(source, options), options)
-    if isinstance(source, str) and source.startswith("example:") and options == ReadOptions():
+    if is_example and options == ReadOptions():
         data.notes = []  # there was nothing to choose
     return data
 
@@ -166,7 +194,11 @@ def read_series(source: Source, given: Mapping[str, Any]) -> Observations:
     if isinstance(source, SeriesSet):
         return source
     if isinstance(source, Observations):
-        raise DataError("This needs several series. Read the data with series=.")
+        raise DataError(f"This needs several series. Read the data with {option('series')}.")
+    return _read_series(source, with_stored_options(source, given))
+
+
+def _read_series(source: TableSource, given: Mapping[str, Any]) -> Observations:
     apart = {kind: given[kind] for kind in ("se", "cv", "se_log") if _is_table(given.get(kind))}
     options = ReadOptions.of({name: x for name, x in given.items() if name not in apart})
     records = read_records(source, options)
@@ -190,7 +222,7 @@ def read_sites(source: Source, options: ReadOptions | None = None) -> Sites:
         return source
     if isinstance(source, Observations):
         raise DataError("The spatial model needs sites. Read the data with site= and coords=.")
-    options = options or ReadOptions()
+    options = ReadOptions(**with_stored_options(source, vars(options or ReadOptions())))
     return to_sites(read_records(source, options), options)
 
 
@@ -199,10 +231,10 @@ def read_positions(source: TableSource) -> Sites:
     try:
         return _positions(read_table(source, ReadOptions()))
     except DataError as error:
-        if "--" not in str(error):
-            raise
         # This table takes no options for reading, so advice to give one would be of no use.
-        cause = re.split(r"(?<=\.) (?=[A-Z])", str(error))[0]
+        cause = error.cause.partition(" Name it with")[0]
+        if not error.remedies and cause == error.cause:
+            raise
         raise DataError(
             f"{cause} Give the sites as a CSV file with decimal points and the columns site, x and "
             "y, or site, longitude and latitude."
@@ -241,9 +273,19 @@ def example(name: str) -> Observations:
 
 def read_records(source: Source, options: ReadOptions, reserved: Collection[str] = ()) -> Records:
     """Read every series of a table."""
-    records = to_records(read_table(source, options), options, reserved)
+    table, visits = without_stored_options(read_table(source, options)), None
+    if options.visits is not None:
+        visits = _visits(options.visits)
+    records = to_records(table, options, reserved, visits)
     notes = [*records.others.notes, *year_notes(records, options)]
     return replace(records, others=replace(records.others, notes=notes))
+
+
+def _visits(source: TableSource) -> Table:
+    try:
+        return read_table(source, ReadOptions())
+    except DataError as error:  # any remedy would apply to the counts
+        raise DataError(f"The table of visits cannot be read. {error.cause}") from error
 
 
 def read_table(source: Source, options: ReadOptions) -> Table:
@@ -261,14 +303,19 @@ def read_table(source: Source, options: ReadOptions) -> Table:
         _content(trim.data)  # which refuses one that is too large
         return trim_table(trim)
     content = _content(path)
+    key = path, options.sheet, options.encoding, tuple(options.named), asks_for_total(options)
+    table = remembered(key, lambda: _table_in(content, options))
+    return replace(table, name=path.stem, path=path)
+
+
+def _table_in(content: bytes, options: ReadOptions) -> Table:
     if is_workbook(content):
-        table = sheet_table(content, options)
-    else:
-        text, guess = decode(content, options.encoding)
-        rows, delimiter = split(text, options.named)
-        table = from_rows(rows, options, delimiter)
-        table.notes += [f"The encoding is taken to be {guess}."] * bool(guess)
-    table.name = path.stem
+        return sheet_table(content, options)
+    text, guess = decode(content, options.encoding)
+    rows, delimiter = split(text, options.named)
+    table = from_rows(rows, options, delimiter)
+    if guess:
+        table.notes.append(f"The encoding is taken to be {guess}.")
     return table
 
 

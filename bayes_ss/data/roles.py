@@ -7,13 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import Remedy, caution, offer
 from bayes_ss._errors import DataError
 from bayes_ss.data import names
+from bayes_ss.data.neighbours import visits_beside
 from bayes_ss.data.numbers import is_missing
-from bayes_ss.data.options import ReadOptions, as_list, typed
-from bayes_ss.data.table import Table, brief, floats, holds_values
+from bayes_ss.data.options import ReadOptions, as_list, reread
+from bayes_ss.data.table import Table, brief, floats, holds_values, texts
 
 _PARTS = (("month",), ("month", "day"), ("week",), ("quarter",), ("day",))
+# A scheme's log10 index is centred on 2, the logarithm of 100. Part of one has a mean near that.
+_CENTRE, _NEAR_CENTRE, _FEWEST_TO_TELL = 2.0, 0.2, 8
 
 
 class Roles(NamedTuple):
@@ -49,7 +53,10 @@ def find_roles(table: Table, options: ReadOptions, reserved: Collection[str]) ->
         chosen_by = {table.find(name) for name in options.where or ()}
         free = [i for i in free if i not in chosen_by and not is_row_number(table, i)]
         value_at, warnings = _value_columns(table, options, free)
+        _check_no_years(table, time_at, value_at)
         _check_logarithms(table, options, value_at)
+    if len(value_at) == 1 and options.log is None:
+        warnings += _check_centred_on_two(table, value_at[0])
     if effort_at and options.effort is None:
         _check_not_rates(table, value_at, effort_at[0])
     return Roles(time_at, value_at, effort_at, warnings)
@@ -65,8 +72,9 @@ def is_row_number(table: Table, at: int) -> bool:
 def _year_columns(table: Table, options: ReadOptions, free: list[int], dated: list[int]) -> Roles:
     if options.effort is not None and not options.declines_effort:
         raise DataError(
-            "A table with a column for each year has no place for the effort. Leave out that "
-            "option, or give the table a row for each count."
+            "A table with a column for each year has no place for the effort, which needs a row "
+            "for each count.",
+            reread("", effort=None),
         )
     for at in (i for i in free if i >= dated[0] - 1 and i not in dated):
         name = table.header[at]
@@ -98,14 +106,18 @@ def _time_columns(table: Table, options: ReadOptions, free: list[int]) -> list[i
     if len(found) > 1:
         found = [i for i in found if holds_values(table.columns[i])]
     if len(found) != 1:
-        likely = sorted(
-            found or free or [0],
-            key=lambda i: (names.is_abundance(table.header[i]), not holds_values(table.columns[i])),
-        )
-        raise DataError(
-            f"Cannot tell which column holds the time. {_listed(table)} Name it, as in --time "
-            f"{typed(table.header[likely[0]])} (in Python, time=)."
-        )
+
+        def rank(i: int) -> tuple[bool, ...]:
+            is_dated = _looks_like_time(table.columns[i])
+            return is_dated, not names.is_abundance(table.header[i]), holds_values(table.columns[i])
+
+        likeliest = max(found or free or [0], key=rank)
+        named = reread("To name it", time=table.header[likeliest])
+        cause = f"Cannot tell which column holds the time. {_listed(table)}"
+        if found:
+            raise DataError(cause, named)
+        is_first = likeliest == 0 and not names.is_naming(table.header[0])
+        raise DataError(cause, *visits_beside(table), named if is_first else offer(named))
     return found
 
 
@@ -151,8 +163,8 @@ def _effort_column(table: Table, options: ReadOptions, free: list[int]) -> list[
         return [i for i in free if names.key_of(table.header[i]) == "effort" and i not in asked][:1]
     if (at := table.position(options.effort)) not in free:
         raise DataError(
-            f"There is no separate column {options.effort!r} to take the effort from. Name "
-            "another, or use --effort none."
+            f"There is no separate column {options.effort!r} to take the effort from.",
+            reread("To go without", effort="none"),
         )
     return [at]
 
@@ -178,18 +190,46 @@ def _value_columns(
     named = [i for i in free if keys[i] in names.VALUE]
     if len(named) == 1:
         return named, _check_rivals(table, named[0], [i for i in numeric if i not in named])
-    found = _without_companions(table, numeric, options) or free[: len(free) == 1]
+    is_lone = len(free) == 1 and keys[free[0]] not in names.SITE
+    found = _without_companions(table, numeric, options) or (free if is_lone else [])
     if named or not found or (len(found) > 1 and not table.has_header):
         # Counts change from row to row, more than the number of a site or a weight does.
         changes = {i: np.sum(table.columns[i][1:] != table.columns[i][:-1]) for i in found or free}
         likely = named or sorted(changes, key=lambda i: -changes[i])
+        likely = [i for i in likely if keys[i] not in names.SITE]
         if not likely:
             raise DataError(f"No column is left for the abundance. {_listed(table)} Add one.")
         raise DataError(
-            f"Cannot tell which column holds the abundance. {_listed(table)} Name it, as in "
-            f"--value {typed(table.header[likely[0]])} (in Python, value=)."
+            f"Cannot tell which column holds the abundance. {_listed(table)}",
+            reread("To name it", value=table.header[likely[0]]),
         )
     return found, []
+
+
+def abundance_remedies(columns: list[str]) -> list[Remedy]:
+    """Offer the likeliest of some columns as the abundance, unless their names say otherwise."""
+    possible = [name for name in columns if not names.is_described(name)]
+    return [
+        reread("To choose one", value=name)
+        for name in sorted(possible, key=lambda name: not names.is_abundance(name))[:1]
+    ]
+
+
+def _check_no_years(table: Table, time_at: list[int], value_at: list[int]) -> None:
+    """Stop at a column, under any name, that gives the year or the season of each date."""
+    if len(value_at) < 2 or len(time_at) != 1:
+        return
+    dates = pd.Series(texts(table.columns[time_at[0]])).str.extract(r"(\d{4})")[0].astype(float)
+    years = [i for i in value_at if np.all(abs(floats(table.columns[i]) - dates) <= 1)]
+    others = [table.header[i] for i in value_at if i not in years]
+    if years and (chosen := abundance_remedies(others)):
+        year, date = table.header[years[0]], table.header[time_at[0]]
+        listed = f" The abundance may be in {brief(others)}." if len(others) > 1 else ""
+        raise DataError(
+            f"The column {year!r} seems to hold the year of each date in {date!r}.{listed}",
+            reread("For one count a year", time=year, **chosen[0].options),
+            reread("To keep the dates", **chosen[0].options),
+        )
 
 
 def _without_companions(table: Table, numeric: list[int], options: ReadOptions) -> list[int]:
@@ -234,13 +274,16 @@ def _check_rivals(table: Table, at: int, others: list[int]) -> list[str]:
             is_unknown and ((is_weak and (has_error or i < at)) or _has_own_error(table, i))
         ):
             raise DataError(
-                f"Both {header[i]!r} and {header[at]!r} may hold the abundance. Choose with "
-                f"--value {typed(header[i])} or --value {typed(header[at])} (in Python, value=)."
+                f"Both {header[i]!r} and {header[at]!r} may hold the abundance.",
+                reread("For the first", value=header[i]),
+                reread("For the second", value=header[at]),
             )
         doubtful += [header[i]] * bool(is_unknown and not is_part and (is_weak or i < at))
     return [
-        f"The abundance is from {header[at]!r}. If that is the size of a sample, use --value "
-        f"{typed(name)}."
+        caution(
+            f"The abundance is from {header[at]!r}, and might be from {name!r}.",
+            offer(reread("If the first is the size of a sample", value=name)),
+        )
         for name in doubtful[:1]
     ]
 
@@ -252,13 +295,42 @@ def _has_own_error(table: Table, at: int) -> bool:
 
 
 def _check_logarithms(table: Table, options: ReadOptions, value_at: list[int]) -> None:
-    for name in (table.header[i] for i in value_at if not options.log):
-        if found := re.match(r"(?i)(?:ln|log(?:(10|2)|e)?)([ _.(]|n$|abund|count|dens)", name):
-            option, given = (f"--log-base {found[1]}", found[1]) if found[1] else ("--log", True)
-            raise DataError(
-                f"The column {name!r} may hold logarithms. If so, use {option} (in Python, "
-                f"log={given}); if not, name it with --value {typed(name)}."
-            )
+    """Stop at a column that is named as logarithms, unless the choice of a column comes first."""
+    columns = [table.header[i] for i in value_at]
+    logged = [name for name in columns if names.log_base_of(name)]
+    are_all_read = len(logged) == len(columns) or options.replicates or options.series
+    if logged and are_all_read and options.log is None:
+        cause = f"The column {logged[0]!r} may hold logarithms."
+        if len(logged) < len(columns):
+            raise DataError(f"{cause} Not all the others do.", *abundance_remedies(columns))
+        raise DataError(
+            cause,
+            reread("If so", log=names.log_base_of(logged[0])),
+            offer(reread("If not", log=False)),
+        )
+
+
+def _check_centred_on_two(table: Table, at: int) -> list[str]:
+    """Stop at an index that looks like a log10 index, and warn if it has another name."""
+    values = floats(table.columns[at])
+    values = values[~np.isnan(values)]
+    is_measured = values.size >= _FEWEST_TO_TELL and np.mean(values % 1 > 0) > 0.5
+    if not is_measured or np.abs(values - _CENTRE).max() > _CENTRE:
+        return []
+    name, distance = table.header[at], abs(values.mean() - _CENTRE)
+    cause = (
+        f"The values in {name!r} lie about 2, as a published log10 index does. Taken as "
+        "abundances, such an index hides most of any change."
+    )
+    remedies = reread("If they are logarithms", log=10), offer(reread("If not", log=False))
+    if names.is_index(name) and distance < _NEAR_CENTRE:
+        raise DataError(cause, *remedies)
+    is_doubtful = names.is_index(name) or distance < _NEAR_CENTRE / 10
+    return (
+        [caution(cause, *map(offer, remedies))]
+        if is_doubtful and distance < 2.5 * _NEAR_CENTRE
+        else []
+    )
 
 
 def _check_not_rates(table: Table, value_at: list[int], effort_at: int) -> None:
@@ -274,9 +346,9 @@ def _check_not_rates(table: Table, value_at: list[int], effort_at: int) -> None:
         )
         if is_quotient or names.is_rate(table.header[at]):
             raise DataError(
-                f"The column {table.header[at]!r} may already be per unit of effort. If so, use "
-                f"--effort none; to divide it by the effort, --effort "
-                f"{typed(table.header[effort_at])} (in Python, effort=)."
+                f"The column {table.header[at]!r} may already be per unit of effort.",
+                reread("If so", effort="none"),
+                offer(reread("If it is a total", effort=table.header[effort_at])),
             )
 
 

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_ss._advice import caution, offer
 from bayes_ss._errors import DataError
 from bayes_ss.data import names
 from bayes_ss.data.inexact import is_inexact
 from bayes_ss.data.limits import check_limit
 from bayes_ss.data.numbers import is_missing, is_number
-from bayes_ss.data.options import ReadOptions, typed
+from bayes_ss.data.options import ReadOptions, reread
 from bayes_ss.data.table import Table, as_cells, brief, is_value
 from bayes_ss.data.times import is_date, label_of
 
@@ -107,6 +108,11 @@ def header_score(rows: list[Row], wanted: Collection[str]) -> Score:
     filled = [row for row in rows[at + 1 :] if len(row.cells) > 1 and _has_value(row)]
     length = sum(not _is_note(row, filled[0]) for row in filled)
     return Score(_is_known(_names(rows[at]), wanted), length, rows[at].number)
+
+
+def asks_for_total(options: ReadOptions) -> bool:
+    """Tell whether the rows that are chosen are those of a total."""
+    return any(_TOTAL.match(label_of(each).strip()) for each in (options.where or {}).values())
 
 
 def bare_length(rows: list[Row]) -> int:
@@ -278,8 +284,10 @@ def _total_notes(totals: list[Row], header: list[str], word: str) -> list[str]:
     at, name = _first_cell(totals[0])
     column = "".join(header[at : at + 1]) or f"column {at + 1}"
     return [
-        f"Passed over as totals: {word} {brief([row.number for row in totals])}. To read them, use "
-        f"--where {typed(f'{column}={name}')}."
+        caution(
+            f"Passed over as totals: {word} {brief([row.number for row in totals])}.",
+            offer(reread("To read them", where={column: name})),
+        )
     ]
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError
+from bayes_ss.data.names import spelling_key
 from bayes_ss.data.numbers import as_number
-from bayes_ss.data.options import typed
+from bayes_ss.data.options import reread
 from bayes_ss.data.table import Table, brief, texts
 from bayes_ss.data.times import label_of
 
@@ -49,17 +50,12 @@ def has_dittos(cells: np.ndarray) -> bool:
 
 def blank_error(table: Table, name: str, row: int) -> DataError:
     """Describe a blank where the name of a series belongs."""
-    has_value_above = np.any(texts(table.columns[table.position(name)])[:row] != "")
-    advice = (
-        f" If a blank stands for the value above it, use --fill-down {typed(name)} (in Python, "
-        "fill_down=)."
-    )
-    return DataError(
-        f"The column {name!r} is blank in {table.rows[row]}, so that row cannot be placed. "
-        f"Fill it in.{advice * bool(has_value_above)}"
-    )
+    cause = f"The column {name!r} is blank in {table.rows[row]}, so that row cannot be placed."
+    if np.all(texts(table.columns[table.position(name)])[:row] == ""):
+        return DataError(f"{cause} Fill it in.")
+    return DataError(cause, reread("If a blank stands for the value above it", fill_down=name))
 
 
 def _loosely(cell: str) -> Any:
     number = as_number(cell, ".")
-    return cell.casefold() if number is None else number
+    return spelling_key(cell) if number is None else number

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.sites import as_names
+from bayes_ss.data.table import brief
 from bayes_ss.kernels.jit import Integers
 
 
@@ -40,6 +42,8 @@ class SeriesSet(Observations):
     >>> ss.SeriesSet(["north", "north", "south"], [2020, 2021, 2021], [31, 28, 115]).series
     ['north', 'south']
     """
+
+    _are_columns = False  # whether each was a column of its file
 
     def __init__(
         self, series: ArrayLike, time: ArrayLike, abundance: ArrayLike, **options: Any
@@ -78,3 +82,10 @@ class SeriesSet(Observations):
         other = SeriesSet(self._series[rows], **arguments)
         other._series_column = self._series_column
         return other
+
+
+def ways_to_one_series(data: SeriesSet) -> list[Remedy]:
+    """Offer the first series by itself: by its rows, or by its column if each series has one."""
+    first = data.series[0]
+    chosen = {"value": first} if data._are_columns else {"where": {data._series_column: first}}
+    return [Remedy(f"For one of {brief(data.series)}", {"series": None} | chosen, "read")]

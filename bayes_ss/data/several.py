@@ -7,12 +7,12 @@ import pandas as pd
 
 from bayes_ss._errors import DataError
 from bayes_ss.data import names
+from bayes_ss.data.choices import check_one_population, several_columns_error
 from bayes_ss.data.layout import ROW, Records
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.options import ReadOptions, typed
+from bayes_ss.data.options import ReadOptions, reread
 from bayes_ss.data.populations import (
     arguments_of,
-    check_one_population,
     names_in,
     prepared,
     with_named_errors,
@@ -36,6 +36,7 @@ def to_series(records: Records, options: ReadOptions) -> Observations:
     del arguments["columns"][column]
     data = SeriesSet(names_in(table, column), **arguments, name=options.name or table.name)
     data._series_column = column
+    data._are_columns = column == records.added != ROW
     source = f"Series are from {column!r}."
     if column == records.added:
         source = f"Each {'row' if column == ROW else 'of those'} is a series."
@@ -52,10 +53,7 @@ def series_column(records: Records, options: ReadOptions) -> str:
         column = table.header[table.position(options.series_column)]
         if added in (None, ROW, column) or options.replicates:
             return column
-        raise DataError(
-            f"Several columns may hold the abundance: {brief(pd.unique(table.columns[0]))}. Choose "
-            f"one, as in --value {typed(table.columns[0][0])} (in Python, value=)."
-        )
+        raise several_columns_error(records, can_be_series=False)
     if added == ROW:  # a name is a better way to call a row than its number
         size, columns = len(set(table.columns[0])), zip(table.header, table.columns, strict=True)
         return next((n for n, x in columns if len(set(x)) == size and not holds_values(x)), ROW)
@@ -71,8 +69,8 @@ def series_column(records: Records, options: ReadOptions) -> str:
             "column of abundances for each."
         )
     raise DataError(
-        f"Cannot tell which column names the series. Name it, as in --series "
-        f"{typed((likely or varied)[0])} (in Python, series=)."
+        f"Cannot tell which column names the series: {brief(likely or varied)}.",
+        reread("To name it", series=max(likely or varied, key=names.is_place)),
     )
 
 

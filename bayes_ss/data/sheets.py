@@ -35,6 +35,9 @@ class Book(Protocol):
     def merges(self, name: str) -> list[Merge]:
         """Return the merged cells of a sheet."""
 
+    def hidden_rows(self, name: str) -> set[int]:
+        """Return the numbers, from 1, of the rows that are hidden or filtered out."""
+
 
 class XlsxBook:
     """Read by openpyxl, which can tell an empty cell from a formula that was never worked out."""
@@ -70,6 +73,15 @@ class XlsxBook:
         if not self._has("worksheets/", rb"mergeCell"):
             return []
         return _calamine(self._content).get_sheet_by_name(name).merged_cell_ranges or []
+
+    def hidden_rows(self, name: str) -> set[int]:
+        """Return the hidden rows, which openpyxl gives only once it has loaded all."""
+        if not self._has("worksheets/", rb'row [^>]*hidden="(1|true)"'):
+            return set()
+        import openpyxl
+
+        rows = openpyxl.load_workbook(io.BytesIO(self._content))[name].row_dimensions
+        return {number for number, row in rows.items() if row.hidden}
 
     def _has(self, part: str, pattern: bytes) -> bool:
         with zipfile.ZipFile(io.BytesIO(self._content)) as archive:
@@ -108,6 +120,10 @@ class XlsBook:
         """Return the merged cells of a sheet."""
         return self._book.get_sheet_by_name(name).merged_cell_ranges or []
 
+    def hidden_rows(self, name: str) -> set[int]:
+        """Return none, since calamine does not tell."""
+        return set()
+
 
 class OdsBook(XlsBook):
     """Read by calamine, with the merges, failed formulas and epoch that it leaves out."""
@@ -118,6 +134,10 @@ class OdsBook(XlsBook):
         # This checks the limits before calamine unfolds the repeated cells.
         self._special = {
             sheet.get(f"{_TABLE}name"): list(_special_cells(sheet))
+            for sheet in document.iter(f"{_TABLE}table")
+        }
+        self._hidden_rows = {
+            sheet.get(f"{_TABLE}name"): set(_hidden_rows(sheet))
             for sheet in document.iter(f"{_TABLE}table")
         }
         super().__init__(content)
@@ -146,6 +166,10 @@ class OdsBook(XlsBook):
             for r, c, x in self._special[name]
         ]
 
+    def hidden_rows(self, name: str) -> set[int]:
+        """Return the rows that are hidden or filtered out."""
+        return self._hidden_rows[name]
+
 
 def _calamine(content: bytes) -> Any:
     from python_calamine import CalamineWorkbook
@@ -169,6 +193,15 @@ def _special_cells(sheet: ElementTree.Element) -> Iterator[tuple[int, int, Eleme
                 yield top, left, cell
             left = right
         top = bottom
+
+
+def _hidden_rows(sheet: ElementTree.Element) -> Iterator[int]:
+    first = 1
+    for row in sheet.iter(f"{_TABLE}table-row"):
+        after = first + _times(row, "rows-repeated")
+        if row.get(f"{_TABLE}visibility", "visible") != "visible" and "".join(row.itertext()):
+            yield from range(first, after)
+        first = after
 
 
 def _times(element: ElementTree.Element, what: str) -> int:

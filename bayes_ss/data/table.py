@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,6 +40,7 @@ class Table:
     has_header: bool = True
     epoch: pd.Timestamp = SHEET_EPOCH  # what a spreadsheet's day numbers count from
     merged: dict[str, str] = field(default_factory=dict)  # by column, a row under a merged number
+    path: Path | None = None
 
     def find(self, name: object) -> int | None:
         """Find a column by its exact name, or else whatever its case and padding."""
@@ -66,15 +69,20 @@ class Table:
         return replace(self, header=[x[0] for x in pairs], columns=[x[1] for x in pairs])
 
 
-def brief(items: Collection[Any]) -> str:
+def brief(items: Collection[Any], most: int = 12) -> str:
     """List the first few of some names."""
-    shown = ", ".join(map(label_of, list(items)[:12]))
-    return shown + (f" and {len(items) - 12} more" if len(items) > 12 else "")
+    shown = ", ".join(map(label_of, list(items)[:most]))
+    return shown + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+@lru_cache(maxsize=2**16)  # the search for a header asks again under each delimiter
+def _is_written_value(text: str) -> bool:
+    return is_number(text) or is_time(text) or is_formula(text) or unmarked(text) is not text
 
 
 def is_value(cell: Any) -> bool:
     """Tell whether a cell is a number, a date or a period, or a formula that stands for one."""
-    return is_number(cell) or is_time(cell) or is_formula(cell) or unmarked(cell) is not cell
+    return _is_written_value(cell) if isinstance(cell, str) else is_number(cell) or is_time(cell)
 
 
 def holds_values(column: np.ndarray) -> bool:

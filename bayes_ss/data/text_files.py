@@ -10,6 +10,7 @@ from itertools import islice
 
 from bayes_ss._errors import DataError
 from bayes_ss.data.limits import check_limit
+from bayes_ss.data.options import reread
 from bayes_ss.data.rows import LOOK_AHEAD, Row, bare_length, header_score
 
 # In order of preference: commas and spaces also occur inside numbers and names.
@@ -34,8 +35,9 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str | None]:
         text = content.decode(encoding).replace("\ufeff", "").rstrip("\0\x1a")
     except (LookupError, UnicodeError):
         raise DataError(
-            f"The file is not text in the encoding {encoding!r}. Name another, such as "
-            "--encoding latin-1 (in Python, encoding=)."
+            f"The file is not text in the encoding {encoding!r}.",
+            reread("To have it guessed", encoding=None),
+            reread("For Western European text", encoding="latin-1"),
         ) from None
     if "\0" in text:
         raise DataError("The file is neither text nor a workbook. Save it as CSV or xlsx.")

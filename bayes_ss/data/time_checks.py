@@ -4,12 +4,13 @@ import datetime as dt
 
 import numpy as np
 
+from bayes_ss._advice import Remedy, offer
 from bayes_ss._errors import DataError
 from bayes_ss.data.layout import Records
+from bayes_ss.data.options import reread
 from bayes_ss.kernels.jit import Floats
 
 _CYCLES = {"month": 12, "week": 53, "day": 366}
-_IF_RIGHT = "If the times are right, use --time-format plain (in Python, time_format=)."
 
 
 def check_times(records: Records) -> None:
@@ -23,17 +24,19 @@ def check_times(records: Records) -> None:
     are_years = _are_years(records, distinct)
     if _is_too_far(time[is_far], distinct, gap, are_years):
         is_short = are_years and records.labels is None and time[is_far].max() < 100
-        advice = " If it is a year in two digits, use --time-format yy." * bool(is_short)
+        short = [reread("If it is a year in two digits", time_format="yy")] if is_short else []
         raise DataError(
-            f"{_named(records, rows[is_far][0])} is far from the others. Correct it.{advice} "
-            f"{_IF_RIGHT}"
+            f"{_named(records, rows[is_far][0])} is far from the others. Correct it.",
+            *short,
+            _if_right(),
         )
     # The decimal years of a database are not typed, and their order says little.
     is_typed = records.labels is not None or not np.any(time % 1)
     if is_typed and (at := _out_of_place(time)) is not None:
         raise DataError(
             f"{_named(records, rows[at])} is out of place between {records.label(rows[at - 1])} "
-            f"and {records.label(rows[at + 1])}. Correct it. {_IF_RIGHT}"
+            f"and {records.label(rows[at + 1])}. Correct it.",
+            _if_right(),
         )
     cycle, falls = _CYCLES.get(records.unit or ""), np.flatnonzero(np.diff(time) < 0)
     if cycle and falls.size == 1 and distinct.size == time.size and time[-1] < time[0]:
@@ -41,7 +44,8 @@ def check_times(records: Records) -> None:
         if 0 < around < gap:
             raise DataError(
                 f"{_named(records, rows[falls[0] + 1])} may be in the next year. Add a column of "
-                f"years, or let the {records.unit}s run on. {_IF_RIGHT}"
+                f"years, or let the {records.unit}s run on.",
+                _if_right(),
             )
 
 
@@ -65,6 +69,10 @@ def time_warnings(records: Records) -> list[str]:
                 "all. The two rows are taken as replicates."
             )
     return found
+
+
+def _if_right() -> Remedy:
+    return offer(reread("If the times are right", time_format="plain"))
 
 
 def _is_regular(time: Floats) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.data.periods import season_year
 from bayes_ss.data.times import full_years, label_of
@@ -129,8 +130,8 @@ def _two_digit_years(texts: list[str], name: str, unit: str | None) -> str | Non
 
 
 def _doubt(name: str, texts: list[str], codes: list[str]) -> DataError:
-    choices = ", ".join(f"--time-format {code} for {meaning_of(code)}" for code in codes)
     return DataError(
-        f"The times in {name!r}, from {texts[0]} to {texts[-1]}, may be coded. Use {choices}, or "
-        "--time-format plain for numbers (in Python, time_format=)."
+        f"The times in {name!r}, from {texts[0]} to {texts[-1]}, may be coded.",
+        *(Remedy(f"For {meaning_of(code)}", {"time_format": code}, "read") for code in codes),
+        Remedy("For numbers", {"time_format": "plain"}, "read"),
     )

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from bayes_ss._errors import DataError
-from bayes_ss.data.numbers import as_number
+from bayes_ss.data.numbers import as_number, plain_number
 from bayes_ss.data.periods import quarter_year, season_year, shifted, week_year
 from bayes_ss.data.time_codes import decoded
 from bayes_ss.data.times import DATE_ORDERS, Date, decimal_year, label_of, parse_date
@@ -83,6 +83,11 @@ def label_at(data: Timed, time: float) -> str:
         A date, month, quarter, week or season where the data have those, and else the number.
     """
     return labels_at(data, [time])[0]
+
+
+def time_to_type(data: Timed, time: float) -> int | float | str:
+    """Return a time as an option would give it: its label, or else the number itself."""
+    return data.labels.get(time) or plain_number(time)
 
 
 def labels_at(data: Timed, times: Any) -> list[str]:

@@ -7,27 +7,22 @@ asked for, fill in a missing day and guess a century, and each of those must be 
 import calendar
 import datetime as dt
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
+from bayes_ss.data.months import ENGLISH, month_of
 
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
-)
-_MONTHS = {
-    name[:length]: number
-    for number, name in enumerate(_MONTH_NAMES.split(), 1)
-    for length in (3, 4, 9)
-}
 _CLOCK = re.compile(r"[t ](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?(?:z|[-+]\d\d:?\d\d)?$")
-_PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
-_DATE = re.compile(rf"{_PART}[-/., ]+{_PART}(?:[-/., ]+{_PART})?")
+_PART = r"(\d{1,4}|[^\W\d_]{3,12})(?:st|nd|rd|th|er)?"
+_DATE = re.compile(rf"{_PART}[-/., ]+{_PART}(?:[-/., ]+{_PART})?\.?")
 _COMPACT = re.compile(r"((?:1[6-9]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
 
 
@@ -93,8 +88,9 @@ def _evident_order(cells: Sequence[Any], readings: dict[str, list[Date | None]])
     for cell, one, other in zip(cells, readings["dmy"], readings["mdy"], strict=True):
         if one != other and cell.count(".") < 2:  # nobody writes the month first with points
             raise DataError(
-                f"The date {cell} may have its day or its month first, and no other date tells. "
-                "Use --date-order dmy or mdy (in Python, date_order=)."
+                f"The date {cell} may have its day or its month first, and no other date tells.",
+                Remedy("If the day is first", {"date_order": "dmy"}, "read"),
+                Remedy("If the month is", {"date_order": "mdy"}, "read"),
             )
     return "dmy"
 
@@ -111,6 +107,7 @@ def parse_date(cell: Any, order: str) -> Date | None:
     if clock := _CLOCK.search(text):
         hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
         text, hours = text[: clock.start()], hour + int(clock[2]) / 60 + float(clock[3] or 0) / 3600
+    text = re.sub(r" del? ", " ", unicodedata.normalize("NFC", text))  # 14 de marzo de 2005
     found = _COMPACT.fullmatch(text) or _DATE.fullmatch(text)
     if not found or re.fullmatch(r"\d+[., ]\d+", text):
         return None
@@ -118,8 +115,15 @@ def parse_date(cell: Any, order: str) -> Date | None:
     order = _own_order(parts, order)
     named = dict(zip(order, parts, strict=True))
     year, day = named["y"], named.get("d", "0")
-    month = int(named["m"]) if named["m"].isdigit() else _MONTHS.get(named["m"], 0)
-    if not (year.isdigit() and day.isdigit() and len(year) in (2, 4) and 1 <= month <= 12):
+    if not (year.isdigit() and day.isdigit() and len(year) in (2, 4)):
+        return None
+    if named["m"].isdigit():
+        month = int(named["m"])
+    elif len(parts) == 3 or (year.startswith(("19", "20")) and len(year) == 4):
+        month = month_of(named["m"])
+    else:  # "Set 12" is a name, though Set is a month in Italian
+        month = ENGLISH.get(named["m"], 0)
+    if not 1 <= month <= 12:
         return None
     if len(parts) == 2:
         has_year = len(year) == 4 or named["m"].isalpha()

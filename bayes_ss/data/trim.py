@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bayes_ss._errors import DataError
+from bayes_ss.data.numbers import as_number
 from bayes_ss.data.table import Table
 from bayes_ss.data.text_files import decode
 
@@ -61,9 +62,9 @@ def trim_table(trim: Trim) -> Table:
     if not lines:
         raise DataError(f"{trim.data} is empty.")
     columns = list(np.array(list(lines.values()), dtype=object).T)
-    code = re.compile(rf"{re.escape(f'{trim.missing:g}')}(\.0*)?")
-    columns[2] = np.array(["" if code.fullmatch(x) else x for x in columns[2]], dtype=object)
-    note = f"It is in TRIM's layout, where {trim.missing:g} marks a missing count."
+    is_gap = [as_number(cell, ".") == trim.missing for cell in columns[2]]
+    columns[2] = np.where(is_gap, "", columns[2])
+    note = f"It is in TRIM's layout, where {trim.missing:.15g} marks a missing count."
     rows = np.array([f"line {number}" for number in lines], dtype=object)
     return Table(header, columns, rows, trim.title or trim.data.stem, notes=[note])
 

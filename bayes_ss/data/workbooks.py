@@ -1,6 +1,7 @@
 """From a workbook to the table in one of its sheets."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterable
@@ -10,12 +11,14 @@ import pandas as pd
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.data.limits import check_limit
 from bayes_ss.data.numbers import is_number
-from bayes_ss.data.options import ReadOptions, typed
+from bayes_ss.data.options import ReadOptions, reread
 from bayes_ss.data.rows import LOOK_AHEAD, Row, bare_length, from_rows, header_score
 from bayes_ss.data.sheets import Book, Merge, OdsBook, XlsBook, XlsxBook
-from bayes_ss.data.table import Table
+from bayes_ss.data.table import Table, brief
 
 _ARCHIVE, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_STRICT = b"http://purl.oclc.org/ooxml/"
+_TRANSITIONAL = rb"http://schemas.openxmlformats.org/\1/2006/"
 
 
 def is_workbook(content: bytes) -> bool:
@@ -32,6 +35,7 @@ def sheet_table(content: bytes, options: ReadOptions) -> Table:
             name = _chosen(book, options)
             rows = book.rows(name)
             merges = book.merges(name)
+            hidden_rows = book.hidden_rows(name)
     except DataError:
         raise
     except Exception as error:  # a damaged file can fail in any of its parsers
@@ -47,6 +51,8 @@ def sheet_table(content: bytes, options: ReadOptions) -> Table:
     table.notes += ["A merged cell holds for each of its rows."] * is_spread
     if hidden := [each for each in book.hidden if each != name]:
         table.notes.append(f"Hidden, and not read: {', '.join(map(repr, hidden))}.")
+    if unseen := [row for row in table.rows if int(row.split()[-1]) in hidden_rows]:
+        table.notes.append(f"Hidden rows are read like the others: {brief(unseen)}.")
     return table
 
 
@@ -56,7 +62,20 @@ def _opened(content: bytes) -> Book:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         check_limit("bytes once unpacked", sum(each.file_size for each in archive.infolist()))
         is_open_document = "content.xml" in archive.namelist()
-    return OdsBook(content) if is_open_document else XlsxBook(content)
+        is_strict = "_rels/.rels" in archive.namelist() and _STRICT in archive.read("_rels/.rels")
+    if is_open_document:
+        return OdsBook(content)
+    return XlsxBook(_as_transitional(content) if is_strict else content)
+
+
+def _as_transitional(content: bytes) -> bytes:
+    """Give a Strict Open XML workbook the usual namespaces, the only ones that openpyxl knows."""
+    usual = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as strict, zipfile.ZipFile(usual, "w") as archive:
+        for name in strict.namelist():
+            part = re.sub(_STRICT + rb"(\w+)/", _TRANSITIONAL, strict.read(name))
+            archive.writestr(name, part)
+    return usual.getvalue()
 
 
 def _chosen(book: Book, options: ReadOptions) -> str:
@@ -71,14 +90,11 @@ def _chosen(book: Book, options: ReadOptions) -> str:
     tables = [name for name in tables if scores[name].length] or tables
     if len(tables) > 1:
         raise DataError(
-            f"Several sheets hold a table: {', '.join(tables)}. Choose one, as in --sheet "
-            f"{typed(tables[0])} (in Python, sheet=)."
+            f"Several sheets hold a table: {', '.join(tables)}.",
+            reread("To choose one", sheet=tables[0]),
         )
     for name in () if tables else (name for name in book.hidden if lengths[name] > 2):
-        raise DataError(
-            f"Only a hidden sheet holds a table. To read it, use --sheet {typed(name)} (in Python, "
-            "sheet=)."
-        )
+        raise DataError("Only a hidden sheet holds a table.", reread("To read it", sheet=name))
     return max(tables or shown, key=lambda name: (lengths[name], scores[name].is_known))
 
 

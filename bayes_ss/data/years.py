@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import Remedy, offer
 from bayes_ss._errors import DataError
-from bayes_ss.data.layout import Records
-from bayes_ss.data.options import ReadOptions, year_limits
+from bayes_ss.data.layout import WEEK, Records
+from bayes_ss.data.options import ReadOptions, reread, year_limits
 from bayes_ss.data.table import texts
 from bayes_ss.kernels.jit import Floats
 
+_OF_YEARS = ("years", "per_year", "whole_years", "year_begins")
 # Where each month begins, both among dates and among whole months.
 _MONTH_STARTS = np.array(
     [min((dt.date(2001, m + 1, 1).timetuple().tm_yday - 1) / 365, m / 12) for m in range(12)]
@@ -33,8 +35,8 @@ def year_notes(records: Records, options: ReadOptions) -> list[str]:
         notes.append(f"A year begins in month {options.year_begins}.")
     if notes and records.unit not in ("year", None):
         raise DataError(
-            f"The times are in {records.unit}s, not years or dates. Leave out the options for "
-            "years, or name another column of times."
+            f"The times are in {records.unit}s, not years or dates.",
+            reread("", **dict.fromkeys(name for name in _OF_YEARS if getattr(options, name))),
         )
     return notes
 
@@ -50,7 +52,8 @@ def within_years(records: Records, options: ReadOptions) -> Records:
     if counted.size and not records.is_counted[is_kept].any():
         ends = f"{np.nanmin(counted):g}-{np.nanmax(counted):g}"
         raise DataError(
-            f"No count is in the years that were asked for. All are within --years {ends}."
+            f"No count is in the years that were asked for: all are within {ends}.",
+            reread("To use them all", years=None),
         )
     return records.subset(np.flatnonzero(is_kept))
 
@@ -78,10 +81,29 @@ def by_year(
     for row in np.flatnonzero(is_counted)[surveys > 1][: int(not are_visits)]:
         raise DataError(
             f"The year {yearly.label(row)} has several surveys, the first in "
-            f"{records.others.rows[row]}. Reduce them to one with --per-year mean, peak or sum "
-            "(in Python, per_year=)."
+            f"{records.others.rows[row]}.",
+            *yearly_remedies(),
         )
-    return yearly, []
+    return _with_weeks(yearly, time, year, options) if are_visits else yearly, []
+
+
+def yearly_remedies() -> list[Remedy]:
+    """Offer the ways to make one count of the surveys of a year."""
+    return [
+        reread("For the mean of each year", per_year="mean"),
+        offer(reread("For its peak", per_year="peak")),
+    ]
+
+
+def _with_weeks(records: Records, time: Floats, year: Floats, options: ReadOptions) -> Records:
+    """Keep the week of each visit, so that the season can be allowed for."""
+    table = records.others
+    if table.find(WEEK) is not None:
+        return records
+    elapsed = time - year - _MONTH_STARTS[(options.year_begins or 1) - 1]
+    weeks = np.floor(elapsed * 365 / 7 + 1e-6) + 1
+    others = replace(table, header=[*table.header, WEEK], columns=[*table.columns, weeks])
+    return replace(records, others=others)
 
 
 def _years(time: Floats, begins: int | None) -> Floats:
@@ -96,8 +118,9 @@ def _check_new_year(time: Floats) -> None:
     if gaps[at] > max(0.33, 1.5 * gaps[-1]):
         month = np.searchsorted(_MONTH_STARTS, places[at] + gaps[at] / 2, side="right")
         raise DataError(
-            "The surveys fall on both sides of New Year. To keep each season together, use "
-            f"--year-begins {month}; for calendar years, --year-begins 1 (in Python, year_begins=)."
+            "The surveys fall on both sides of New Year.",
+            reread("To keep each season together", year_begins=int(month)),
+            reread("For calendar years", year_begins=1),
         )
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from bayes_ss._errors import DataError
 from bayes_ss.data.layout import Records
 from bayes_ss.data.limits import check_limit
+from bayes_ss.data.options import reread
 from bayes_ss.data.table import texts
 
 
@@ -19,8 +20,8 @@ def with_zeros_outside(records: Records, column: str | None) -> Records:
     """
     if column is None:
         raise DataError(
-            "One series has no times outside its own rows to fill with zeros. Name the column of "
-            "the sites with --series, or leave out --fill-zeros."
+            "One series has no times outside its own rows to fill with zeros.",
+            reread("", fill_zeros=None),
         )
     table = records.others
     series = pd.factorize(texts(table.columns[table.position(column)]))[0]

@@ -120,7 +120,7 @@ class ExhaustiveSurface:
                 "tau2 goes to 0 and has no finite peak. If rows were entered twice, remove the "
                 "copies."
             )
-        raise no_finite_peak(self.model.name, "Use REML (--method reml), which has no such spike.")
+        raise no_finite_peak(self.model.name)
 
     def standard_errors(self) -> dict[str, float]:
         """Apply the delta method in the coordinates that are not on an edge."""

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import EstimationError
 from bayes_ss.engines.profile_scale import ProfileScale
 from bayes_ss.kernels.jit import Floats
@@ -9,6 +10,8 @@ from bayes_ss.spec.priors import Values
 
 LIKELIHOODS = ("reml", "ml", "differences", "reml2010")
 # A second peak within this of the highest lies inside a 95% region for two parameters.
+BY_REML = Remedy("For a likelihood with no such spike", {"method": "reml"})
+BY_NUTS = Remedy("For a fit whose prior rules out the spike", {"method": "bayes"})
 RIVAL_MODE = 3.0
 
 
@@ -57,9 +60,10 @@ class Surface(Protocol):
         """Maximise for each row of `ys` in place of the data. NaN marks a row with no maximum."""
 
 
-def no_finite_peak(name: str, way_out: str) -> EstimationError:
+def no_finite_peak(name: str, way_out: Remedy = BY_REML) -> EstimationError:
     """Explain a likelihood whose only maximum is the spike."""
     return EstimationError(
         f"The likelihood of {name} has no finite peak for these data: it rises without bound as "
-        f"tau2 goes to 0 with the start at the first count. {way_out}"
+        f"tau2 goes to 0 with the start at the first count.",
+        way_out,
     )

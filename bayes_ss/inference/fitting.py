@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bayes_ss._errors import DataError, check_choice
+from bayes_ss._foresight import end_any_rehearsal
 from bayes_ss.data.reading import Source
 from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.engines.surface import LIKELIHOODS
@@ -105,6 +106,7 @@ def fit(
         raise DataError(engine.why_not("marginal" if method in engine.methods else method))
     if method not in ("bayes", "clone"):
         return fit_maximum(engine, method, priors)
+    end_any_rehearsal()
     # PyMC takes seconds to import, so only the methods that need it do.
     from bayes_ss.inference.bayes import fit_bayes
     from bayes_ss.inference.cloning import fit_clone

@@ -115,7 +115,7 @@ FLAGS = {
     ),
     "shared_years": (
         "The populations share their good and bad years. Under independent noise a common drift "
-        "and a forecast are too certain, so use --noise correlated."
+        "and a forecast are too certain."
     ),
     "approximate_likelihood": (
         "The likelihood is estimated by simulation, and here its error is over 0.1, so it and the "
@@ -129,7 +129,7 @@ FLAGS = {
     ),
     "seasonal": (
         "The counts rise and fall with the time of year, which a model without seasons mistakes "
-        "for real change. Allow for it with --season 2, or keep one season with --where."
+        "for real change."
     ),
     "none_seen": "The last surveys all counted none, so the population may be gone.",
     "arrived": "None was counted at first, so the change is measured from the arrival.",
@@ -139,7 +139,7 @@ FLAGS = {
     ),
     "series_come_and_go": (
         "Many series start late and many end early. If a site is listed only while it is occupied, "
-        "its absences have to be zeros: use --fill-zeros outside."
+        "its absences have to be zeros."
     ),
     "change_withheld": (
         "So little of the total was counted at the start or the end that the counts cannot say how "

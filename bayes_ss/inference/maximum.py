@@ -3,6 +3,7 @@
 import math
 
 from bayes_ss._errors import EstimationError, check_choice
+from bayes_ss._foresight import end_any_rehearsal
 from bayes_ss.data.reading import Source
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
@@ -17,6 +18,7 @@ from bayes_ss.spec.registry import built_in
 
 def fit_maximum(engine: Engine, method: str, priors: Priors = None) -> Fit:
     """Maximise one of the likelihoods, or the posterior."""
+    end_any_rehearsal()
     surface = engine.posterior_surface(priors) if method == "map" else engine.surface(method)
     model, modes, errors = engine.model, surface.finite_modes(), surface.standard_errors()
     errors |= dict.fromkeys((*model.fixed, *modes[0].edges), math.nan)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_ss._advice import option
 from bayes_ss._errors import DataError, check_choice, check_positive
 from bayes_ss.data.reading import read_positions
 from bayes_ss.data.sites import Sites
@@ -62,7 +63,8 @@ def region_of(
     strata = model.strata
     if (side is None) == (sites is None):
         raise DataError(
-            "Give either the side of a square (--side) or the possible sites (--sites)."
+            f"Give either the side of a square ({option('side')}) or the possible sites "
+            f"({option('sites')})."
         )
     if side is not None:
         check_positive("The side", side)

@@ -127,12 +127,17 @@ def to_text(blocks: Iterable[Block]) -> str:
         if isinstance(block, Table):
             parts.append(_text_table(block))
         elif isinstance(block, Note):
-            parts.append(
-                textwrap.fill(f"{block.name}: {block.text}", _WIDTH, subsequent_indent="  ")
-            )
+            parts.append(_wrapped(f"{block.name}: {block.text}", "  "))
         else:
-            parts.append(block.text if isinstance(block, Heading) else textwrap.fill(block, _WIDTH))
+            parts.append(block.text if isinstance(block, Heading) else _wrapped(block))
     return "\n\n".join(parts)
+
+
+def _wrapped(text: str, indent: str = "") -> str:
+    """Fill lines, and keep each option whole, so that it can be pasted."""
+    return textwrap.fill(
+        text, _WIDTH, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False
+    )
 
 
 def _text_table(table: Table) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import cause_of, remedies_of
 from bayes_ss.analysis.diagnosis.community import Interactions
 from bayes_ss.analysis.diagnosis.density_dependence import DensityTest
 from bayes_ss.analysis.diagnosis.identifiability import Diagnosis
@@ -23,6 +24,21 @@ from bayes_ss.monitoring.replicate_design import ReplicateDesign
 from bayes_ss.monitoring.site_design import SiteDesign
 
 Record = dict[str, Any]
+
+
+def warnings_in(record: Record) -> list[str]:
+    """Return the warnings about a record's data."""
+    return record.get("data", record).get("warnings", [])
+
+
+def advice_in(record: Record) -> list[Record]:
+    """Return the remedies of a record's warnings and cautions, each with its cause."""
+    sentences = [*warnings_in(record), *record.get("cautions", {}).values()]
+    return [
+        {"cause": cause_of(sentence), "when": x.when, "options": x.options, "function": x.function}
+        for sentence in sentences
+        for x in remedies_of(sentence)
+    ]
 
 
 def to_json(record: Record) -> str:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayes_ss._advice import Remedy, caution, offer
 from bayes_ss.analysis.trend.realised import Estimate, Period, proportional
 from bayes_ss.analysis.trend.support import is_unsupported
 from bayes_ss.analysis.trend.trends import Trend
@@ -168,8 +169,10 @@ def _series_cautions(fit: Fit) -> list[str]:
     if engine.units != engine.series_names:
         return []
     return [
-        "If the series are indices of one population, which should not be added, use "
-        "--populations one."
+        caution(
+            "The series are added up as separate populations.",
+            offer(Remedy("If they are indices of one", {"populations": "one"})),
+        )
     ]
 
 

@@ -8,8 +8,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError, check_choice
-from bayes_ss.data.numbers import is_missing, is_number
+from bayes_ss.data.names import is_kind
+from bayes_ss.data.numbers import decimal_remedies, is_missing, is_number
 from bayes_ss.data.observations import Observations, row_name
 from bayes_ss.data.table import brief, texts
 from bayes_ss.data.time_labels import label_at, time_of
@@ -103,6 +105,8 @@ def spare_column(data: Observations, name: str) -> str:
 def as_numbers(data: Observations, name: str) -> Floats | None:
     """Return a column as numbers, with NaN where it is missing, or None if it is of words."""
     cells = data._others[spare_column(data, name)]
+    if is_kind(name) and pd.unique(cells).size > 2:  # observer 3 is not thrice observer 1
+        return None
     if cells.dtype.kind in "fiub":
         return np.where(np.isinf(cells), np.nan, cells.astype(float))
     is_given = ~np.array([is_missing(cell) for cell in cells])
@@ -140,8 +144,8 @@ def _number(cell: object, name: str) -> float:
         return math.nan if is_missing(cell) else float(str(cell))
     except ValueError:
         raise DataError(
-            f"In the covariate {name!r}, {cell} may have a decimal mark or a thousands separator. "
-            "Give the decimal mark: --decimal . or --decimal , (in Python, decimal=)."
+            f"In the covariate {name!r}, {cell} may have a decimal mark or a thousands separator.",
+            *decimal_remedies(str(cell)),
         ) from None
 
 
@@ -165,7 +169,8 @@ def _growth(
         for at in np.flatnonzero(given & (values[index] != cells))[:1]:
             raise DataError(
                 f"The growth covariate {column!r} has several values{whose} at time "
-                f"{label_at(data, times[at])}. Give it one, or use it for --detection."
+                f"{label_at(data, times[at])}. Give it one.",
+                Remedy("If it acts on the counts", {"growth": None, "detection": column}),
             )
         for at in np.flatnonzero(np.isnan(values[:past]))[:1]:
             raise DataError(
@@ -211,10 +216,10 @@ def _season(data: Observations, harmonics: int) -> Iterator[tuple[Parameter, Flo
     phase = data.time / _YEAR.get(data.unit or "", 1.0) % 1
     distinct = np.unique(np.round(phase, 4) % 1).size
     if distinct <= 2 * harmonics:
-        way = f"Use --season {(distinct - 1) // 2}" if distinct > 2 else "Leave out --season"
         raise DataError(
             f"A season of {harmonics} harmonics needs surveys at {2 * harmonics + 1} or more times "
-            f"of year, and these are at {distinct}. {way}. Times without a unit are taken as years."
+            f"of year, and these are at {distinct}. Times without a unit are taken as years.",
+            Remedy("", {"season": (distinct - 1) // 2 or None}),
         )
     for k in range(1, harmonics + 1):
         for wave in (np.cos, np.sin):

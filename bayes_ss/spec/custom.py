@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from bayes_ss._advice import option
 from bayes_ss._errors import DataError
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.linear import LinearModel
@@ -66,7 +67,7 @@ class CustomModel(Model):
         if self.code is None:
             raise DataError(
                 f"This needs the code of {self.name}, which a saved fit does not hold. Give it "
-                "with --model (in Python, load(path, model))."
+                f"with {option('model')} as the fit is opened."
             )
         return self.code
 

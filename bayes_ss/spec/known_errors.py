@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.kernels.jit import Floats, Integers
@@ -99,6 +100,6 @@ def check_law(observation: str, data: Observations) -> None:
     """Refuse known errors for a law that has no size of error to add them to."""
     if data.se_log is not None and observation == "poisson":
         raise DataError(
-            "The error of a Poisson count follows from its mean, so none can be known besides. "
-            "Use --observation negbin, or leave out the known errors."
+            "The error of a Poisson count follows from its mean, so none can be known besides.",
+            Remedy("", {"observation": "negbin"}),
         )

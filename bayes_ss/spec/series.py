@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations, is_fractional, row_name, time_means
-from bayes_ss.data.series_set import SeriesSet
+from bayes_ss.data.series_set import SeriesSet, ways_to_one_series
 from bayes_ss.data.sites import Sites
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.model import Model, observer
@@ -51,8 +52,8 @@ def observed_values(model: Model, data: Observations) -> Floats:
     for row in np.flatnonzero((y != np.round(y)) & (observer(model).scale == "count"))[:1]:
         raise DataError(
             f"{model.observation} observation needs whole counts, but the abundance is "
-            f"{y[row]:.10g} in {row_name(data, row)}. Give the raw counts with their effort, or "
-            f"use {'lognormal' if y.all() else 'tweedie, which takes any amounts and zeros'}."
+            f"{y[row]:.10g} in {row_name(data, row)}. Give the raw counts with their effort.",
+            Remedy("For any amounts", {"observation": "lognormal" if y.all() else "tweedie"}),
         )
     return y
 
@@ -61,13 +62,26 @@ def prepare(model: Model, data: Observations) -> Series:
     """Check that the model can describe the data, and select the rows of its likelihood."""
     if isinstance(data, Sites):
         raise DataError(
-            "This concerns one population, and the data are from many sites. Fit the model "
-            "spatial, or read one site."
+            "This concerns one population, and the data are from many sites.",
+            Remedy("For all of them", {"model": "spatial"}, is_likely=False),
+            Remedy(
+                "For one",
+                {
+                    "site": None,
+                    "coords": None,
+                    "stratum": None,
+                    "covariate": None,
+                    "lonlat": None,
+                    "where": {data._site_columns[0]: data.sites.index[0]},
+                },
+                "read",
+            ),
         )
     if isinstance(data, SeriesSet):
         raise DataError(
-            f"This concerns one population, and the data are {len(data.series)} series. Fit the "
-            "model joint, or read one series with --where or --value."
+            f"This concerns one population, and the data are {len(data.series)} series.",
+            *ways_to_one_series(data),
+            Remedy("For all of them", {"model": "joint"}, is_likely=False),
         )
     y = observed_values(model, data)
     count = np.bincount(data.time_index).astype(np.int64)
@@ -79,7 +93,8 @@ def prepare(model: Model, data: Observations) -> Series:
         row = int(np.flatnonzero(np.diff(data.time) == 0)[0]) + 1
         raise DataError(
             f"This model has no observation error, so it cannot take replicates, but "
-            f"{row_name(data, row)}, repeats a time. Use a model with tau2, such as egss."
+            f"{row_name(data, row)}, repeats a time.",
+            Remedy("For a model with tau2", {"model": "egss", "fixed": None}),
         )
     if model.shared_error and count[int(model._known_start) :].max(initial=0) < 2:
         raise DataError("A shared error needs replicates: without them it is part of tau2.")

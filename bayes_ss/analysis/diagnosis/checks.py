@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from bayes_ss._advice import Remedy, caution, offer
 from bayes_ss._errors import DataError, EstimationError, check_level
 from bayes_ss.analysis.diagnosis import patterns
 from bayes_ss.analysis.diagnosis.outliers import with_row, worst_row
 from bayes_ss.analysis.trend.realised import period_of, proportional
 from bayes_ss.data.durations import year_length
-from bayes_ss.data.time_labels import label_at
+from bayes_ss.data.time_labels import label_at, time_to_type
 from bayes_ss.engines.base import Engine, Residual
 from bayes_ss.engines.choice import bind
 from bayes_ss.inference.ensemble import weighed_ensemble
@@ -116,17 +117,23 @@ def _patterns(fit: Fit) -> Iterator[Check]:
         return
     p_value, first = patterns.shift(scores)
     way = "lower" if scores[first:].mean() < scores[:first].mean() else "higher"
+    turn = times[first - 1]
     words = (
-        f"Growth was {way} after about {label_at(engine.data, times[first - 1])} than before, so "
-        "one rate does not describe the whole series. Read the recent change, or choose a period "
-        "with --start (in Python, start=)."
+        f"Growth was {way} after about {label_at(engine.data, turn)} than before, so one rate does "
+        "not describe the whole series."
     )
-    yield _judged("changing_trend", p_value, times[first - 1], words)
+    since = offer(
+        Remedy("For the change since then", {"start": time_to_type(engine.data, turn)}, "trend")
+    )
+    yield _judged("changing_trend", p_value, turn, words, since)
     yield _judged("autocorrelated_residuals", patterns.autocorrelation(scores))
     years = times / year_length(engine.data)
     is_dated = engine.data.unit is not None or engine.data.times[0] > _FIRST_YEAR
     can_tell = is_dated and np.ptp(years) > 1.5
-    yield _judged("seasonal", patterns.season(scores, years) if can_tell else math.nan)
+    p_value = patterns.season(scores, years) if can_tell else math.nan
+    yield _judged(
+        "seasonal", p_value, math.nan, "", offer(Remedy("To allow for it", {"season": 2}))
+    )
 
 
 def _of_total(engine: Engine, rows: list[Residual]) -> np.ndarray:
@@ -136,9 +143,11 @@ def _of_total(engine: Engine, rows: list[Residual]) -> np.ndarray:
     return np.reshape(pairs, (-1, 2)).T
 
 
-def _judged(name: str, p_value: float, time: float = math.nan, words: str = "") -> Check:
+def _judged(
+    name: str, p_value: float, time: float = math.nan, words: str = "", *remedies: Remedy
+) -> Check:
     if p_value < _CUTS[name]:
-        return Check(name, True, p_value, float(time), words or FLAGS[name])
+        return Check(name, True, p_value, float(time), caution(words or FLAGS[name], *remedies))
     return Check(name, False, p_value)
 
 
@@ -162,10 +171,10 @@ def _outlier(engine: Engine, level: float) -> Check:
         f": without it the trend is {rate:+.1%} per {data.unit or 'unit of time'} ({lower:+.1%} to "
         f"{upper:+.1%}), and the change is {without.change.estimate:+,.0%}."
     )
-    words += " To discount such counts, use --observation student." * (
-        engine.observation == "lognormal" and engine.is_quick
-    )
-    return _judged("outlier", suspect.p_value, time, words)
+    remedies = []
+    if engine.observation == "lognormal" and engine.is_quick:
+        remedies.append(offer(Remedy("To discount such counts", {"observation": "student"})))
+    return _judged("outlier", suspect.p_value, time, words, *remedies)
 
 
 def _largest_residual(engine: Engine, rows: list[Residual]) -> Check:
@@ -194,7 +203,9 @@ def _shared_years(engine: Engine, rows: list[Residual]) -> Check:
     if not (engine.units and engine.has_likelihood) or totals.size < _FEWEST_RESIDUALS:
         return Check("shared_years")
     statistic = totals @ totals / np.mean(np.square(own))
-    return _judged("shared_years", float(scipy.special.chdtrc(totals.size, statistic)))
+    p_value = float(scipy.special.chdtrc(totals.size, statistic))
+    correlated = offer(Remedy("To allow for them", {"noise": "correlated"}))
+    return _judged("shared_years", p_value, math.nan, "", correlated)
 
 
 def _none_seen(engine: Engine) -> Check:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.inference.display import Readable
@@ -59,8 +60,7 @@ def interactions(fit: Fit, *, level: float = 0.95) -> Interactions:
     engine = engine_of(fit)
     if not engine.interactions:
         raise DataError(
-            "This needs the model joint with --interactions self or full (in Python, "
-            "Joint(interactions=))."
+            "This needs the model joint, with interactions.", Remedy("", {"interactions": "full"})
         )
     table, columns = intervals(fit, level=level), ["estimate", "lower", "upper"]
     names = engine.units or [on for on, _ in engine.interactions]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError, EstimationError, check_choice
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.reading import Source, read
@@ -283,7 +284,9 @@ def _information_criteria(fits: Mapping[str, Fit], criterion: str) -> pd.DataFra
     table = pd.DataFrame(rows, columns=["model", "k", "loglik", "aic", "aicc", "bic", "flags"])
     table = table.sort_values(criterion, kind="stable", ignore_index=True)
     if not np.isfinite(table[criterion][0]):
-        raise EstimationError("AICc is undefined for so few points. Use the criterion 'aic'.")
+        raise EstimationError(
+            "AICc is undefined for so few points.", Remedy("", {"criterion": "aic"})
+        )
     table.insert(6, "delta", table[criterion] - table[criterion][0])
     table.insert(7, "weight", scipy.special.softmax(-table["delta"].to_numpy() / 2))
     table.attrs["criterion"] = criterion

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from bayes_ss._advice import option
 from bayes_ss._errors import DataError, check_level
 from bayes_ss.analysis.trend.base_period import Base, base_times
 from bayes_ss.analysis.trend.realised import Estimate, Period, periods_by_unit, trend_class
@@ -100,7 +101,7 @@ class Index(Trend, Answer):
             where nothing was counted.
         """
         if by_group and self.group_table is None:
-            raise DataError("This index has no groups. Name their column with --group.")
+            raise DataError(f"This index has no groups. Name their column with {option('group')}.")
         engine, shown = engine_of(self.fit), self.group_table if by_group else self.table
         assert shown is not None
         paths = kept(self.fit, "unsmoothed", lambda: engine.unsmoothed(values_of(self.fit)))

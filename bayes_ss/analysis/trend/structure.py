@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError, EstimationError
+from bayes_ss.data import names
+from bayes_ss.data.choices import mean_span_if_short
 from bayes_ss.data.observations import with_abundances
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.result import Fit, engine_of, values_of
 from bayes_ss.spec.registry import as_model
 
-# Series hardly overlap if the mean one, and even the longest, span less of the period than this.
-_MEAN_SPAN, _LONGEST_SPAN = 2 / 3, 3 / 4
 _ALIKE = 0.01  # means that agree this closely have been scaled to do so
 _WORTH_TRYING = 0.1  # the p-value of equal variances under which unequal ones are fitted
 _CLEARLY_BETTER = 2.0  # in AIC
@@ -55,20 +56,21 @@ def joint_fit(
 
 def check_can_be_added(data: SeriesSet) -> None:
     """Refuse series that look like indices of one population, and not like its parts."""
-    rows = pd.DataFrame({"time": data.time, "abundance": data.abundance / data.effort})
-    each = rows.groupby(data.series_index)
-    spans = (each["time"].max() - each["time"].min()) / np.ptp(data.times)
-    means = each["abundance"].mean()
-    if spans.mean() < _MEAN_SPAN and spans.max() < _LONGEST_SPAN:
-        cause = f"hardly overlap: on average one spans {spans.mean():.0%} of the period"
+    means = pd.Series(data.abundance / data.effort).groupby(data.series_index).mean()
+    if (span := mean_span_if_short(data.time, data.series_index)) is not None:
+        cause = f"hardly overlap: on average one spans {span:.0%} of the period"
     elif len(means) > 1 and np.all(abs(means - 1) < _ALIKE):
         cause = "each have a mean of 1"
     else:
         return
+    as_one = Remedy("If they are indices of one population", {"populations": "one"})
+    as_sites = Remedy("If they are sites, for their index", {}, "index")
+    apart = Remedy("For their total all the same", {"populations": "each"}, is_likely=False)
+    are_sites = names.is_place(data._series_column) or names.are_places(data.series)
     raise DataError(
-        f"The {len(spans)} series {cause}, so their sum would mean little. If they are indices of "
-        "one population, use --populations one. If they are separate populations, and you want "
-        "their total all the same, use --populations each (in Python, populations=)."
+        f"The {len(means)} series {cause}, so their sum would mean little.",
+        *((as_sites, as_one) if are_sites else (as_one, as_sites)),
+        apart,
     )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import Remedy, caution, offer
 from bayes_ss.analysis.trend.realised import Period, period_of
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.presence import presence_of
@@ -20,6 +21,7 @@ _WIDEST = 50.0
 # It is also withheld if a total could be so many times the sum of each series' highest count.
 _MOST_OVER_HIGHEST = 10.0
 _MANY = 0.25  # of the series, for them to be said to come and go
+_SCARCE = 30  # a count, under which a site may be about to be abandoned
 
 
 class Support(NamedTuple):
@@ -114,11 +116,14 @@ def _come_and_go(engine: Engine) -> str:
     data = engine.data
     index = engine.scheme.data.series_index if engine.scheme else engine.unit_index
     spans = pd.Series(data.time).groupby(index).agg(["min", "max"])
-    late, early = np.sum(spans["min"] > data.times[1]), np.sum(spans["max"] < data.times[-2])
-    if min(late, early) < _MANY * len(spans):
+    is_late, is_early = spans["min"] > data.times[1], spans["max"] < data.times[-2]
+    late, early = is_late.sum(), is_early.sum()
+    # A site that is listed only while it is occupied is scarce at some time, as it comes or goes.
+    lowest = pd.Series(data.abundance).groupby(index).min()[is_late | is_early]
+    if min(late, early) < _MANY * len(spans) or lowest.min() > _SCARCE:
         return ""
-    return (
+    return caution(
         f"The series come and go: {late} of the {len(spans)} start late, and {early} end early. If "
-        "a site is listed only while it is occupied, this result is wrong, and its absences have "
-        "to be zeros: use --fill-zeros outside."
+        "a site is listed only while it is occupied, this result is wrong.",
+        offer(Remedy("To take its absences as zeros", {"fill_zeros": "outside"}, "read")),
     )

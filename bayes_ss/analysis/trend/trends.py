@@ -65,7 +65,7 @@ class Trend(Readable):
     change : Estimate
         Its proportional change from `start` to `end`, so that -0.5 is a halving.
     start, end : float
-        The period of `realised` and `change`. After an arrival, it starts there.
+        The period of `realised` and `change`. It starts at any arrival, and ends at any loss.
     arrival, loss : float or None
         When the first were counted after none, and when the zeros that end the counts begin, if
         that is within the period that was asked for.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from bayes_ss._errors import DataError
+from bayes_ss.data.series_set import ways_to_one_series
 from bayes_ss.engines.base import ChangeProfile, Residual
 from bayes_ss.engines.climbed import with_prior
 from bayes_ss.engines.joint.common import JointEngine
@@ -77,7 +78,9 @@ class JointGaussianEngine(JointEngine, GaussianEngine):
 
     def change_profile(self, ys: Floats) -> ChangeProfile:
         """Refuse, since the time of a change is not searched for."""
-        raise DataError("The test for a change takes one series. Choose one with --where.")
+        raise DataError(
+            "The test for a change takes one series.", *ways_to_one_series(self.design.data)
+        )
 
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the marginal, which under the default priors needs no compiling."""

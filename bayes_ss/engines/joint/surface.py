@@ -58,8 +58,7 @@ class JointSurface:
         """Return the finite local maxima that were found, highest first."""
         if not (peaks := self._peaks()):
             if self._search.met_spike and self.kind in ("ml", "map"):
-                way_out = "Use REML (--method reml), or the start before."
-                raise no_finite_peak(self.engine.model.name, way_out)
+                raise no_finite_peak(self.engine.model.name)
             raise EstimationError(
                 "The likelihood has no finite peak: the model can pass exactly through some "
                 "counts. Check for series that are copies of one another, or simplify it."

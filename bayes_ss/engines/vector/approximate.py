@@ -11,7 +11,7 @@ from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.engines.base import Residual, thinned
 from bayes_ss.engines.climbed import ClimbedSurface, with_prior
 from bayes_ss.engines.paths import Draws, Mixture, normal_score
-from bayes_ss.engines.surface import Surface
+from bayes_ss.engines.surface import BY_NUTS, Surface
 from bayes_ss.engines.vector.common import VectorEngine
 from bayes_ss.engines.vector.means import Means, drawn
 from bayes_ss.kernels.jit import Floats
@@ -165,8 +165,7 @@ class ApproximateEngine(VectorEngine):
             best = self._under_priors.named(guess, self._stand_in(guess)[1][:, :-1, -1])
             guess |= {name: float(x[0]) for name, x in best.items()}
             guess |= self.model._convert(guess, np) if "a" in best else {}
-        way_out = "Fix x0 at the log of the first count, or use a Bayesian fit."
-        return replace(super()._climbed(), guesses=guesses, random_starts=0, way_out=way_out)
+        return replace(super()._climbed(), guesses=guesses, random_starts=0, way_out=BY_NUTS)
 
     def _surface(self, kind: str) -> Surface:
         return self._climbed()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
+from bayes_ss._advice import option
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._progress import progress
 from bayes_ss.analysis.diagnosis.community import Interactions, interactions
@@ -26,6 +27,7 @@ from bayes_ss.analysis.trend.indices import index
 from bayes_ss.analysis.trend.trends import Trend, trend, trend_from
 from bayes_ss.analysis.uncertainty.estimators import estimates_of
 from bayes_ss.data.observations import Observations
+from bayes_ss.data.time_labels import Time
 from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit, refit
@@ -48,6 +50,8 @@ class Request:
     level: float
     resamples: int
     seed: int
+    start: Time | None = None
+    end: Time | None = None
     names_model: bool = False
 
 
@@ -97,7 +101,9 @@ def analyse(
         if engine_class(model).knows_parameters:
             egss, notes = answering_fit(data, observation, model.terms)
             found = Analyses(
-                data, request, trend_from(egss, notes, None, None, request.level, None)
+                data,
+                request,
+                trend_from(egss, notes, request.start, request.end, request.level, None),
             )
             if notes and given is None:
                 with contextlib.suppress(DataError):  # only a linear model takes a season
@@ -108,7 +114,9 @@ def analyse(
         else:  # nothing else describes the same data, and one fit may take minutes
             own = given or fit(data, model, seed=request.seed)
             is_index = engine_of(own).scheme is not None and own.method != "bayes"
-            told = (index if is_index else trend)(own, level=request.level)
+            told = (index if is_index else trend)(
+                own, start=request.start, end=request.end, level=request.level
+            )
             found = Analyses(data, request, told, {own.method: own})
             if engine_of(own).relates_series:
                 _relate_series(found)
@@ -124,7 +132,9 @@ def analyse(
 def _look_for_regulation(found: Analyses, model: Model) -> None:
     data, request, observation = found.data, found.request, model.observation
     if engine_of(found.trend.fit).is_simulated:
-        found.missing["test here"] = "It would take hours. Run density-test with few --resamples."
+        found.missing["test here"] = (
+            f"It would take hours. Run the test by itself, with a small {option('resamples')}."
+        )
     else:
         settings = request.resamples, request.seed, "differences", observation, model.terms
         found.test = found.attempt("test", lambda: density_test_of(data, *settings))

@@ -20,6 +20,7 @@ from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.data.known_errors import with_likely_errors
 from bayes_ss.data.reading import Source, read
 from bayes_ss.data.series_set import SeriesSet
+from bayes_ss.data.time_labels import Time
 from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.inference.result import Answer, Fit
 from bayes_ss.output.blocks import to_html
@@ -38,6 +39,8 @@ def report(
     model: str | Model | None = None,
     observation: str | None = None,
     populations: Any = None,
+    start: Time | None = None,
+    end: Time | None = None,
     threshold: float | None = None,
     horizon: float | None = None,
     generation_length: float | None = None,
@@ -59,7 +62,7 @@ def report(
         sites, and a model of your own are fitted by one method, on which every finding then rests.
     observation : {"lognormal", "poisson", "negbin"}, optional
         The default is lognormal, or for data with zeros a count model.
-    populations : optional
+    populations, start, end : optional
         As for `trend`.
     threshold, horizon, generation_length : float, optional
         As for `risk`. The defaults are a fifth of the present abundance and half the series'
@@ -81,7 +84,7 @@ def report(
     data = data.fit if isinstance(data, Answer) else data
     check_writable(Path(path), data)
     seed = DEFAULT_SEED if seed is None else repeatable(seed)
-    request = Request(threshold, horizon, generation_length, level, resamples, seed)
+    request = Request(threshold, horizon, generation_length, level, resamples, seed, start, end)
     given = {
         "model": model,
         "observation": observation,

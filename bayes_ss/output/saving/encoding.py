@@ -2,11 +2,13 @@
 
 import datetime as dt
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import Remedy, cause_of, caution, remedies_of
 from bayes_ss.data.observations import Observations, in_given_order
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites
@@ -52,7 +54,7 @@ def encode_data(data: Observations) -> Json:
         if name != "se_log" or each is not None
     }
     stored["columns"] = {name: encode_array(cells) for name, cells in data._others.items()}
-    stored["notes"] = [*data.notes, *data.warnings]
+    stored["notes"] = [*data.notes, *map(cause_of, data.warnings)]
     if data.se_log is not None:
         stored["error_columns"] = list(data._error_columns)
     if isinstance(data, Sites):
@@ -72,8 +74,24 @@ def decode_data(stored: Json, warnings: list[str]) -> Observations:
     else:
         data = (SeriesSet if "series" in stored else Observations)(**arguments)
     data.warnings, data._error_columns = warnings, stored.get("error_columns", ())
-    data.notes = [note for note in stored["notes"] if note not in warnings]
+    data.notes = [note for note in stored["notes"] if note not in map(cause_of, warnings)]
     return data
+
+
+def encode_warnings(warnings: list[str]) -> Json:
+    """Encode each warning apart from its remedies, which are spelt anew for whoever loads it."""
+    remedies = [[asdict(each) for each in remedies_of(warning)] for warning in warnings]
+    return {"warnings": list(map(cause_of, warnings)), "remedies": remedies}
+
+
+def decode_warnings(stored: Json) -> list[str]:
+    """Undo `encode_warnings`."""
+    causes = stored.get("warnings", [])
+    remedies = stored.get("remedies", [[]] * len(causes))
+    return [
+        caution(cause, *(Remedy(**each) for each in own))
+        for cause, own in zip(causes, remedies, strict=True)
+    ]
 
 
 def encode_priors(priors: Any) -> Any:

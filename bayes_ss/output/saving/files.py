@@ -103,7 +103,7 @@ def load(path: str | os.PathLike[str], model: ModelSource | None = None) -> Fit:
         raise DataError(f"{path} is damaged: its contents do not match their checksum.")
     stored = json.loads(text)
     data, cloning, idata = (
-        encoding.decode_data(stored["data"], stored.get("warnings", [])),
+        encoding.decode_data(stored["data"], encoding.decode_warnings(stored)),
         stored["cloning"],
         None,
     )
@@ -155,7 +155,7 @@ def _described(fit: Fit) -> dict[str, Any]:
         **{name: getattr(fit, name) for name in _PLAIN},
         "model": encode_model(fit.model),
         "data": encoding.encode_data(fit.data),
-        "warnings": fit.data.warnings,
+        **encoding.encode_warnings(fit.data.warnings),
         "modes": encoding.encode_table(fit.modes),
         "priors": encoding.encode_priors(priors_of(fit)),
         "cloning": cloning,

@@ -3,10 +3,13 @@
 import numpy as np
 import scipy
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.data.table import brief
 from bayes_ss.spec.joint.design import JointDesign
 from bayes_ss.spec.model import label
+
+_AS_AN_INDEX = Remedy("For an index, which can take such series", {}, "index")
 
 
 def check_enough(design: JointDesign) -> None:
@@ -18,13 +21,15 @@ def check_enough(design: JointDesign) -> None:
     if few := [name for name, x in zip(layout.series, is_seen.sum(1) < needed, strict=True) if x]:
         raise DataError(
             f"Too few counts in the series {brief(few)}. Each needs 2 times, or 3 if it has a "
-            "drift of its own. Remove those from the table."
+            "drift of its own.",
+            _AS_AN_INDEX,
         )
     totals = np.bincount(data.series_index, data.abundance)
     if empty := [name for name, total in zip(layout.series, totals, strict=True) if not total]:
         raise DataError(
             f"Every count is zero in the series {brief(empty)}, which so has no abundance to "
-            "follow. Remove those from the table, or use index."
+            "follow.",
+            _AS_AN_INDEX,
         )
     if len(model.free) >= design.rows.size - 1:
         raise DataError(

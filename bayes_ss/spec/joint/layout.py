@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.table import brief
@@ -51,8 +52,8 @@ def layout_of(structure: Structure, data: SeriesSet, error_name: str | None) -> 
     series = data.series
     if len(series) > MOST_SERIES:
         raise DataError(
-            f"joint takes at most {MOST_SERIES} series, and there are {len(series)}. For one index "
-            "from many sites or species, use index."
+            f"joint takes at most {MOST_SERIES} series, and there are {len(series)}.",
+            Remedy("For one index of them all", {}, "index"),
         )
     words = {"each": series, "one": ["all"] * len(series)}
     owners = _resolved(structure.populations, words, series, "series", data.empty_series)

@@ -1,6 +1,5 @@
 """What a scheme's covariates of detection multiply."""
 
-import re
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 import scipy
 
 from bayes_ss._errors import DataError
-from bayes_ss.data.names import key_of
+from bayes_ss.data.names import is_in_season, is_kind
 from bayes_ss.data.observations import row_name
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import as_names
@@ -23,10 +22,7 @@ MOST_EFFECTS = 2000
 _MOST_FREE_KINDS = 5  # more, such as observers, are drawn about 0 with the variance of their own
 _KNOTS = 7  # enough for the rise and fall of a season
 _PRIOR_SD = 10.0  # of a free effect: a week out of season may have a millionth of the peak's count
-# In these columns a number is a time of the season. So many visits in a year trace its curve.
-_SEASON, _FEWEST_VISITS = re.compile(r"^(week|day|month|doy|jday|yday|julian)"), 3
-# In these columns a number is a name.
-_NAMES_OF_KINDS = ("observer", "observerid", "recorder", "surveyor", "method", "gear", "protocol")
+_FEWEST_VISITS = 3  # in a year, to trace the curve of a season
 
 
 class Term(NamedTuple):
@@ -71,12 +67,12 @@ def follows_season(data: SeriesSet, columns: tuple[str, ...]) -> bool:
     """Tell whether a covariate is the time of a season through which each site is visited."""
     cells = np.unique(data.series_index * data.times.size + data.time_index).size
     has_visits = len(data) >= _FEWEST_VISITS * cells
-    return has_visits and any(_SEASON.search(key_of(column)) for column in columns)
+    return has_visits and any(map(is_in_season, columns))
 
 
 def _term(data: SeriesSet, column: str, rows: Integers) -> Term:
     cells = data._others[spare_column(data, column)]
-    numbers = None if key_of(column) in _NAMES_OF_KINDS else as_numbers(data, column)
+    numbers = None if is_kind(column) else as_numbers(data, column)
     values = np.array(as_names(cells), dtype=object) if numbers is None else numbers
     values = values[data._order][rows]
     for row in rows[pd.isna(values)][:1]:

@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
+from bayes_ss.data.layout import WEEK
 from bayes_ss.data.presence import presence_in
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.kernels.jit import Floats, Integers
@@ -125,10 +127,19 @@ def _times(data: SeriesSet) -> Floats:
     times = times[times <= data.times[-1]]
     if times.size > MOST_TIMES:
         raise DataError(
-            f"An index has at most {MOST_TIMES} times, and these are {times.size}. To take dated "
-            "surveys as the visits of their year, use --whole-years --replicates."
+            f"An index has at most {MOST_TIMES} times, and these are {times.size}.",
+            *(_as_visits() if data.unit == "year" else ()),
         )
     return times
+
+
+def _as_visits() -> list[Remedy]:
+    """Offer dated surveys as the visits of their year, with their season if it can be fitted."""
+    visits = {"whole_years": True, "replicates": True}
+    return [
+        Remedy("For visits through the season of each year", visits | {"detection": WEEK}),
+        Remedy("For visits with no season", visits, "read"),
+    ]
 
 
 def _weights(
