@@ -153,10 +153,11 @@ class _Search:
                 untried = [x for x in possible[:at] if not x[0].is_likely] + possible[at + 1 :]
                 others = [each for each, other in untried if self._leads_on(other)]
                 return Route([Step(problem.cause, [remedy, *others]), *later.steps], later.call)
-            unfinished.append(later.steps)
+            if later.steps:
+                unfinished.append((remedy, later.steps))
         if unfinished:  # something is left that no option mends, and it is named too
-            first = next(remedy for remedy, _ in possible if remedy.is_likely)
-            return Route([Step(problem.cause, [first]), *unfinished[0]], None)
+            first, steps = unfinished[0]
+            return Route([Step(problem.cause, [first]), *steps], None)
         offered = [remedy for remedy, mended in possible if self._leads_on(mended)]
         return Route([Step(problem.cause, offered)], None)
 

@@ -38,7 +38,7 @@ def test_an_empty_cell_is_a_reported_gap(tmp_path):
         ("2,nine", "gss", "line 4 is 'nine'"),
         ("2,inf", "gss", "infinite in line 4"),
         (",9", "gss", "time is missing in line 4"),
-        ("2.5,9", "gss", "line 4, at time 2.5.*Use ouss"),
+        ("2.5,9", "gss", "line 4, at time 2.5.*model='ouss'"),
         ("1,9", "egpn", "cannot take replicates"),
         ("2,9", "gompertz", "Unknown model 'gompertz'. Choose from: egoe"),
     ],
@@ -76,7 +76,7 @@ def test_populations_are_not_merged_into_replicates():
 
 def test_ambiguous_columns_need_an_option():
     frame = pd.DataFrame({"year": range(8), "lynx": COUNTS, "hare": COUNTS[::-1]})
-    with pytest.raises(ss.DataError, match="--value"):
+    with pytest.raises(ss.DataError, match="value="):
         ss.read(frame)
     assert list(ss.read(frame, value="hare").abundance) == COUNTS[::-1]
 

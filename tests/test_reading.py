@@ -109,37 +109,37 @@ def test_seasons_are_whole_steps_that_keep_their_labels(read):
 @pytest.mark.parametrize(
     ("content", "message", "options", "times", "counts"),
     [
-        ("year,lynx,hare\n1,4,30\n2,6,47", "--value", {"value": "hare"}, [1, 2], [30, 47]),
+        ("year,lynx,hare\n1,4,30\n2,6,47", "value=", {"value": "hare"}, [1, 2], [30, 47]),
         (
             "year,a,b\n1,4,3\n2,6,7",
-            "--replicates",
+            "replicates=True",
             {"replicates": True},
             [1, 1, 2, 2],
             [3, 4, 6, 7],
         ),
-        ("site,year,n\nA,1,4\nB,2,6", "--where 'site=A'", {"where": {"site": "B"}}, [2], [6]),
-        ("year,n\n1,4\n2,-999\n3,6", "--missing=-999", {"missing": -999}, [1, 3], [4, 6]),
-        ("year,n\n1,4\n2,-1\n3,6", "--missing=-1", {"missing": "-1"}, [1, 3], [4, 6]),
+        ("site,year,n\nA,1,4\nB,2,6", "where={'site': 'A'}", {"where": {"site": "B"}}, [2], [6]),
+        ("year,n\n1,4\n2,-999\n3,6", "missing=-999", {"missing": -999}, [1, 3], [4, 6]),
+        ("year,n\n1,4\n2,-1\n3,6", "missing=-1", {"missing": "-1"}, [1, 3], [4, 6]),
         (
             "year,n\n1,4\n2,9999\n3,6",
-            "--missing=none",
+            "missing='none'",
             {"missing": "none"},
             [1, 2, 3],
             [4, 9999, 6],
         ),
-        ("year;n\n1;1.234\n2;2.500", "--decimal", {"decimal": ","}, [1, 2], [1234, 2500]),
-        ("year,log_n\n1,0\n2,2", "--log", {"log": True}, [1, 2], [1, np.e**2]),
-        ("year,log10_n\n1,-1\n2,2", "--log", {"log": 10}, [1, 2], [0.1, 100]),
+        ("year;n\n1;1.234\n2;2.500", "decimal=", {"decimal": ","}, [1, 2], [1234, 2500]),
+        ("year,log_n\n1,0\n2,2", "log=True", {"log": True}, [1, 2], [1, np.e**2]),
+        ("year,log10_n\n1,-1\n2,2", "log=10", {"log": 10}, [1, 2], [0.1, 100]),
         (
             "date,n\n01/02/2001,4\n01/03/2001,6",
-            "--date-order",
+            "date_order=",
             {"date_order": "mdy"},
             [2001 + 1 / 365, 2001 + 2 / 365],
             [4, 6],
         ),
         (
             "name,2001,2002,2003\nowl,1,2,3\nbat,4,,6",
-            "--where",
+            "where=",
             {"where": {"name": "bat"}},
             [2001, 2003],
             [4, 6],
@@ -185,7 +185,7 @@ def test_a_workbook_with_a_title_dates_and_a_note(tmp_path):
     assert (list(data.time), list(data.abundance)) == (YEARS, COUNTS)
     assert "Passed over as titles or notes: row 1, 10." in data.notes
     both = workbook(tmp_path / "b.xlsx", North=counts, South=counts[:-3])
-    with pytest.raises(ss.DataError, match=r"North, South.*--sheet"):
+    with pytest.raises(ss.DataError, match=r"North, South.\n.*sheet="):
         ss.read(both)
     assert len(ss.read(both, sheet="South")) == 4
 
@@ -235,5 +235,5 @@ def test_field_files_agree_with_pandas(field, name, options, plain, column, quer
     expected = (frame.query(query) if query else frame).loc[:, column].to_numpy(float).ravel()
     assert sorted(ss.read(path, **options).abundance) == sorted(expected[~np.isnan(expected)])
     if options:
-        with pytest.raises(ss.DataError, match=f"--{next(iter(options))}"):
+        with pytest.raises(ss.DataError, match=f"{next(iter(options))}="):
             ss.read(path)

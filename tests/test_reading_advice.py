@@ -1,74 +1,21 @@
-"""Each error of the reader names an option, which then works in the command that gave it."""
+"""The errors of the reader, and the edits or options that settle them."""
 
 import json
-import re
 import shlex
 
 import pandas as pd
 import pytest
 
 import bayes_ss as ss
+from tests.pasting import advice_in, pasted
+from tests.test_advice import COUNTS, HOURS, YEARS, changed, frame, two
 from tests.test_reading import workbook
-
-YEARS = list(range(2001, 2011))
-COUNTS = [240, 231, 204, 210, 188, 180, 171, 150, 156, 139]
-HOURS = [20, 24, 27, 31, 35, 38, 42, 46, 49, 53]
-WINTERS = [f"{y + (m < 6)}-{m:02}-15" for y in YEARS[:5] for m in (12, 1)]
-OPTION = re.compile(r"""--[a-z-]+(?:=(?:'[^']*'|\S*\w)| '[^']*'| "[^"]*"| [.,](?= )| [\w-]+)?""")
-FLAGS = ("--log", "--replicates", "--whole-years")
-
-
-def changed(cells, **places):
-    return [places.get(f"at{i}", cell) for i, cell in enumerate(cells)]
-
-
-def frame(**columns):
-    return pd.DataFrame({"year": YEARS, "count": COUNTS} | columns).dropna(axis=1, how="all")
-
-
-def two(name, first, second):
-    return pd.concat([frame(**{name: first}), frame(**{name: second}, count=HOURS)])
 
 
 def advice(message):
-    """Return each option that a message names, as it would be typed."""
-    named = (shlex.split(found) for found in OPTION.findall(message))
-    return [words[:1] if words[0] in FLAGS else words for words in named]
-
-
-DOUBTS = {
-    "time": (frame(year=None, lap=range(10)), "", "Cannot tell which column holds the time"),
-    "two times": (frame(date=WINTERS), "", "Cannot tell which column holds the time"),
-    "two counts": (frame(abundance=HOURS), "", "Cannot tell which column holds the abundance"),
-    "rival": (frame(estimate=HOURS), "", "Both 'estimate' and 'count'"),
-    "sample size": (frame(count=None, herons=COUNTS, n=HOURS), "", "Both 'herons' and 'n'"),
-    "rate": (frame(count=None, density=COUNTS, effort=HOURS), "", "already be per unit"),
-    "logarithm": (frame(count=None, ln_n=HOURS), "", "may hold logarithms"),
-    "base ten": (frame(count=None, log10_n=HOURS), "", "--log-base 10"),
-    "effort twice": (frame(), "--effort year", "no separate column"),
-    "code": (frame(count=changed(COUNTS, at3=999)), "", "may be a code"),
-    "negative": (frame(count=changed(COUNTS, at3=-1)), "", "negative"),
-    "huge": (frame(count=changed(HOURS, at3=5000)), "--log", "too large for a logarithm"),
-    "text": (frame(count=changed(COUNTS, at3="not done")), "", "not a number"),
-    "bound": (frame(count=changed(COUNTS, at3="<5")), "", "stands for a bound"),
-    "range": (frame(count=changed(COUNTS, at3="200-220")), "", "To read a range"),
-    "thousands": (frame(count=changed(COUNTS, at0="1.024")), "", "thousands separator"),
-    "dates": (frame(year=[f"01/02/{year}" for year in YEARS]), "", "day or its month first"),
-    "far year": (frame(year=changed(YEARS, at9=2999)), "", "2999 in line 11 is far"),
-    "short year": (frame(year=changed(YEARS, at0=1)), "", "year in two digits"),
-    "stray year": (frame(year=changed(YEARS, at7=2002)), "", "2002 in line 9 is out of place"),
-    "new year": (frame(year=None, week=[*range(48, 53), *range(1, 6)]), "", "in the next year"),
-    "century": (frame(year=None, time=[*range(95, 100), *range(5)]), "", "may be coded"),
-    "quarters": (frame(year=[f"{2001 + i // 4}.{i % 4 + 1}" for i in range(10)]), "", "be coded"),
-    "weeks": (frame(year=[f"{y}{w}" for y in YEARS[:5] for w in (25, 30)]), "", "may be coded"),
-    "surveys": (frame(year=WINTERS), "--whole-years --year-begins 1", "has several surveys"),
-    "winters": (frame(year=WINTERS), "--per-year peak", "both sides of New Year"),
-    "beginning": (frame(), "--year-begins 7", "no use by itself"),
-    "no such years": (frame(), "--years 1950-1960", "No count is in the years"),
-    "bad years": (frame(), "--years 2010-2001", "the first and the last year"),
-    "blank years": (frame(year=[y for x in YEARS[:5] for y in (str(x), "")]), "", "is blank"),
-    "encoding": (frame(note="é"), "--encoding ascii", "not text in the encoding"),
-}
+    """Return the options of each sentence of the first error, as they would be typed."""
+    found = advice_in(message.partition("Then: ")[0])
+    return [shlex.split(each["added"]) for each in found if each["added"] and not each["command"]]
 
 
 def attempt(command, name, path, *options):
@@ -82,43 +29,23 @@ def attempt(command, name, path, *options):
     return err
 
 
-@pytest.mark.parametrize("name", ["read", "batch"])
-@pytest.mark.parametrize("doubt", DOUBTS)
-def test_every_option_that_an_error_names_settles_it(command, tmp_path, doubt, name):
-    table, given, cause = DOUBTS[doubt]
-    table.assign(kind="A").to_csv(path := tmp_path / "a.csv", index=False)
-    message = attempt(command, name, path, *given.split())
-    assert cause in message
-    assert advice(message)
-    for words in advice(message):
-        assert attempt(command, name, path, *given.split(), *words) == "", words
-
-
-@pytest.mark.parametrize("name", ["read", "batch"])
 @pytest.mark.parametrize(
     "table",
     [
-        two("site", "St Mary's", "Tresco"),
-        two("month", None, None).assign(region=["north"] * 10 + ["south"] * 10),
-        two("season", "spring", "autumn"),
+        frame(count=changed(COUNTS, at3=999)),
+        frame(count=changed(COUNTS, at3=-1)),
+        frame(count=changed(COUNTS, at3="<5")),
+        frame(count=changed(COUNTS, at3="200-220")),
+        frame(year=changed(YEARS, at9=2999)),
+        two("region", "north", "south"),
     ],
 )
-def test_several_populations_are_told_apart_in_every_way_that_is_named(
-    command, tmp_path, table, name
-):
+def test_the_advice_in_a_row_of_a_batch_settles_it(command, tmp_path, table):
     table.assign(kind="A").to_csv(path := tmp_path / "a.csv", index=False)
-    named = advice(attempt(command, name, path))
-    assert [words[0] for words in named][:3] == ["--where", "--by", "--replicates"]
+    named = advice(attempt(command, "batch", path))
+    assert named
     for words in named:
-        assert attempt(command, "batch" if words[0] == "--by" else name, path, *words) == "", words
-
-
-def test_several_columns_are_told_apart_in_every_way_that_is_named(command, tmp_path):
-    frame(count=None, lynx=COUNTS, hare=HOURS, kind="A").to_csv(path := tmp_path / "a.csv")
-    named = advice(attempt(command, "read", path))
-    assert named == [["--value", "lynx"], ["--replicates"], ["--series", "columns"]]
-    assert [attempt(command, "read", path, *words) for words in named] == ["", "", ""]
-    assert attempt(command, "batch", path) == ""
+        assert attempt(command, "batch", path, *words) == "", words
 
 
 @pytest.mark.parametrize(("name", "given"), [("batch", []), ("read", ["--where", "kind=Owl"])])
@@ -153,14 +80,12 @@ def test_the_sheet_that_an_error_names_can_be_read(command, tmp_path, name):
     assert attempt(command, name, path, *advice(attempt(command, name, path))[0]) == ""
 
 
-def test_a_file_with_no_header_is_read_by_following_each_error(command, tmp_path):
+def test_a_file_with_no_header_is_read_after_one_corrected_command(command, tmp_path):
     table = two("site", 1, 2)[["site", "year", "count"]].replace(204, -1)
     table.to_csv(path := tmp_path / "a.dat", sep=" ", header=False, index=False)
-    options = []
-    for _ in range(3):
-        options += advice(attempt(command, "read", path, *options))[0]
-    assert options == ["--value", "3", "--where", "1=1", "--missing=-1"]
-    assert json.loads(command("read", path, *options, "--json")[1])["n"] == 9
+    arguments, out = pasted(command, "read", path, "--json", most=1)
+    assert arguments[3:] == ["--value", "3", "--where", "1=1", "--missing=-1"]
+    assert json.loads(out)["n"] == 9
 
 
 @pytest.mark.parametrize(
@@ -184,8 +109,8 @@ def test_an_edit_that_an_error_asks_for_settles_it(tmp_path, wrong, right, cause
 def test_the_columns_of_sites_can_be_named(command, tmp_path):
     table = two("reef", "A", "B").assign(a=[0] * 10 + [1] * 10, b=0)
     table.to_csv(path := tmp_path / "a.csv", index=False)
-    assert "--site COLUMN" in attempt(command, "read", path, "--planar", "--coords", "a,b")
-    assert "--coords X,Y" in attempt(command, "read", path, "--site", "reef")
+    assert "with --site" in attempt(command, "read", path, "--planar", "--coords", "a,b")
+    assert "with --coords" in attempt(command, "read", path, "--site", "reef")
     assert attempt(command, "read", path, "--site", "reef", "--coords", "a,b") == ""
 
 
@@ -202,8 +127,8 @@ def test_a_table_of_positions_is_not_told_to_take_options():
 @pytest.mark.parametrize(
     ("table", "wrong", "right", "cause"),
     [
-        (frame(year=None, day=range(10)), {"per_year": "sum"}, {}, "Leave out the options"),
-        (frame().set_index("year").T, {"effort": "hours"}, {}, "Leave out that option"),
+        (frame(year=None, day=range(10)), {"per_year": "sum"}, {}, "Leave out per_year="),
+        (frame().set_index("year").T, {"effort": "hours"}, {}, "Leave out effort="),
         (frame(), {"value": "year"}, {"value": "count"}, "Give each column one use"),
         (frame(), {"value": "pairs"}, {"value": "count"}, "The columns are year, count"),
         (frame(site="A"), {"where": {"site": "B"}}, {"where": {"site": "A"}}, "holds A"),

@@ -19,9 +19,9 @@ def percent_a_year(data):
 @pytest.mark.parametrize(
     ("name", "given", "message", "added", "percent"),
     [
-        ("cpue_and_effort.csv", {"value": "cpue"}, "--effort none", {"effort": "none"}, 0),
-        ("n_is_sample_size.csv", {}, "--value 'estimate'", {"value": "estimate"}, -6.6),
-        ("code_999.csv", {}, "line 7.*--missing=999", {"missing": 999}, -6.5),
+        ("cpue_and_effort.csv", {"value": "cpue"}, "effort='none'", {"effort": "none"}, 0),
+        ("n_is_sample_size.csv", {}, "value='estimate'", {"value": "estimate"}, -6.6),
+        ("code_999.csv", {}, "(?s)line 7.*missing=999", {"missing": 999}, -6.5),
     ],
 )
 def test_a_second_reading_stops_until_it_is_settled(name, given, message, added, percent):
@@ -35,7 +35,7 @@ def test_a_second_reading_stops_until_it_is_settled(name, given, message, added,
 @pytest.mark.parametrize(
     ("name", "options", "words"),
     [
-        ("effort_not_named_effort.csv", {}, "--effort 'party_hours'"),
+        ("effort_not_named_effort.csv", {}, "effort='party_hours'"),
         ("method_switch.csv", {}, "'type' holds adults, nests"),
         ("known_cv.csv", {}, "'cv'"),
         ("provisional_last_rows.csv", {}, "2019 (provisional), 2020 (provisional)"),
@@ -83,16 +83,16 @@ def test_merged_cells_name_each_of_their_rows():
 
 
 def test_text_among_a_sheets_whole_numbers_may_be_thousands():
-    with pytest.raises(ss.DataError, match=r"1\.290.*--decimal"):
+    with pytest.raises(ss.DataError, match=r"(?s)1\.290.*decimal="):
         ss.read(CASES / "text_thousands.xlsx")
     assert ss.read(CASES / "text_thousands.xlsx", decimal=",").abundance[4] == 1290
 
 
 def test_one_dated_survey_a_year_becomes_whole_steps():
-    with pytest.raises(ss.DataError, match="--whole-years"):
+    with pytest.raises(ss.DataError, match="whole_years=True"):
         _ = ss.read(CASES / "already_extinct.csv").steps
     assert list(ss.read(CASES / "already_extinct.csv", whole_years=True).steps) == list(range(26))
-    with pytest.raises(ss.DataError, match="--per-year mean"):
+    with pytest.raises(ss.DataError, match="per_year='mean'"):
         _ = ss.read(CASES / "dated.csv").steps
     assert list(ss.read(CASES / "dated.csv", per_year="mean").steps) == list(range(12))
 

@@ -8,7 +8,7 @@ import bayes_ss as ss
 from bayes_ss.data.options import ReadOptions
 from bayes_ss.data.populations import groups, to_population
 from bayes_ss.data.reading import read_records
-from tests.test_reading_advice import COUNTS, HOURS, YEARS, changed, frame, two
+from tests.test_advice import COUNTS, HOURS, YEARS, changed, frame, two
 
 RATES = np.round(np.divide(COUNTS, HOURS), 2)
 
@@ -28,7 +28,7 @@ def read(tmp_path):
         frame(rain=HOURS, nao_index=RATES, sunshine_hours=HOURS, max_temp=HOURS),
         frame(adults=HOURS, prey_density=RATES, harvest=HOURS),
         frame(count=None, N=COUNTS, rainfall=HOURS),
-        frame(method="aerial", hours=4, observer=list("AABABBABAA")),
+        frame(method="aerial", hours=4, observer="A"),
         frame(notes=changed([""] * 10, at2="windy", at5="late")),
         frame(doy=np.add(HOURS, 100)),
         frame(total=COUNTS),
@@ -71,17 +71,18 @@ def test_a_rival_for_the_abundance_stops(columns):
         ({"count": None, "estimate": COUNTS, "SE": RATES}, "'SE'"),
         ({"lcl95": HOURS, "ucl95": np.add(COUNTS, 50)}, "'lcl95' and 'ucl95'"),
         ({"count": None, "pairs": COUNTS, "lower": HOURS, "upper": np.add(COUNTS, 9)}, "'upper'"),
-        ({"trapNights": HOURS}, "--effort 'trapNights'"),
-        ({"days": HOURS}, "--effort 'days'"),
+        ({"trapNights": HOURS}, "effort='trapNights'"),
+        ({"observer": list("AAAABBBBCC")}, "detection='observer'"),
+        ({"days": HOURS}, "effort='days'"),
         ({"count": None, "pairs": COUNTS, "Area surveyed (ha)": HOURS}, "survey effort"),
         ({"Survey method": ["ground"] * 5 + ["aerial"] * 5}, "ground, aerial"),
         ({"status": ["final"] * 9 + ["Provisional"]}, "'Provisional' in the row with index 9"),
-        ({"count": None, "n": COUNTS, "herons": HOURS}, "--value 'herons'"),
+        ({"count": None, "n": COUNTS, "herons": HOURS}, "value='herons'"),
         ({"count": changed(COUNTS, at0=1.29)}, "It may be 1290"),
         ({"effort": changed(HOURS, at4=999)}, "effort that is not known"),
         ({"CV%": "12%"}, "'CV%'"),
-        ({"count": None, "herons": COUNTS, "value": HOURS}, "--value 'herons'"),
-        ({"count": changed(COUNTS, at4=0)}, "--missing=0"),
+        ({"count": None, "herons": COUNTS, "value": HOURS}, "value='herons'"),
+        ({"count": changed(COUNTS, at4=0)}, "missing=0"),
         ({"year": changed(YEARS, at0=1920)}, "a trend rests on it"),
         ({"year": changed(YEARS, at4=2004)}, "given twice"),
         ({"count": np.multiply(COUNTS, [1, 1, 3] * 3 + [3]), "who": [*"aab" * 3, "b"]}, "'who'"),
@@ -129,7 +130,7 @@ def test_a_quotient_is_found_whatever_its_name():
 def test_a_code_is_found_among_counts_of_any_size(scale, places):
     table = frame(count=changed(np.round(np.multiply(COUNTS, scale)), **places))
     code = next(iter(places.values()))
-    with pytest.raises(ss.DataError, match=f"--missing={code};"):
+    with pytest.raises(ss.DataError, match=rf"missing={code}\)"):
         ss.read(table, missing=-1)
     assert len(ss.read(table, missing=code)) == 10 - len(places)
 

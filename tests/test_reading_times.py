@@ -10,7 +10,7 @@ import bayes_ss as ss
 from bayes_ss.data.observations import with_labels
 from bayes_ss.data.time_labels import label_at, time_of
 from bayes_ss.output.saving.encoding import decode_data, encode_data
-from tests.test_reading_advice import COUNTS, WINTERS, YEARS, changed, frame
+from tests.test_advice import COUNTS, WINTERS, YEARS, changed, frame
 
 
 def at(times, name="time", **options):
@@ -65,7 +65,7 @@ def test_periods_and_codes_become_years(written, options, times):
     ],
 )
 def test_a_code_that_has_two_readings_stops(written):
-    with pytest.raises(ss.DataError, match="--time-format"):
+    with pytest.raises(ss.DataError, match="time_format="):
         at(written)
 
 

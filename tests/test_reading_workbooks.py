@@ -73,7 +73,7 @@ def test_a_zero_that_stands_in_for_a_result_is_not_a_count(tmp_path):
 def test_a_hidden_sheet_is_read_only_when_it_is_named(tmp_path):
     path = workbook(tmp_path / "a.xlsx", About=[["Read me"]], Old=ROWS)
     edited(path, lambda book: setattr(book["Old"], "sheet_state", "hidden"))
-    with pytest.raises(ss.DataError, match="--sheet 'Old'"):
+    with pytest.raises(ss.DataError, match="sheet='Old'"):
         ss.read(path)
     assert len(ss.read(path, sheet="Old")) == 4
 

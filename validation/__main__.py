@@ -25,6 +25,8 @@ STUDIES = (
     "forecasts",
     "calibration",
     "counts",
+    "small_counts",
+    "persistence",
     "sites",
     "terms",
     "partial_errors",

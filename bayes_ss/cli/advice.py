@@ -29,7 +29,7 @@ def words_of(name: str, value: Any) -> Iterator[Given]:
     name = _RENAMED.get(name, name)
     flag = "-o" if name == "output" else f"--{name.replace('_', '-')}"
     if name == "log" and not isinstance(value, bool):
-        yield from words_of("log_base", value)
+        yield from words_of("log", False) if value == "none" else words_of("log_base", value)
     elif isinstance(value, bool):
         yield Given(name, (flag if value else f"--no-{flag[2:]}",))
     elif isinstance(value, dict):

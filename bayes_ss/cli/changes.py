@@ -3,15 +3,26 @@
 from bayes_ss.analysis.diagnosis import change_point
 from bayes_ss.cli.groups import Common, ModelChoice
 from bayes_ss.cli.inputs import Input
+from bayes_ss.cli.questions import End, Start
 from bayes_ss.output.change_summary import change_test_blocks, change_test_record
 
 
-def change_test(source: Input, *, choice: ModelChoice, common: Common) -> None:
+def change_test(
+    source: Input, start: Start = None, end: End = None, *, choice: ModelChoice, common: Common
+) -> None:
     """Test whether the trend, or the equilibrium, changed, and say when."""
+    choice, start = choice.with_start(start)
     saved = source.saved()
     model = choice.chosen(saved.model if saved else "egss")
     data = source.data(model=model)
     result = change_point.change_test(
-        data, model, common.resamples, common.seed, level=common.level
+        data,
+        model,
+        common.resamples,
+        common.seed,
+        observation=choice.observation,
+        start=start,
+        end=end,
+        level=common.level,
     )
     common.show(change_test_record(result), change_test_blocks(result))

@@ -25,7 +25,7 @@ from bayes_ss.engines.stored_models import is_same_model
 from bayes_ss.inference import fitting
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.blocks import Block, to_text
-from bayes_ss.output.records import Record, advice_in, to_json, warnings_in
+from bayes_ss.output.records import Record, remedies_in, to_json, warnings_in
 from bayes_ss.output.saving.files import load
 from bayes_ss.spec.joint.structure import CHOICES, Structure
 from bayes_ss.spec.model import Model
@@ -146,7 +146,7 @@ class Common:
         """Print a result."""
         end_any_rehearsal()
         if self.as_json:
-            print(to_json(record | {"advice": advice_in(record)}))
+            print(to_json(record | {"remedies": remedies_in(record)}))
             return
         print(to_text(blocks))
         firsts = (remedy for each in warnings_in(record) for remedy in remedies_of(each)[:1])

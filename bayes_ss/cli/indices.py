@@ -12,7 +12,7 @@ from bayes_ss.cli.inputs import Input
 from bayes_ss.cli.options import option
 from bayes_ss.cli.parsing import named_numbers
 from bayes_ss.cli.pictures import picture, write_picture
-from bayes_ss.cli.questions import End, Generation, Horizon, Observation, Start, Threshold
+from bayes_ss.cli.questions import Assessed, End, Generation, Horizon, Observation, Start, Threshold
 from bayes_ss.data.spreadsheets import write_csv
 from bayes_ss.output import index_summary, outlook_summaries, records
 from bayes_ss.output.saving import files
@@ -42,6 +42,7 @@ def index(
     threshold: Threshold = None,
     horizon: Horizon = None,
     generation_length: Generation = None,
+    assessment_year: Assessed = None,
     *,
     common: Common,
 ) -> None:
@@ -71,16 +72,19 @@ def index(
         write_csv(result.series.reset_index(), site_trends)
     write_picture(plot, "index", result)
     record, blocks = index_summary.index_record(result), index_summary.index_blocks(result)
-    if (threshold, horizon, generation_length) != (None,) * 3:
+    if (threshold, horizon, generation_length, assessment_year) != (None,) * 4:
         options = {"level": common.level, "seed": repeatable(common.seed)}
         risk = extinction.risk(
-            result, threshold, horizon, generation_length=generation_length, **options
+            result,
+            threshold,
+            horizon,
+            generation_length=generation_length,
+            assessment_year=assessment_year,
+            **options,
         )
         ahead = forecasting.forecast(result, result.fit.data.times[-1] + risk.horizon, **options)
         record |= {"risk": records.risk_record(risk), "forecast": ahead.to_dict(orient="records")}
-        findings = (
-            outlook_summaries.forecast_finding(result.fit, ahead),
-            outlook_summaries.risk_finding(risk),
-        )
-        blocks += [" ".join(findings), *outlook_summaries.risk_evidence(risk)]
+        forecast = outlook_summaries.forecast_finding(result.fit, ahead)
+        blocks.append(outlook_summaries.risk_finding(risk).with_points(forecast))
+        blocks += outlook_summaries.risk_evidence(risk)
     common.show(record, blocks)

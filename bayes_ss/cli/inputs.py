@@ -80,7 +80,8 @@ class Input:
             name: each for name, each in vars(self).items() if name not in ("file", "log_base")
         }
         given["where"] = named_texts("--where", self.where) or None
-        given["log"] = self.log if self.log_base is None else self.log_base
+        said = "none" if self.log is False else bool(self.log)
+        given["log"] = said if self.log_base is None else self.log_base
         given |= {name: given[name] or None for name in ("value", "missing", "fill_down")}
         given["limits"] = self.limits and [each.strip() for each in self.limits.split(",")]
         if sites is not None:

@@ -23,7 +23,6 @@ from bayes_ss.cli.pictures import draw_to_files, picture, write_picture
 from bayes_ss.data.trim import trim_of
 from bayes_ss.inference.result import Fit
 from bayes_ss.output import finding_summaries, outlook_summaries, records, trend_summary
-from bayes_ss.output.blocks import Note
 from bayes_ss.output.report.analyses import DEFAULT_SEED, Request
 from bayes_ss.output.report.page import write_report
 from bayes_ss.spec.observation import OBSERVATIONS
@@ -146,6 +145,7 @@ def risk(
     threshold: Threshold = None,
     horizon: Horizon = None,
     generation_length: Generation = None,
+    assessment_year: Assessed = None,
     site_threshold: Annotated[float | None, option("That of each site by itself.", "N")] = None,
     plot: Annotated[Path | None, picture("the risk against time")] = None,
     method: Method = None,
@@ -157,7 +157,14 @@ def risk(
     """Give the chance of falling to a threshold. Without a model, it averages over several."""
     basis = basis_of(source, choice, method, seed := repeatable(common.seed), sites)
     result = extinction.risk_from(
-        basis, threshold, horizon, generation_length, site_threshold, common.level, seed
+        basis,
+        threshold,
+        horizon,
+        generation_length,
+        site_threshold,
+        common.level,
+        seed,
+        assessment_year,
     )
     write_picture(plot, "risk", result)
     common.show(records.risk_record(result), outlook_summaries.risk_blocks(result))
@@ -172,6 +179,7 @@ def report(
     threshold: Threshold = None,
     horizon: Horizon = None,
     generation_length: Generation = None,
+    assessment_year: Assessed = None,
     start: Start = None,
     end: End = None,
     *,
@@ -205,7 +213,15 @@ def report(
     )
     is_named = bool(saved) or not replace(choice, observation=None).is_default
     request = Request(
-        threshold, horizon, generation_length, common.level, common.resamples, seed, start, end
+        threshold,
+        horizon,
+        generation_length,
+        common.level,
+        common.resamples,
+        seed,
+        start,
+        end,
+        assessment_year,
     )
     findings = write_report(
         saved or source.data(sites, model),
@@ -217,8 +233,14 @@ def report(
         populations,
     )
     common.show(
-        {"report": str(output), "findings": findings, "seed": seed},
-        [*(Note(*each) for each in findings.items()), f"The report is in {output}."],
+        {"report": str(output), "findings": {x: y.text for x, y in findings.items()}, "seed": seed},
+        [
+            *(
+                each._replace(verdict=f"{name}: {each.verdict}".strip())
+                for name, each in findings.items()
+            ),
+            f"The report is in {output}.",
+        ],
     )
 
 

@@ -11,7 +11,7 @@ from bayes_ss.cli.groups import Common, ModelChoice, basis_of, fitted
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import option
 from bayes_ss.cli.pictures import picture, write_picture
-from bayes_ss.cli.questions import Generation
+from bayes_ss.cli.questions import End, Generation, Start
 from bayes_ss.output import records, series_summaries
 from bayes_ss.spec.simulation import repeatable
 
@@ -29,6 +29,8 @@ def interactions(
 def retrospective(
     source: Input,
     leave_out: Annotated[int, option("The most years to leave out.")] = 5,
+    start: Start = None,
+    end: End = None,
     generation_length: Generation = None,
     plot: Annotated[Path | None, picture("each assessment")] = None,
     method: Method = None,
@@ -38,9 +40,15 @@ def retrospective(
     common: Common,
 ) -> None:
     """Show how the assessment would have read with the last years left out."""
+    choice, start = choice.with_start(start)
     fit = basis_of(source, choice, method, repeatable(common.seed), sites).fit
     result = retrospect.retrospective(
-        fit, leave_out, generation_length=generation_length, level=common.level
+        fit,
+        leave_out,
+        start=start,
+        end=end,
+        generation_length=generation_length,
+        level=common.level,
     )
     write_picture(plot, "retrospective", result)
     common.show(records.retrospective_record(result), series_summaries.retrospective_blocks(result))

@@ -95,7 +95,7 @@ def _observer_warning(
         caution(
             f"The column {name!r} names {len(observers)} observers, and is not used. One who finds "
             "more or fewer than the last can look like a change in abundance.",
-            Remedy("To allow for that", {"detection": name}),
+            offer(Remedy("To allow for that", {"detection": name})),
         )
     ]
 

@@ -13,7 +13,7 @@ from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.data.columns import Texts, name_of_row, to_numbers
 from bayes_ss.data.numbers import plain_number
-from bayes_ss.data.time_labels import labels_at
+from bayes_ss.data.time_labels import from_to, labels_at
 from bayes_ss.kernels.jit import Floats, Integers
 
 _Data = TypeVar("_Data", bound="Observations")
@@ -221,7 +221,7 @@ class Observations:
         text = f"{len(self)} observations"
         if self.times.size < len(self):
             text += f" at {self.times.size} times"
-        text += f" from {self._label(self.times[0])} to {self._label(self.times[-1])}"
+        text += f" {from_to(self, self.times[0], self.times[-1])}"
         if self._has_effort:
             text += ", each with its effort"
         if self.missing_times.size:
@@ -305,10 +305,10 @@ def with_abundances(data: _Data, abundance: Floats) -> _Data:
     return other
 
 
-def up_to(data: _Data, time: float) -> _Data:
-    """Return the data without the rows after a time."""
+def up_to(data: _Data, time: float, start: float = -math.inf) -> _Data:
+    """Return the data without the rows after a time, or before any start."""
     given = in_given_order(data)
-    rows = np.flatnonzero(given["time"] <= time + 1e-9)
+    rows = np.flatnonzero((given["time"] <= time + 1e-9) & (given["time"] >= start - 1e-9))
     for name in ("time", "abundance", "effort", "se_log", "labels", "rows"):
         given[name] = None if given[name] is None else np.asarray(given[name])[rows]
     given["columns"] = {name: cells[rows] for name, cells in given["columns"].items()}

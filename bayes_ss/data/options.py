@@ -29,7 +29,7 @@ class ReadOptions:
     where: Mapping[Any, Any] | None = None
     replicates: bool = False
     missing: Any = None
-    log: bool | float | None = None
+    log: Any = False
     date_order: str | None = None
     decimal: str | None = None
     sheet: str | None = None
@@ -56,11 +56,15 @@ class ReadOptions:
     fill_zeros: str | None = None
     visits: Any = None
     footnotes: bool = False
+    declines_log: bool = False  # given as log="none": the values only look like logarithms
 
     def __post_init__(self) -> None:
+        if self.log == "none":
+            object.__setattr__(self, "log", False)
+            object.__setattr__(self, "declines_log", True)
         check_choice("order of dates", self.date_order or "dmy", DATE_ORDERS)
         check_choice("decimal mark", self.decimal or ".", ".,")
-        if self.log not in (None, False, True) and not (
+        if self.log not in (False, True) and not (
             isinstance(self.log, int | float) and self.log > 1
         ):
             raise DataError(f"The base of the logarithms must be above 1, not {self.log!r}.")

@@ -26,7 +26,7 @@ from bayes_ss.data.rows import asks_for_total, from_rows
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.several import series_column, to_series, with_error_table
 from bayes_ss.data.sites import Sites
-from bayes_ss.data.table import Table, from_frame
+from bayes_ss.data.table import Table, as_cells, from_frame
 from bayes_ss.data.text_files import decode, split
 from bayes_ss.data.tidy import with_stored_options, without_stored_options
 from bayes_ss.data.trim import trim_of, trim_table
@@ -51,7 +51,7 @@ def read(
     where: Mapping[Any, Any] | None = None,
     replicates: bool = False,
     missing: Any = None,
-    log: bool | float | None = None,
+    log: bool | float | str = False,
     date_order: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -100,8 +100,8 @@ def read(
         Take all rows or columns as counts of one population, though they look like several.
     missing : str, number or list, optional
         Further codes for a missing count, such as -999.
-    log : bool or float, optional
-        True for natural logarithms, or else their base. False says that values which look like
+    log : bool, float or "none"
+        True for natural logarithms, or else their base. "none" says that values which look like
         logarithms are not.
     date_order : {"dmy", "mdy", "ymd"}, optional
         The order of day, month and year, where the dates do not show it.
@@ -161,7 +161,7 @@ def read(
     [2000.0, 2001.0]
     """
     given = {key: x for key, x in locals().items() if key != "source" and x is not None}
-    given = {key: x for key, x in given.items() if x is not False or key in ("log", "lonlat")}
+    given = {key: x for key, x in given.items() if x is not False or key == "lonlat"}
     if isinstance(source, Observations):
         if any(x is not False for x in given.values()):
             raise DataError("These data have already been read, so they take no reading options.")
@@ -181,7 +181,8 @@ def read_as_given(source: TableSource, given: Mapping[str, Any]) -> Observations
         return _read_series(source, given)
     options = ReadOptions(**given)
     is_example = isinstance(source, str) and source.startswith("example:")
-    if options.site_columns or options.lonlat or (is_example and source == SPATIAL_EXAMPLE):
+    is_all_sites = is_example and source == SPATIAL_EXAMPLE and not options.where
+    if options.site_columns or options.lonlat or is_all_sites:
         return to_sites(read_records(source, options), options)
     data = to_population(read_records(source, options), options)
     if is_example and options == ReadOptions():
@@ -203,7 +204,7 @@ def _read_series(source: TableSource, given: Mapping[str, Any]) -> Observations:
     options = ReadOptions.of({name: x for name, x in given.items() if name not in apart})
     records = read_records(source, options)
     for kind, table in apart.items():
-        alike = replace(options, effort=None, covariates=None, log=False, sheet=None)
+        alike = replace(options, effort=None, covariates=None, log="none", sheet=None)
         column, name = series_column(records, options), f"the table of {kind}"
         records = with_error_table(records, read_records(table, alike), column, name)
         options = replace(options, **{kind: name})  # type: ignore[arg-type]
@@ -285,7 +286,22 @@ def _visits(source: TableSource) -> Table:
     try:
         return read_table(source, ReadOptions())
     except DataError as error:  # any remedy would apply to the counts
+        if isinstance(source, str | os.PathLike) and (dates := _one_column(Path(source))):
+            return dates
         raise DataError(f"The table of visits cannot be read. {error.cause}") from error
+
+
+def _one_column(path: Path) -> Table | None:
+    """Read a text file that is a name over a list, as the dates of one site's visits are."""
+    content = _content(path)
+    if is_workbook(content):
+        return None
+    lines = enumerate(decode(content, None)[0].splitlines(), 1)
+    cells = {f"line {number}": line.strip('" ') for number, line in lines if line.strip()}
+    if len(cells) < 2 or any(re.search(r"[,;\t]", cell) for cell in cells.values()):
+        return None
+    name, *dates = cells.values()
+    return Table([name], [as_cells(dates)], as_cells(list(cells)[1:]))
 
 
 def read_table(source: Source, options: ReadOptions) -> Table:

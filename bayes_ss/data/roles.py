@@ -55,7 +55,7 @@ def find_roles(table: Table, options: ReadOptions, reserved: Collection[str]) ->
         value_at, warnings = _value_columns(table, options, free)
         _check_no_years(table, time_at, value_at)
         _check_logarithms(table, options, value_at)
-    if len(value_at) == 1 and options.log is None:
+    if len(value_at) == 1 and not (options.log or options.declines_log):
         warnings += _check_centred_on_two(table, value_at[0])
     if effort_at and options.effort is None:
         _check_not_rates(table, value_at, effort_at[0])
@@ -299,14 +299,14 @@ def _check_logarithms(table: Table, options: ReadOptions, value_at: list[int]) -
     columns = [table.header[i] for i in value_at]
     logged = [name for name in columns if names.log_base_of(name)]
     are_all_read = len(logged) == len(columns) or options.replicates or options.series
-    if logged and are_all_read and options.log is None:
+    if logged and are_all_read and not (options.log or options.declines_log):
         cause = f"The column {logged[0]!r} may hold logarithms."
         if len(logged) < len(columns):
             raise DataError(f"{cause} Not all the others do.", *abundance_remedies(columns))
         raise DataError(
             cause,
             reread("If so", log=names.log_base_of(logged[0])),
-            offer(reread("If not", log=False)),
+            offer(reread("If not", log="none")),
         )
 
 
@@ -322,7 +322,7 @@ def _check_centred_on_two(table: Table, at: int) -> list[str]:
         f"The values in {name!r} lie about 2, as a published log10 index does. Taken as "
         "abundances, such an index hides most of any change."
     )
-    remedies = reread("If they are logarithms", log=10), offer(reread("If not", log=False))
+    remedies = reread("If they are logarithms", log=10), offer(reread("If not", log="none"))
     if names.is_index(name) and distance < _NEAR_CENTRE:
         raise DataError(cause, *remedies)
     is_doubtful = names.is_index(name) or distance < _NEAR_CENTRE / 10

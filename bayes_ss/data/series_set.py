@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
+from bayes_ss.data.names import are_places, is_place
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.sites import as_names
 from bayes_ss.data.table import brief
@@ -71,6 +72,10 @@ class SeriesSet(Observations):
         return rows.sort_values(
             "series", key=lambda x: x.map(order), kind="stable", ignore_index=True
         )
+
+    @property
+    def _are_places(self) -> bool:
+        return is_place(self._series_column) or are_places(self.series)
 
     def _described(self) -> str:
         return f"{len(self.series)} series, with {super()._described()}"

@@ -16,6 +16,7 @@ from bayes_ss.data.times import DATE_ORDERS, Date, decimal_year, label_of, parse
 
 Time = float | str | dt.date
 _HOUR = 1 / (24 * 366)
+_FIRST_YEAR = 1000
 _CODE_OF = {
     "date": "yyyymmdd",
     "month": "yyyymm",
@@ -53,7 +54,9 @@ def time_of(data: Timed, value: Any) -> float:
                 return time
     number = as_number(text if isinstance(value, str) else value, ".")
     if number is not None and (style is None or abs(number) < 10_000):
-        found = number
+        rounded_to = data.time[np.round(data.time, _decimals(data)) == number]
+        is_survey = rounded_to.size and number % 1 > 0 and number not in data.time
+        found = float(rounded_to[0]) if is_survey else number
     else:
         if number is not None and style is not None:  # such as 202006, in monthly data
             text = decoded([text], _CODE_OF[style])[0] or text
@@ -67,6 +70,22 @@ def time_of(data: Timed, value: Any) -> float:
             f"{last:.7g}{like}."
         )
     return found
+
+
+def period_within(data: Timed, start: Time | None, end: Time | None) -> tuple[float, float]:
+    """Put a period on the scale of some data. An end that is not given is that of the surveys."""
+    first, last = float(data.time[0]), float(data.time[-1])
+    begins = first if start is None else time_of(data, start)
+    ends = last if end is None else time_of(data, end)
+    # A year stands for the survey in it, where the surveys have dates.
+    begins = first if begins == math.floor(first) else begins
+    ends = last if ends == math.floor(last) and data.unit == "year" else ends
+    if not first - 1e-9 <= begins < ends <= last + 1e-9:
+        raise DataError(
+            f"The period must start before it ends, and lie within the surveys, from "
+            f"{label_at(data, first)} to {label_at(data, last)}."
+        )
+    return max(begins, first), min(ends, last)
 
 
 def label_at(data: Timed, time: float) -> str:
@@ -87,23 +106,24 @@ def label_at(data: Timed, time: float) -> str:
 
 def time_to_type(data: Timed, time: float) -> int | float | str:
     """Return a time as an option would give it: its label, or else the number itself."""
-    return data.labels.get(time) or plain_number(time)
+    return data.labels.get(time) or plain_number(round(time, _decimals(data)))
 
 
 def labels_at(data: Timed, times: Any) -> list[str]:
     """Write several times, as `label_at` does."""
     style, is_annual = _style(data), _is_annual(data)
+    decimals = _decimals(data)
 
     def write(time: float) -> str:
         if style is None or not 1 <= time < 9999:
-            return f"{time:.10g}"
+            return f"{round(time, decimals):.10g}"
         if style == "date":
             return str(_date_at(time, is_annual))
         if style == "period":
             for known, label in reversed(data.labels.items()):
                 if abs(time - known - round(time - known)) < _HOUR:
                     return shifted(label, round(time - known))
-            return f"{time:.10g}"
+            return f"{round(time, decimals):.10g}"
         year, passed = divmod(time + _HOUR, 1)
         if style == "week":
             return f"{year:.0f}-W{int(passed * 365 / 7) + 1:02}"
@@ -112,6 +132,32 @@ def labels_at(data: Timed, times: Any) -> list[str]:
         return f"{year:.0f}-{int(passed * 12) + 1:02}"
 
     return [data.labels.get(time) or write(time) for time in map(float, times)]
+
+
+def named_time(data: Timed, time: float) -> str:
+    """Write a time for a sentence, where a bare 19 would say nothing: "day 19", or "1995"."""
+    label = label_at(data, time)
+    is_clear = bool(data.labels) or (data.unit in ("year", None) and _FIRST_YEAR <= time < 2500)
+    return label if is_clear else f"{data.unit or 'time'} {label}"
+
+
+def at_time(data: Timed, time: float) -> str:
+    """Write it with its preposition: "in 1995", "on day 19" or "at time 3"."""
+    name = named_time(data, time)
+    if name.startswith("time"):
+        return f"at {name}"
+    return f"{'on' if name.startswith('day') or _style(data) == 'date' else 'in'} {name}"
+
+
+def from_to(data: Timed, start: float, end: float) -> str:
+    """Write a period for a sentence."""
+    return f"from {named_time(data, start)} to {named_time(data, end)}"
+
+
+def _decimals(data: Timed) -> int:
+    """Return the fewest decimals, from two, that tell the surveys apart."""
+    gaps = np.diff(data.time)
+    return max(2, math.ceil(-math.log10(gaps[gaps > 0].min(initial=1))))
 
 
 def _style(data: Timed) -> str | None:

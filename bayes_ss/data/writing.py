@@ -25,7 +25,7 @@ _AS_WRITTEN = {
     "value": "abundance",
     "replicates": True,
     "missing": "none",
-    "log": False,
+    "log": "none",
     "time_format": "plain",
     "decimal": ".",
     "fill_zeros": "none",

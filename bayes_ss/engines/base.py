@@ -156,8 +156,7 @@ class Engine(Description):
     def change_profile(self, ys: Floats) -> ChangeProfile:
         """Maximise without and with a change, for each row of `ys` in place of the data."""
         raise DataError(
-            f"The test for a change needs lognormal observation, and {label(self.model)} has "
-            "another. Fit it with --change-point auto, and read the interval of the change."
+            f"The test for a change needs a linear model of one series, not {label(self.model)}."
         )
 
     def simulate(

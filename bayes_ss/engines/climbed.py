@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bayes_ss._advice import Remedy
 from bayes_ss._cores import one_blas_thread
 from bayes_ss._errors import EstimationError
 from bayes_ss._progress import progress
@@ -15,7 +14,7 @@ from bayes_ss.engines.base import Engine
 from bayes_ss.engines.climber import SAME_HEIGHT, Climber, Peak
 from bayes_ss.engines.curvature import standard_errors
 from bayes_ss.engines.profile_scale import ProfileScale
-from bayes_ss.engines.surface import BY_REML, Height, Mode, no_finite_peak
+from bayes_ss.engines.surface import Height, Mode, no_finite_peak
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import COMPLEX_STEP, Evaluation, complex_step, with_derived
 from bayes_ss.spec.parameters import REAL
@@ -40,7 +39,7 @@ class ClimbedSurface:
     has_gradient: bool = False  # `evaluate` takes the values of `complex_step`
     spike: tuple[str, ...] = ()  # the variances that go to 0 where it is infinite
     spike_width: float = 0.2
-    way_out: Remedy = BY_REML
+    spikeless_method: str = "reml"
     tries_edges: bool = True
     _peaks: list[Peak] | None = field(default=None, init=False)
     _traces: dict[tuple[str, ...], list[tuple[Floats, Peak]]] = field(
@@ -57,7 +56,7 @@ class ClimbedSurface:
         if peaks := self._search():
             return [self._mode(peak) for peak in peaks]
         if self.unbounded:
-            raise no_finite_peak(self.engine.model.name, self.way_out)
+            raise no_finite_peak(self.engine.model.name, self.spikeless_method)
         raise EstimationError("The density is zero at every start. Check what is fixed or assumed.")
 
     @one_blas_thread

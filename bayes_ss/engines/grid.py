@@ -12,7 +12,7 @@ from bayes_ss.engines.grid_filter import TOLERANCE, GridFilter, Law, checked_log
 from bayes_ss.engines.integrated import IntegratedSurface
 from bayes_ss.engines.paths import Draws, Mixture, Paths, normal_score, one_by_one
 from bayes_ss.engines.scalar import ScalarEngine
-from bayes_ss.engines.surface import BY_NUTS, Surface
+from bayes_ss.engines.surface import Surface
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import Evaluation, finite_steps
 from bayes_ss.spec.model import label, observer
@@ -186,7 +186,7 @@ class GridEngine(ScalarEngine):
             axes["c"] = axes["c"]._replace(submodels=(0.0, -5.0, 5.0))
         kind = IntegratedSurface if self._is_traceable() else ClimbedSurface
         given = surface.evaluate, axes, surface.priors
-        return kind(self, "ml", *given, spike=surface.spike, way_out=BY_NUTS)
+        return kind(self, "ml", *given, spike=surface.spike, spikeless_method="bayes")
 
     def evaluate(self, values: Values) -> Evaluation:
         """Run the filter."""

@@ -33,13 +33,14 @@ def passage_at_steps(
     elapsed: Floats,
     rng: np.random.Generator,
     draws: int = _DRAWS,
+    from_now: bool = True,
 ) -> Floats:
     """Return the chance as (draw, time, unit and total), looking at the given times alone.
 
-    The walk has to yield the total of several units too.
+    The walk has to yield the total of several units too. The present state counts if `from_now`.
     """
     paths, repeats = _repeated(paths, draws)
-    has_reached, chances = paths.last_with_total() <= thresholds, []
+    has_reached, chances = (paths.last_with_total() <= thresholds) & from_now, []
     for states in walk(paths, elapsed, rng):
         has_reached |= states <= thresholds
         chances.append(has_reached.reshape(-1, repeats, thresholds.size).mean(axis=1))

@@ -10,8 +10,6 @@ from bayes_ss.spec.priors import Values
 
 LIKELIHOODS = ("reml", "ml", "differences", "reml2010")
 # A second peak within this of the highest lies inside a 95% region for two parameters.
-BY_REML = Remedy("For a likelihood with no such spike", {"method": "reml"})
-BY_NUTS = Remedy("For a fit whose prior rules out the spike", {"method": "bayes"})
 RIVAL_MODE = 3.0
 
 
@@ -60,10 +58,10 @@ class Surface(Protocol):
         """Maximise for each row of `ys` in place of the data. NaN marks a row with no maximum."""
 
 
-def no_finite_peak(name: str, way_out: Remedy = BY_REML) -> EstimationError:
-    """Explain a likelihood whose only maximum is the spike."""
+def no_finite_peak(name: str, method: str = "reml") -> EstimationError:
+    """Explain a likelihood whose only maximum is the spike, and name a method that has none."""
     return EstimationError(
         f"The likelihood of {name} has no finite peak for these data: it rises without bound as "
         f"tau2 goes to 0 with the start at the first count.",
-        way_out,
+        Remedy("For a method with no such spike", {"method": method}),
     )

@@ -131,6 +131,10 @@ FLAGS = {
         "The counts rise and fall with the time of year, which a model without seasons mistakes "
         "for real change."
     ),
+    "persistent_errors": (
+        "The rise or fall would not be clear if errors of counting last for years, as with a "
+        "change of observer or method."
+    ),
     "none_seen": "The last surveys all counted none, so the population may be gone.",
     "arrived": "None was counted at first, so the change is measured from the arrival.",
     "much_uncounted": (

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, get_type_hints
 
 from tabulate import tabulate
 
+from bayes_ss._advice import cause_of
 from bayes_ss.inference.display import as_html, as_text
 
 if TYPE_CHECKING:
@@ -38,7 +39,28 @@ class Table(NamedTuple):
     numeric: range
 
 
-Block = Heading | Note | Table | str
+class Finding(NamedTuple):
+    """One verdict, the one figure that supports it, and short separate points."""
+
+    verdict: str
+    figure: str = ""
+    points: Sequence[str] = ()
+
+    def with_points(self, *points: str) -> "Finding":
+        """Add some points, but for empty ones."""
+        return self._replace(points=[*self.points, *filter(None, points)])
+
+    def without_advice(self) -> "Finding":
+        """Leave out the options, which mean nothing to a reader who will not run them."""
+        return Finding(cause_of(self.verdict), self.figure, list(map(cause_of, self.points)))
+
+    @property
+    def text(self) -> str:
+        """All of it as one paragraph."""
+        return " ".join(filter(None, [self.verdict, self.figure, *self.points]))
+
+
+Block = Heading | Note | Table | Finding | str
 _Summary = TypeVar("_Summary", bound=Callable[[Any], list[Block]])
 
 
@@ -65,7 +87,9 @@ def amount(value: float) -> str:
     """Format an abundance with three figures, or all those before the point."""
     if math.isnan(value):
         return "-"
-    return f"{value:,.0f}" if 1000 <= value < 1e9 else f"{value:.3g}"
+    if value >= 1e9:
+        return f"{value / 1e9:.3g} billion" if value < 999e9 else "over a trillion"
+    return f"{value:,.0f}" if value >= 999.5 else f"{value:.3g}"
 
 
 def chance(probability: float) -> str:
@@ -115,6 +139,11 @@ def unit_column(table: "pd.DataFrame") -> str | None:
     return next((name for name in ("site", "population", "series") if name in table), None)
 
 
+def capitalised(text: str) -> str:
+    """Begin a sentence with a capital, and leave the rest as it is."""
+    return text[:1].upper() + text[1:]
+
+
 def listed(names: Sequence[str]) -> str:
     """Join names as a sentence does."""
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
@@ -126,6 +155,10 @@ def to_text(blocks: Iterable[Block]) -> str:
     for block in blocks:
         if isinstance(block, Table):
             parts.append(_text_table(block))
+        elif isinstance(block, Finding):
+            lead = [_wrapped(each) for each in (block.verdict, block.figure) if each]
+            points = [_wrapped(f"- {each}", "  ") for each in block.points]
+            parts.append("\n".join([*lead, *points]))
         elif isinstance(block, Note):
             parts.append(_wrapped(f"{block.name}: {block.text}", "  "))
         else:
@@ -161,6 +194,10 @@ def to_html(blocks: Iterable[Block]) -> str:
             parts.append(f"<table{wide}><thead>{head}</thead><tbody>{body}</tbody></table>")
         elif isinstance(block, Note):
             parts.append(f"<p><code>{escape(block.name)}</code>: {escape(block.text)}</p>")
+        elif isinstance(block, Finding):
+            points = "".join(f"<li>{escape(each)}</li>" for each in block.points)
+            parts.append(f"<p><strong>{escape(block.verdict)}</strong> {escape(block.figure)}</p>")
+            parts.append(f"<ul>{points}</ul>" if points else "")
         elif isinstance(block, Heading):
             parts.append(f"<p><strong>{escape(block.text)}</strong></p>")
         else:

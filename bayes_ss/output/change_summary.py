@@ -1,25 +1,42 @@
 """The test for a change, in words and as JSON."""
 
+import math
+
+import numpy as np
+
 from bayes_ss.analysis.diagnosis.change_point import ChangeTest
-from bayes_ss.data.time_labels import label_at
-from bayes_ss.output.blocks import Block, Heading, Note, number, percent, prints_as
+from bayes_ss.data.time_labels import at_time, label_at
+from bayes_ss.inference.result import Fit
+from bayes_ss.output.blocks import Block, Finding, Heading, Note, percent, prints_as, signed
 from bayes_ss.output.fit_summary import data_sentence
 from bayes_ss.output.records import Record
 from bayes_ss.spec.model import label
 
 
-def change_finding(result: ChangeTest) -> str:
-    """Give the test, and the best change, in two sentences."""
-    fit, is_clear = result.alternative, result.p_value <= 0.05
-    size, what = fit.params["change"], fit.model.quantities["change"].meaning
-    digits = 2 if fit.data.labels or fit.data.times[-1] - fit.data.times[0] < 10 else 1
-    best, lower, upper = (label_at(fit.data, round(time, digits)) for time in result.time)
-    lead = f"There was a {what}" if is_clear else f"There is no clear evidence of a {what}"
-    return (
-        f"{lead} (statistic {result.statistic:.3f}, p = {result.p_value:.3g}). "
-        f"{'It was' if is_clear else 'The best candidate is'} {'a fall' if size < 0 else 'a rise'} "
-        f"of {number(abs(size))} at {best} ({percent(result.level)} interval {lower} to {upper})."
-    )
+def change_finding(result: ChangeTest) -> Finding:
+    """Give the test, and the best change."""
+    fit, data = result.alternative, result.alternative.data
+    what = fit.model.quantities["change"].meaning
+    test = f"statistic {result.statistic:.3f}, p = {result.p_value:.3g}"
+    # Among yearly counts a time of change is good to a year at best.
+    digits = 0 if np.median(np.diff(data.times)) >= 1 and data.times[0] % 1 == 0 else 2
+    best, lower, upper = (round(time, digits) for time in result.time)
+    limits = f"{percent(result.level)} interval {label_at(data, lower)} to {label_at(data, upper)}"
+    change = f"{_size(fit)}, {at_time(data, best)} ({limits})."
+    if result.p_value <= 0.05:
+        return Finding(f"There was a {what} ({test}).", f"It went {change}")
+    verdict = f"There is no clear evidence of a {what} ({test})."
+    return Finding(verdict, points=[f"At the best candidate it went {change}"])
+
+
+def _size(fit: Fit) -> str:
+    change, per = fit.params["change"], f"per {fit.data.unit or 'unit of time'}"
+    if "equilibrium" in fit.model.quantities["change"].meaning:
+        return f"{'down' if change < 0 else 'up'} by {signed(math.expm1(change)).lstrip('+-')}"
+    if "mu" not in fit.params:  # its rate has no one value before
+        return f"{'down' if change < 0 else 'up'} by {abs(change):.1%} {per}"
+    before, after = (signed(math.expm1(fit.params["mu"] + x), 1) for x in (0, change))
+    return f"from {before} to {after} {per}"
 
 
 @prints_as

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_ss.analysis.diagnosis.density_dependence import DensityTest
 from bayes_ss.data.observations import Observations
 from bayes_ss.inference.result import Fit
-from bayes_ss.output.blocks import Block, Heading, Note, Table, number, prints_as
+from bayes_ss.output.blocks import Block, Finding, Heading, Note, Table, number, prints_as
 from bayes_ss.output.fit_summary import (
     METHODS,
     caution_notes,
@@ -17,24 +17,23 @@ from bayes_ss.output.fit_summary import (
     resample_sentence,
     warning_notes,
 )
-from bayes_ss.output.trend_summary import data_cautions
+from bayes_ss.output.trend_summary import basis_sentences, data_cautions
 from bayes_ss.spec.model import label
 
 _CLEAR = 4.0  # the best of many structures beats the true one by 2 too often
 
 
-def density_finding(result: DensityTest, plain: bool = False) -> str:
-    """Give a density test in a sentence, with its statistic unless it has to be plain."""
-    finding = (
-        "The population is regulated: it returns toward an equilibrium more than chance explains"
-        if result.p_value <= 0.05
-        else "There is no clear evidence of regulation, which in a short series is weak evidence "
-        "against it"
-    )
-    statistic = f"statistic {result.statistic:.3f}, " * (not plain)
-    return " ".join(
-        [f"{finding} ({statistic}p = {result.p_value:.3g}).", *result.cautions.values()]
-    )
+def density_finding(result: DensityTest, plain: bool = False) -> Finding:
+    """Give a density test, with its statistic unless it has to be plain."""
+    test = f"p = {result.p_value:.{2 if plain else 3}g}"
+    if not plain:
+        test = f"statistic {result.statistic:.3f}, {test}"
+    verdict = "The population is regulated."
+    figure = f"It returns toward an equilibrium more than chance explains ({test})."
+    if result.p_value > 0.05:
+        verdict = "There is no clear evidence of regulation."
+        figure = f"In a short series that is weak evidence against it ({test})."
+    return Finding(verdict, figure, list(result.cautions.values()))
 
 
 @prints_as
@@ -42,7 +41,9 @@ def density_test_blocks(result: DensityTest) -> list[Block]:
     """Summarise a density test."""
     return [
         Heading("Test of density dependence: egss against ouss"),
-        " ".join([density_finding(result), *data_cautions(result.null)]),
+        density_finding(result).with_points(
+            *basis_sentences(result.null), *data_cautions(result.null)
+        ),
         data_sentence(result.null.data),
         f"By {METHODS[result.null.method]}, egss has a "
         f"log-likelihood of {result.null.loglik:.3f} and ouss {result.alternative.loglik:.3f}. "

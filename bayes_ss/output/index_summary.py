@@ -15,6 +15,7 @@ from bayes_ss.inference.result import engine_of
 from bayes_ss.output import records, trend_summary, unit_summary
 from bayes_ss.output.blocks import (
     Block,
+    Finding,
     Heading,
     Table,
     amount,
@@ -32,9 +33,14 @@ _MOST_EFFECTS_SHOWN = 12
 @as_headline.register
 def headline(result: Index) -> str:
     """Say what happened, its class, and whether any groups differ."""
+    return index_finding(result).without_advice().text
+
+
+def index_finding(result: Index) -> Finding:
+    """Give the same as a verdict and its points."""
     said = [] if "change_withheld" in result.flags else [f"Its class is {result.trend_class}."]
     said += [trim_finding(result), _absences(result), groups_finding(result)]
-    return trend_summary.headline_with(result, " ".join(filter(None, said)))
+    return trend_summary.trend_finding(result, said)
 
 
 def trim_finding(result: Index) -> str:
@@ -138,7 +144,8 @@ def index_blocks(result: Index) -> list[Block]:
     """Summarise an index."""
     return [
         Heading("Index"),
-        headline(result),
+        index_finding(result),
+        *trend_summary.basis_sentences(result.fit),
         f"{coverage_finding(result)} {departures_finding(result)}",
         data_sentence(result.fit.data),
         *yearly_blocks(result),

@@ -1,18 +1,21 @@
 """Forecasts and risks, in plain words."""
 
 import math
+from collections.abc import Callable
 
 import pandas as pd
 
+from bayes_ss.analysis.outlook.animals import is_in_animals
 from bayes_ss.analysis.outlook.extinction import Risk
 from bayes_ss.analysis.outlook.red_list import BANDS
 from bayes_ss.data.durations import duration
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.time_labels import label_at
+from bayes_ss.data.time_labels import at_time, label_at, named_time
 from bayes_ss.inference.ensemble import plausible
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.output.blocks import (
     Block,
+    Finding,
     Heading,
     Table,
     amount,
@@ -24,7 +27,7 @@ from bayes_ss.output.blocks import (
     unit_column,
 )
 from bayes_ss.output.fit_summary import caution_notes, data_sentence
-from bayes_ss.output.trend_summary import data_cautions
+from bayes_ss.output.trend_summary import basis_sentences, data_cautions
 from bayes_ss.spec.model import label
 
 _CRITERIA = {"A1": "A1, past", "A2": "A2, past", "A3": "A3, projected", "A4": "A4, both"}
@@ -32,6 +35,13 @@ _BAND_NAMES = ("below the bands", "Vulnerable", "Endangered", "Critically End.")
 _AVERAGE = "an average of models"
 # The checks that come before the figures, which mean little without them.
 _FIRST = ("already_below", "none_seen", "mostly_zeros", "change_withheld", "arrived")
+_BEYOND_BELIEF = 10_000  # times the present abundance: a limit past that is only said to be so
+# As measured by the study small_counts.
+_TRUST = (
+    "That is in whole animals, with the luck of single births and deaths.",
+    "Take it as rough. On real counts such chances were right on average but said little about "
+    "any one population, and those over 60% came true only about half the time.",
+)
 
 
 def of_total(table: pd.DataFrame) -> pd.DataFrame:
@@ -46,27 +56,42 @@ def source_of(fit: Fit, models: dict[str, float] | None) -> str:
     return _AVERAGE if models else label(fit.model)
 
 
+def amount_writer(fit: Fit, table: pd.DataFrame) -> Callable[[float], str]:
+    """Return how to write a forecast: in whole animals where it can be, and nothing absurd."""
+    start, is_whole = table["median"].iloc[0], is_in_animals(engine_of(fit))
+    size = 10.0 ** round(math.log10(start)) if 0 < start < math.inf else 1.0
+    least, most = size / _BEYOND_BELIEF, max(size, 1.0 if is_whole else 0.0) * _BEYOND_BELIEF
+
+    def write(value: float) -> str:
+        if value > most:
+            return amount(most) if most >= 1e12 else f"over {amount(most)}"
+        if is_whole and not math.isnan(value):
+            return "under 1" if 0 < value < 1 else amount(round(value))
+        return "nearly 0" if 0 < value < least else amount(value)
+
+    return write
+
+
 def forecast_finding(fit: Fit, table: pd.DataFrame) -> str:
     """Give the end of a forecast in a sentence."""
-    last, lead = (
-        table.iloc[-1],
-        "The" if table.attrs.get("models") else f"Under {label(fit.model)}, the",
-    )
+    last, write = table.iloc[-1], amount_writer(fit, of_total(table))
+    lead = "The" if table.attrs.get("models") else f"Under {label(fit.model)}, the"
     return (
-        f"{lead} {_abundance(fit)} {_when(fit.data, last['time'])} is forecast "
-        f"at {amount(last['median'])} ({percent(table.attrs['level'])} interval "
-        f"{amount(last['lower'])} to {amount(last['upper'])})."
+        f"{lead} {_abundance(fit)} {at_time(fit.data, last['time'])} is forecast "
+        f"at {write(last['median'])} ({percent(table.attrs['level'])} interval "
+        f"{write(last['lower'])} to {write(last['upper'])})."
     )
 
 
-def forecast_table(table: pd.DataFrame, most: int = 40) -> Table:
+def forecast_table(fit: Fit, table: pd.DataFrame, most: int = 40) -> Table:
     """Show a forecast, at evenly spaced times if it is long."""
     columns = list(
         table[["median", "lower", "upper", "count_lower", "count_upper"]].dropna(axis=1, how="all")
     )
+    write = amount_writer(fit, total := of_total(table))
     rows = [
-        [_time(row), *map(amount, row[columns])]
-        for _, row in _thinned(of_total(table), most).iterrows()
+        [label_at(fit.data, row["time"]), *map(write, row[columns])]
+        for _, row in _thinned(total, most).iterrows()
     ]
     header = ["time", "median", "lower", "upper", "count from", "count to"]
     return Table(header[: len(columns) + 1], rows, range(6))
@@ -77,10 +102,10 @@ def forecast_blocks(fit: Fit, table: pd.DataFrame) -> list[Block]:
     first, later = _split(table.attrs["cautions"])
     return [
         Heading("Forecast"),
-        " ".join([*first, forecast_finding(fit, table), *data_cautions(fit)]),
-        data_sentence(fit.data),
-        forecast_table(table),
-        *_site_forecasts(table),
+        _led_by(first, forecast_finding(fit, table)).with_points(*data_cautions(fit)),
+        " ".join([data_sentence(fit.data), *basis_sentences(fit)]),
+        forecast_table(fit, table),
+        *_site_forecasts(fit, table),
         "The first interval is for the true abundance and the second for one count. "
         * bool(table["count_lower"].notna().any())
         + _basis(fit, table.attrs["models"], table.attrs["seed"]),
@@ -88,42 +113,48 @@ def forecast_blocks(fit: Fit, table: pd.DataFrame) -> list[Block]:
     ]
 
 
-def risk_finding(result: Risk, model: str | None = None) -> str:
-    """Give a risk in a sentence, after whatever makes it moot, with any words for the model."""
-    return " ".join([*_split(result.cautions)[0], risk_sentence(result, model)])
+def risk_finding(result: Risk, model: str | None = None) -> Finding:
+    """Give a risk, after whatever makes it moot, with any words for the model."""
+    finding = _led_by(_split(result.cautions)[0], risk_sentence(result, model))
+    if result.models and chance(result.lower) != chance(result.upper):
+        finding = finding.with_points(
+            f"That averages over all that the data leave uncertain ({_limits(result)})."
+        )
+    return finding.with_points(*_TRUST) if result.in_whole_animals else finding
 
 
 def risk_sentence(result: Risk, model: str | None = None) -> str:
     """Give the chance alone."""
-    data = result.fit.data
+    data, low = result.fit.data, amount(result.threshold)
+    if result.in_whole_animals and not data._has_effort:
+        whole = math.floor(result.threshold)
+        low = f"{amount(whole)} or fewer" if whole else "none"
     event = (
-        f"chance of {'the total ' * (result.sites is not None)}falling to "
-        f"{amount(result.threshold)} at some time in the next {duration(data, result.horizon)}"
+        f"chance of {'the total ' * (result.sites is not None)}falling to {low} at some time in "
+        f"the next {duration(data, result.horizon)}"
     )
-    limits = f"{percent(result.level)} interval {chance(result.lower)} to {chance(result.upper)}"
-    is_open = chance(result.lower) != chance(result.upper)
     if result.models:
-        spread = f" That averages over all that the data leave uncertain ({limits})."
-        return f"The {event} is {chance(result.mean)}.{spread * is_open}"
+        return f"The {event} is {chance(result.mean)}."
     median = f"Under {model or label(result.fit.model)}, the {event} is {chance(result.estimate)}"
+    is_open = chance(result.lower) != chance(result.upper)
     if not is_open and chance(result.mean) == chance(result.estimate):
         return f"{median}."
-    return f"{median} ({limits}), or {chance(result.mean)} averaged over that uncertainty."
+    return f"{median} ({_limits(result)}), or {chance(result.mean)} averaged over that uncertainty."
 
 
 @prints_as
 def risk_blocks(result: Risk) -> list[Block]:
     """Summarise a risk."""
-    data, when, sentences = result.fit.data, result.time_to_reach, [risk_finding(result)]
+    data, when, finding = result.fit.data, result.time_to_reach, risk_finding(result)
     if not math.isnan(when.estimate) and "already_below" not in result.flags:
-        sentences.append(
+        finding = finding.with_points(
             f"If it does fall that low by then, it takes about {duration(data, when.estimate)} "
             f"({when.lower:.3g} to {when.upper:.3g})."
         )
     return [
         Heading("Risk"),
-        " ".join(sentences + data_cautions(result.fit)),
-        data_sentence(data),
+        finding.with_points(*data_cautions(result.fit)),
+        " ".join([data_sentence(data), *basis_sentences(result.fit)]),
         *risk_evidence(result),
         *_split(result.cautions)[1],
     ]
@@ -132,7 +163,10 @@ def risk_blocks(result: Risk) -> list[Block]:
 def risk_evidence(result: Risk) -> list[Block]:
     """Tabulate a risk, and any Red List declines."""
     rows = [
-        [_time(row), *map(chance, row[["estimate", "lower", "upper", "mean"]])]
+        [
+            label_at(result.fit.data, row["time"]),
+            *map(chance, row[["estimate", "lower", "upper", "mean"]]),
+        ]
         for _, row in _thinned(result.curve, 10).iterrows()
     ]
     return [
@@ -143,21 +177,28 @@ def risk_evidence(result: Risk) -> list[Block]:
     ]
 
 
-def red_list_finding(result: Risk) -> str:
+def red_list_finding(result: Risk) -> Finding:
     """Give the past, the projected and the worst change."""
     assert result.red_list is not None
     if withheld := result.cautions.get("change_withheld"):
-        return f"{withheld} {result.cautions['much_uncounted']}"
+        return Finding(withheld, result.cautions["much_uncounted"])
     past, future, worst = (result.red_list.loc[name] for name in ("A2", "A3", "A4"))
     data = result.fit.data
-    unseen = ", with the years before the first survey extrapolated" * bool(past["extrapolated"])
     change = "rose from nothing" if "arrived" in result.flags else f"changed by {_change(past)}"
-    return (
-        f"Abundance {change} over the last {duration(data, past['window'])}, "
-        f"{_window(data, past)}{unseen}. It is projected to change by {_change(future)} over the "
-        f"next {duration(data, future['window'])}, {_window(data, future)}. The worst such period "
-        f"that spans the present is {_window(data, worst)}, with {_change(worst)}."
-    )
+    points = []
+    if past["start"] < data.times[0] - 1e-9:
+        points.append("The years before the first survey are extrapolated.")
+    if past["end"] > data.times[-1] + 1e-9:
+        last = named_time(data, data.times[-1])
+        points.append(f"The years since the last survey, {last}, are extrapolated at the drift.")
+    points += [
+        f"It is projected to change by {_change(future)} over the next "
+        f"{duration(data, future['window'])}, {_window(data, future)}.",
+        f"The worst such period that spans the present is {_window(data, worst)}, with "
+        f"{_change(worst)}.",
+    ]
+    period = f"over the last {duration(data, past['window'])}, {_window(data, past)}"
+    return Finding(f"Abundance {change} {period}.", points=points)
 
 
 def red_list_blocks(result: Risk) -> list[Block]:
@@ -166,7 +207,7 @@ def red_list_blocks(result: Risk) -> list[Block]:
         return []
     if "change_withheld" in result.flags:
         return [
-            f"Evidence for Red List criterion A. {red_list_finding(result)}",
+            f"Evidence for Red List criterion A. {red_list_finding(result).text}",
             *_unit_declines(result),
         ]
     data, rows = result.fit.data, list(result.red_list.iterrows())
@@ -174,7 +215,7 @@ def red_list_blocks(result: Risk) -> list[Block]:
     bands = [[_CRITERIA[name], *map(chance, row[list(BANDS)])] for name, row in rows]
     assumed = "" if data.unit else " The unit of time is taken to be the year."
     return [
-        f"Evidence for Red List criterion A. {red_list_finding(result)}{assumed}",
+        f"Evidence for Red List criterion A. {red_list_finding(result).text}{assumed}",
         Table(["", "window", "change"], changes, range(2, 3)),
         Table(["", *_BAND_NAMES], bands, range(1, 5)),
         *_unit_declines(result),
@@ -202,8 +243,13 @@ def _window(data: Observations, row: pd.Series) -> str:
     return " to ".join(label_at(data, round(row[side], 6)) for side in ("start", "end"))
 
 
-def _time(row: pd.Series) -> str:
-    return row.get("label", f"{row['time']:.7g}")
+def _limits(result: Risk) -> str:
+    return f"{percent(result.level)} interval {chance(result.lower)} to {chance(result.upper)}"
+
+
+def _led_by(first: list[str], sentence: str) -> Finding:
+    """Make a sentence the verdict, unless there is something that makes it moot."""
+    return Finding(first[0], sentence, first[1:]) if first else Finding(sentence)
 
 
 def _split(cautions: dict[str, str]) -> tuple[list[str], list[Block]]:
@@ -212,12 +258,14 @@ def _split(cautions: dict[str, str]) -> tuple[list[str], list[Block]]:
     return [cautions[name] for name in _FIRST if name in cautions], caution_notes(later)
 
 
-def _site_forecasts(table: pd.DataFrame) -> list[Block]:
+def _site_forecasts(fit: Fit, table: pd.DataFrame) -> list[Block]:
     if (unit := unit_column(table)) is None:
         return []
     last = table[table["time"] == table["time"].iloc[-1]]
     limits = last[[unit, "median", "lower", "upper"]].to_numpy()
-    rows = [[site, *map(amount, rest)] for site, *rest in limits]
+    rows = [
+        [site, *map(amount_writer(fit, table[table[unit] == site]), rest)] for site, *rest in limits
+    ]
     return [
         f"Each {unit} at the last time:",
         Table([unit, "median", "lower", "upper"], rows, range(1, 4)),
@@ -240,12 +288,6 @@ def _abundance(fit: Fit) -> str:
     if engine.scheme is not None:
         return engine.whole
     return "total abundance" if engine.units else "abundance"
-
-
-def _when(data: Observations, time: float) -> str:
-    if data.labels:
-        return f"at {label_at(data, time)}"
-    return f"in {time:.7g}" if data.unit == "year" else f"at {data.unit or 'time'} {time:.7g}"
 
 
 def _basis(fit: Fit, models: dict[str, float] | None, seed: int) -> str:

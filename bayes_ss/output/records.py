@@ -31,7 +31,7 @@ def warnings_in(record: Record) -> list[str]:
     return record.get("data", record).get("warnings", [])
 
 
-def advice_in(record: Record) -> list[Record]:
+def remedies_in(record: Record) -> list[Record]:
     """Return the remedies of a record's warnings and cautions, each with its cause."""
     sentences = [*warnings_in(record), *record.get("cautions", {}).values()]
     return [

@@ -1,14 +1,16 @@
 """What happened to the population, as a manager would want to read it."""
 
-import numpy as np
+from collections.abc import Sequence
 
 from bayes_ss._advice import Remedy, caution, offer
-from bayes_ss.analysis.trend.realised import Estimate, Period, proportional
+from bayes_ss.analysis.trend.defaults import are_small_counts
+from bayes_ss.analysis.trend.realised import Estimate, Period, direction, proportional
 from bayes_ss.analysis.trend.support import is_unsupported
-from bayes_ss.analysis.trend.trends import Trend
+from bayes_ss.analysis.trend.trends import Trend, is_news
 from bayes_ss.data.durations import duration
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.time_labels import label_at
+from bayes_ss.data.series_set import SeriesSet
+from bayes_ss.data.time_labels import at_time, from_to, label_at, named_time
 from bayes_ss.engines.base import Engine
 from bayes_ss.inference.display import as_headline
 from bayes_ss.inference.ensemble import ensemble_of
@@ -16,8 +18,10 @@ from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.output import unit_summary
 from bayes_ss.output.blocks import (
     Block,
+    Finding,
     Heading,
     Table,
+    capitalised,
     each_signed,
     number,
     percent,
@@ -45,6 +49,7 @@ _IN_HEADLINE = (
     "much_uncounted",
     "series_come_and_go",
     "disagrees_with_trim",
+    "persistent_errors",
     "outlier",
     "seasonal",
 )
@@ -56,79 +61,87 @@ COUNT_LAWS = {"poisson": "Poisson", "negbin": "negative binomial"}
 @as_headline.register
 def headline(result: Trend) -> str:
     """Say what happened, with whatever the reader must know before believing it."""
-    return headline_with(result, "")
+    return trend_finding(result).without_advice().text
 
 
-def headline_with(result: Trend, more: str) -> str:
-    """Say the same, with further sentences between the figures and the cautions."""
+def trend_finding(result: Trend, more: Sequence[str] = ()) -> Finding:
+    """Give the verdict and its figure, then the other figures and `more`, and then the cautions."""
     data, engine = result.fit.data, engine_of(result.fit)
-    sentences = _what_happened(result)
+    finding = _what_happened(result)
     if result.by_unit is not None and engine.relates_series:
         if _are_species(engine):  # those that eat one another have no total worth reading
-            sentences = [unit_summary.each_change(result.by_unit)]
+            verdict = "The populations act on one another, so each is told by itself."
+            finding = Finding(verdict, points=unit_summary.each_change(result.by_unit))
         else:
-            sentences.append(unit_summary.tally(result.by_unit, data))
-    sentences += [more] * bool(more)
-    sentences += [result.cautions[name] for name in _IN_HEADLINE if name in result.cautions]
+            finding = finding.with_points(*unit_summary.tally(result.by_unit, data))
+    cautions = [result.cautions[name] for name in _IN_HEADLINE if name in result.cautions]
     if data.times.size <= _FEW_SURVEYS:
-        sentences.append(
+        cautions.append(
             f"With only {data.times.size} surveys, error can hardly be told from real change, so "
             "these intervals assume that neither is far larger than the changes seen."
         )
-    return " ".join([*sentences, *data_cautions(result.fit)])
+    return finding.with_points(*more, *cautions, *data_cautions(result.fit))
 
 
-def _what_happened(result: Trend) -> list[str]:
+def _what_happened(result: Trend) -> Finding:
     """Give the verdict and its figures. A change from nothing, or to it, has no size."""
     data, subject = result.fit.data, engine_of(result.fit).whole
+    whole = Period(result.start, result.end, result.realised, result.change)
     if withheld := result.cautions.get("change_withheld"):
-        sentences = [withheld]
-        if _is_open(result.realised):
-            rate = with_limits(proportional(result.realised), _per(data), 1)
-            sentences.append(f"Its trend over that time is unclear, at {rate}.")
+        finding = Finding(withheld)
         if result.supported:
-            sentences.append(_figures(data, result.supported, result.level))
-        return sentences
+            finding = Finding(withheld, *_figures(data, result.supported, result.level))
+        if not direction(result.realised):
+            rate = _rate(data, result.realised)
+            finding = finding.with_points(f"Its trend over the whole time is unclear, at {rate}.")
+        return finding
     if result.arrival is None and result.loss is None:
-        return _rise_or_fall(result)
-    events, sentences = [], []
+        return _rise_or_fall(result, whole)
+    events = []
     if result.arrival is not None:
         events.append(
-            f"rose from nothing: none was counted before {label_at(data, result.arrival)}"
+            f"rose from nothing: none was counted before {named_time(data, result.arrival)}"
         )
     if result.loss is not None:
-        events.append(f"fell to nothing: none was counted from {label_at(data, result.loss)} on")
-        rate = with_limits(proportional(result.realised), _per(data), 1)
-        sentences.append(f"Its trend from {label_at(data, result.start)} was {rate}.")
-    elif result.start == result.arrival:
-        whole = Period(result.start, result.end, result.realised, result.change)
-        sentences += [_figures(data, whole, result.level), *_lately(result)]
-    return [f"The {subject} {'. It then '.join(events)}.", *sentences]
+        events.append(f"fell to nothing: none was counted from {named_time(data, result.loss)} on")
+    verdict = f"The {subject} {'. It then '.join(events)}."
+    if result.loss is not None:
+        return Finding(verdict, _trend_sentence(data, whole, result.level))
+    if result.start != result.arrival:
+        return Finding(verdict)
+    return Finding(verdict, *_figures(data, whole, result.level)).with_points(_lately(result))
 
 
-def _rise_or_fall(result: Trend) -> list[str]:
+def _rise_or_fall(result: Trend, whole: Period) -> Finding:
     data, subject = result.fit.data, engine_of(result.fit).whole
-    whole = Period(result.start, result.end, result.realised, result.change)
-    sentences = [f"The {subject} {_verdict(whole)}.", _figures(data, whole, result.level)]
+    figure, points = _figures(data, whole, result.level)
+    finding = Finding(f"The {subject} {_verdict(whole)}.", figure, points)
     if (fall := result.since_peak) is not None:
-        words = (
-            f"fallen by {signed(fall.change.estimate)[1:]} since its peak in "
-            f"{label_at(data, fall.start)} ({signed(fall.change.upper)[1:]} to "
-            f"{signed(fall.change.lower)[1:]})."
-        )
+        estimate, most, least = (signed(each)[1:] for each in fall.change)
+        peak = f"its peak {at_time(data, fall.start)}"
         if _fall_leads(result):
-            sentences[0] = f"The {subject} has {words}"
+            limits = f"{percent(result.level)} interval {least} to {most}"
+            overall = _rate(data, whole.realised)
+            finding = Finding(
+                f"The {subject} has fallen since {peak}.",
+                f"It has fallen by {estimate} ({limits}).",
+                [f"{_change_sentence(data, whole)}, with a trend of {overall}."],
+            )
         else:
-            sentences.append(f"It has {words}")
-    return sentences + _lately(result)
+            finding = finding.with_points(
+                f"It has fallen by {estimate} since {peak} ({least} to {most})."
+            )
+    return finding.with_points(_lately(result))
 
 
-def _lately(result: Trend) -> list[str]:
+def _lately(result: Trend) -> str:
     recent = result.recent
     if recent.start <= result.start or recent.end != result.end or _is_withheld(result, recent):
-        return []
+        return ""
     length = duration(result.fit.data, recent.end - recent.start)
-    return [f"In the last {length} it changed by {with_limits(recent.change)}."]
+    if direction(recent.change):
+        return f"In the last {length} it changed by {with_limits(recent.change)}."
+    return f"The change in the last {length} is unclear: {with_limits(recent.change)}."
 
 
 def later_cautions(result: Trend) -> dict[str, str]:
@@ -139,20 +152,26 @@ def later_cautions(result: Trend) -> dict[str, str]:
 
 def data_cautions(fit: Fit) -> list[str]:
     """Say what the numbers are of, and what in the file may change their meaning."""
+    per_effort = ["Abundance is per unit of effort."] if fit.data._has_effort else []
+    return per_effort + _series_cautions(fit) + fit.data.warnings
+
+
+def basis_sentences(fit: Fit) -> list[str]:
+    """Say, for the analyst, how the counts were taken to be observed."""
     data, sentences = fit.data, []
-    if data._has_effort:
-        sentences.append("Abundance is per unit of effort.")
     if law := COUNT_LAWS.get(engine_of(fit).observation or ""):
         zeros = int((data.abundance == 0).sum())
-        cause = f", since there {'is a zero' if zeros == 1 else f'are {zeros} zeros'}" * bool(
-            zeros and engine_of(fit).is_single
-        )
+        cause = ""
+        if zeros and engine_of(fit).is_single:
+            cause = f", since there {'is a zero' if zeros == 1 else f'are {zeros} zeros'}"
+        elif are_small_counts(data):
+            cause = ", since the counts are small"
         sentences.append(f"This rests on a {law} count model{cause}.")
     if engine_of(fit).observation == "tweedie":
         sentences.append("This rests on a Tweedie model, for amounts that can be zero.")
     if data.se_log is not None:
         sentences.append("Each count is weighed by its known error.")
-    return sentences + _series_cautions(fit) + data.warnings
+    return sentences
 
 
 def _series_cautions(fit: Fit) -> list[str]:
@@ -166,7 +185,7 @@ def _series_cautions(fit: Fit) -> list[str]:
         ]
     if _are_species(engine):
         return ["Any total adds up populations that act on one another, and may mean little."]
-    if engine.units != engine.series_names:
+    if engine.units != engine.series_names or _are_places(fit.data):
         return []
     return [
         caution(
@@ -174,6 +193,10 @@ def _series_cautions(fit: Fit) -> list[str]:
             offer(Remedy("If they are indices of one", {"populations": "one"})),
         )
     ]
+
+
+def _are_places(data: Observations) -> bool:
+    return isinstance(data, SeriesSet) and data._are_places
 
 
 def _are_species(engine: Engine) -> bool:
@@ -205,8 +228,8 @@ def trend_blocks(result: Trend) -> list[Block]:
     """Summarise a trend."""
     return [
         Heading("Trend"),
-        headline(result),
-        *filter(None, [tendency(result)]),
+        trend_finding(result),
+        *filter(None, [tendency(result), *basis_sentences(result.fit)]),
         data_sentence(result.fit.data),
         *trend_evidence(result),
     ]
@@ -239,7 +262,7 @@ def _period_row(result: Trend, period: Period) -> list[str]:
     data, rate = result.fit.data, with_limits(proportional(period.realised), digits=1)
     name = f"{label_at(data, period.start)} to {label_at(data, period.end)}"
     if _is_withheld(result, period):
-        return [name, "withheld", rate if _is_open(period.realised) else "withheld"]
+        return [name, "withheld", "withheld" if direction(period.realised) else rate]
     change = with_limits(period.change)
     if result.loss is not None and period.end >= result.loss:
         change = "to nothing" if period.start < result.loss else "none counted"
@@ -255,39 +278,50 @@ def _is_withheld(result: Trend, period: Period) -> bool:
     return is_unsupported(engine, paths, period.start, period.end, result.level)
 
 
-def _is_open(trend: Estimate) -> bool:
-    """Tell whether a trend claims neither a rise nor a fall, and so needs no withholding."""
-    return trend.lower < 0 < trend.upper
-
-
 def _fall_leads(result: Trend) -> bool:
-    """Tell whether a fall since the peak is the news, and not one swing among others."""
-    is_turn = "changing_trend" in result.flags or result.realised.lower > 0
-    fall, times = result.since_peak, result.fit.data.times
-    return fall is not None and is_turn and bool(np.sum(times > fall.start) > 1)  # not one bad year
+    fall = result.since_peak
+    return fall is not None and is_news(fall, result.realised, result.flags, result.fit.data)
 
 
 def _verdict(period: Period) -> str:
-    slope, change = (
-        (each.lower > 0) - (each.upper < 0) for each in (period.realised, period.change)
-    )
-    if slope and slope * period.change.estimate > 0:
-        doubt = ", though its first and last surveys alone would not show it" * (not change)
-        return f"has {'increased' if slope > 0 else 'declined'}{doubt}"
-    if slope:
-        return "has gone up and down, so its trend and its change from end to end differ"
-    if change:
-        return f"ended {'higher' if change > 0 else 'lower'} than it began, with no steady trend"
-    return "shows no clear rise or fall"
+    way = direction(period.realised)
+    if not way:
+        return "shows no clear rise or fall"
+    if way * period.change.estimate > 0:
+        return f"has {'increased' if way > 0 else 'declined'}"
+    return "has gone up and down, so its trend and its change from end to end differ"
 
 
-def _figures(data: Observations, period: Period, level: float) -> str:
+def _figures(data: Observations, period: Period, level: float) -> tuple[str, list[str]]:
+    """Return the figure that bears out the verdict, and a point on the other one."""
+    way = direction(period.realised)
+    if way and way == direction(period.change):
+        change = _change_sentence(data, period, level)
+        return f"{change}.", [f"That is a trend of {_rate(data, period.realised)}."]
+    change = with_limits(period.change)
+    point = f"From end to end it changed by {change}."
+    if way and not direction(period.change):
+        point = f"How much it changed by the end is less certain, resting on two times: {change}."
+    return _trend_sentence(data, period, level), [point]
+
+
+def _change_sentence(data: Observations, period: Period, level: float | None = None) -> str:
     estimate, lower, upper = each_signed(period.change)
+    named = "" if level is None else f"{percent(level)} interval "
+    span = capitalised(from_to(data, period.start, period.end))
+    return f"{span} it changed by {estimate} ({named}{lower} to {upper})"
+
+
+def _trend_sentence(data: Observations, period: Period, level: float) -> str:
+    estimate, lower, upper = each_signed(proportional(period.realised), 1)
     return (
-        f"From {label_at(data, period.start)} to {label_at(data, period.end)} it changed by "
-        f"{estimate} ({percent(level)} interval {lower} to {upper}), with a trend of "
-        f"{with_limits(proportional(period.realised), _per(data), 1)}."
+        f"Its trend {from_to(data, period.start, period.end)} was {estimate}{_per(data)} "
+        f"({percent(level)} interval {lower} to {upper})."
     )
+
+
+def _rate(data: Observations, trend: Estimate) -> str:
+    return with_limits(proportional(trend), _per(data), 1)
 
 
 def _per(data: Observations) -> str:

@@ -7,7 +7,7 @@ import pandas as pd
 from bayes_ss.analysis.trend.realised import Estimate, proportional
 from bayes_ss.analysis.trend.trends import Trend
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.time_labels import label_at
+from bayes_ss.data.time_labels import at_time, label_at
 from bayes_ss.inference.result import engine_of
 from bayes_ss.output.blocks import Block, Table, listed, signed, with_limits
 
@@ -27,7 +27,7 @@ def verdict_of(row: pd.Series) -> str:
     return "rose" if row["realised_lower"] > 0 else "unclear"
 
 
-def tally(table: pd.DataFrame, data: Observations) -> str:
+def tally(table: pd.DataFrame, data: Observations) -> list[str]:
     """Count the verdicts, and name the steepest fall and any arrival or loss."""
     verdicts = table.apply(verdict_of, axis=1)
     rose, fell = (int((verdicts == each).sum()) or "none" for each in ("rose", "fell"))
@@ -42,15 +42,15 @@ def tally(table: pd.DataFrame, data: Observations) -> str:
         if len(times) > _MOST_NAMED:
             sentences.append(f"{len(times)} {event}, as the table shows.")
         elif len(times):
-            each = [f"{name} {event} in {label_at(data, time)}" for name, time in times.items()]
+            each = [f"{name} {event} {at_time(data, time)}" for name, time in times.items()]
             sentences.append(f"{listed(each)}.")
-    return " ".join(sentences)
+    return sentences
 
 
-def each_change(table: pd.DataFrame) -> str:
+def each_change(table: pd.DataFrame) -> list[str]:
     """Give the change of each."""
     changes = table.filter(regex="^change").iterrows()
-    return " ".join(f"{name} changed by {with_limits(list(row))}." for name, row in changes)
+    return [f"{name} changed by {with_limits(list(row))}." for name, row in changes]
 
 
 def change_of(row: pd.Series, data: Observations) -> str:

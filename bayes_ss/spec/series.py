@@ -58,8 +58,8 @@ def observed_values(model: Model, data: Observations) -> Floats:
     return y
 
 
-def prepare(model: Model, data: Observations) -> Series:
-    """Check that the model can describe the data, and select the rows of its likelihood."""
+def check_one_series(data: Observations) -> None:
+    """Refuse sites or several series."""
     if isinstance(data, Sites):
         raise DataError(
             "This concerns one population, and the data are from many sites.",
@@ -83,6 +83,11 @@ def prepare(model: Model, data: Observations) -> Series:
             *ways_to_one_series(data),
             Remedy("For all of them", {"model": "joint"}, is_likely=False),
         )
+
+
+def prepare(model: Model, data: Observations) -> Series:
+    """Check that the model can describe the data, and select the rows of its likelihood."""
+    check_one_series(data)
     y = observed_values(model, data)
     count = np.bincount(data.time_index).astype(np.int64)
     constants = model._constants
@@ -184,11 +189,14 @@ def _with_empty_rows(data: Observations) -> Floats:
 
 def rough_log_abundance(data: Observations) -> Floats:
     """Return logs that exist for zeros too. They set scales and starts, never a likelihood."""
+    added = 0.0 if data.abundance.all() else half_the_least(data)
+    return np.log((data.abundance + added) / data.effort)
+
+
+def half_the_least(data: Observations) -> float:
+    """Return half of the least amount that can be told from none."""
     amounts = data.abundance
-    if amounts.all():
-        return np.log(amounts / data.effort)
-    least = amounts[amounts > 0].min() if is_fractional(amounts).any() else 1.0
-    return np.log((amounts + least / 2) / data.effort)
+    return float(amounts[amounts > 0].min() / 2) if is_fractional(amounts).any() else 0.5
 
 
 def scales_of(data: Observations) -> Scales:

@@ -6,9 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError, check_choice, check_count, check_level
+from bayes_ss.analysis.trend.defaults import needed_observation
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
-from bayes_ss.data.reading import Source
+from bayes_ss.data.observations import Observations, up_to
+from bayes_ss.data.reading import Source, read
+from bayes_ss.data.time_labels import Time, period_within
 from bayes_ss.engines.base import ChangeProfile, Engine
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.paths import Draws
@@ -38,7 +42,8 @@ class ChangeTest(Readable):
     Attributes
     ----------
     statistic : float
-        Twice the gain in REML log-likelihood from the best change.
+        Twice the gain in REML log-likelihood from the best change. For counts it is that of
+        their logarithms with a half added, and its p-value is from simulated counts.
     p_value : float
     null_statistics : numpy.ndarray
         The statistic of each series that was simulated without a change.
@@ -85,6 +90,9 @@ def change_test(
     resamples: int = RESAMPLES,
     seed: Seed = None,
     *,
+    observation: str | None = None,
+    start: Time | None = None,
+    end: Time | None = None,
     level: float = 0.95,
     **terms: Any,
 ) -> ChangeTest:
@@ -97,9 +105,13 @@ def change_test(
     ----------
     data : Observations, pandas.DataFrame or path
     model : str or Model
-        A linear model with lognormal observation, and no change point.
+        A linear model, with no change point.
     resamples : int
     seed : int or numpy.random.Generator, optional
+    observation : str, optional
+        The default is the model's, or where there are zeros "negbin" or "tweedie".
+    start, end : float, str or date, optional
+        The period whose counts are tested. The default is the whole series.
     level : float
         The level of the interval of the time.
     **terms
@@ -118,11 +130,20 @@ def change_test(
     check_level(level)
     for name in terms:
         check_choice("option", name, ("growth", "detection", "season"))
-    model, seed = as_model(model, **terms), repeatable(seed)
+    model, seed = as_model(model, observation=observation, **terms), repeatable(seed)
     if model.terms.change_point is not None:
-        raise DataError("The test finds the change itself, so leave out the change point.")
+        raise DataError(
+            "The test finds the change itself, so it takes no change point.",
+            Remedy("", {"change_point": None}),
+        )
+    if not isinstance(data, Observations):
+        data = read(data, covariates=model.columns or None)
+    if start is not None or end is not None:
+        data = _during(data, *period_within(data, start, end))
+    if observation is None and model.observation == "lognormal" and not data.abundance.all():
+        model = as_model(model, observation=needed_observation(data))
     engine, rng = bind(as_model(model, change_point="auto"), data), np.random.default_rng(seed)
-    engine.prepare("reml")
+    engine.prepare(engine.methods[0])
     statistic = float(_statistics(engine.change_profile(engine.y[None]))[0])
     null = fit(engine.data, model)
     draws = _chosen(plausible(null).draws, resamples, rng)
@@ -133,6 +154,12 @@ def change_test(
     simulated = _statistics(_simulated(engine, draws | unchanged, rng))
     p_value = (1 + int(np.sum(simulated >= statistic))) / (1 + resamples)
     return ChangeTest(statistic, p_value, simulated, null, level, seed)
+
+
+def _during(data: Observations, start: float, end: float) -> Observations:
+    part = up_to(data, end, start)
+    part.notes, part.warnings = data.notes, data.warnings
+    return part
 
 
 def _chosen(draws: Draws, size: int, rng: np.random.Generator) -> Draws:

@@ -14,7 +14,9 @@ from bayes_ss.analysis.diagnosis import patterns
 from bayes_ss.analysis.diagnosis.outliers import with_row, worst_row
 from bayes_ss.analysis.trend.realised import period_of, proportional
 from bayes_ss.data.durations import year_length
-from bayes_ss.data.time_labels import label_at, time_to_type
+from bayes_ss.data.observations import is_fractional
+from bayes_ss.data.presence import presence_of
+from bayes_ss.data.time_labels import at_time, named_time, time_to_type
 from bayes_ss.engines.base import Engine, Residual
 from bayes_ss.engines.choice import bind
 from bayes_ss.inference.ensemble import weighed_ensemble
@@ -119,8 +121,8 @@ def _patterns(fit: Fit) -> Iterator[Check]:
     way = "lower" if scores[first:].mean() < scores[:first].mean() else "higher"
     turn = times[first - 1]
     words = (
-        f"Growth was {way} after about {label_at(engine.data, turn)} than before, so one rate does "
-        "not describe the whole series."
+        f"Growth was {way} after about {named_time(engine.data, turn)} than before, so one rate "
+        "does not describe the whole series."
     )
     since = offer(
         Remedy("For the change since then", {"start": time_to_type(engine.data, turn)}, "trend")
@@ -157,19 +159,23 @@ def _outlier(engine: Engine, level: float) -> Check:
     if suspect is None or suspect.p_value >= _CUTS["outlier"]:
         return Check("outlier", False, suspect.p_value if suspect else math.nan)
     time, row = data.time[suspect.row], suspect.row
+    expected = float(f"{suspect.expected:.2g}")
+    if engine.has_counts and not is_fractional(data.abundance).any():
+        expected = round(expected)
     words = (
-        f"The count of {data.abundance[row]:,.6g} in {label_at(data, time)} is an outlier: the "
-        f"others suggest about {float(f'{suspect.expected:.2g}'):,.6g}. Check it"
+        f"The count of {data.abundance[row]:,.9g} {at_time(data, time)} is an outlier: the "
+        f"others suggest about {expected:,.9g}. Check it"
     )
     try:
         rest, paths, _ = weighed_ensemble(bind(engine.model, with_row(data, row, math.nan)))
     except (DataError, EstimationError):
         return _judged("outlier", suspect.p_value, time, f"{words}.")
-    without = period_of(paths, rest.schedule, rest.data.times[0], rest.data.times[-1], level)
+    seen = presence_of(rest.data.time, rest.data.abundance)
+    without = period_of(paths, rest.schedule, *seen.within(seen.first, seen.last), level)
     rate, lower, upper = proportional(without.realised)
     words += (
-        f": without it the trend is {rate:+.1%} per {data.unit or 'unit of time'} ({lower:+.1%} to "
-        f"{upper:+.1%}), and the change is {without.change.estimate:+,.0%}."
+        f": without it the whole trend is {rate:+.1%} per {data.unit or 'unit of time'} "
+        f"({lower:+.1%} to {upper:+.1%})."
     )
     remedies = []
     if engine.observation == "lognormal" and engine.is_quick:
@@ -188,7 +194,7 @@ def _largest_residual(engine: Engine, rows: list[Residual]) -> Check:
         else ""
     )
     words = (
-        f"The count{where} in {label_at(engine.data, worst.time)} is an outlier: it is far "
+        f"The count{where} {at_time(engine.data, worst.time)} is an outlier: it is far "
         f"{'above' if worst.residual > 0 else 'below'} what the model expects. Check it, and "
         "repeat the analysis with that cell empty."
     )
@@ -215,7 +221,7 @@ def _none_seen(engine: Engine) -> Check:
     if zeros < _FEWEST_ZEROS or math.isinf(last):
         return Check("none_seen")
     words = (
-        f"None has been seen since {label_at(data, last)}: the last {zeros} surveys all counted "
+        f"None has been seen since {named_time(data, last)}: the last {zeros} surveys all counted "
         "none. The population may be gone, which the model cannot show: it only falls toward zero."
     )
     return Check("none_seen", True, math.nan, float(last), words)

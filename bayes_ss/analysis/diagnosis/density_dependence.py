@@ -17,6 +17,7 @@ from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Fit, engine_of, values_of
 from bayes_ss.kernels.jit import Floats
+from bayes_ss.spec.series import check_one_series
 from bayes_ss.spec.simulation import Seed, repeatable
 from bayes_ss.spec.terms import Terms
 
@@ -104,6 +105,7 @@ def density_test_of(
     terms: Terms,
 ) -> DensityTest:
     """Do the work of `density_test`, with any terms in both models."""
+    check_one_series(data)
     source, cautions = answering_fit(data, observation or estimated_observation(data), terms)
     engine = engine_of(source)
     likelihood = likelihood if likelihood in engine.methods else "ml"

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayes_ss.analysis.diagnosis.checks import is_flagged
+from bayes_ss.analysis.outlook.animals import with_demographic_noise
 from bayes_ss.analysis.trend.defaults import regulated_like
 from bayes_ss.data.durations import year_length
 from bayes_ss.engines.base import Engine
@@ -23,6 +24,7 @@ from bayes_ss.inference.ensemble import Ensemble, ensemble_of, weighed_ensemble
 from bayes_ss.inference.result import Fit
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import steps_at, with_derived
+from bayes_ss.spec.model import observer
 from bayes_ss.spec.registry import as_model
 
 _PROCESS_VARIANCES = ("sigma2", "beta2")
@@ -65,6 +67,11 @@ class Average(NamedTuple):
         """The flags of any of the models."""
         return list(dict.fromkeys(name for each in self.parts.values() for name in each.flags))
 
+    @property
+    def in_whole_animals(self) -> bool:
+        """Whether its risks are of a number of animals, with demographic noise."""
+        return all(observer(x.engine.model).scale == "count" for x in self.parts.values())
+
     def resized(self, numbers: int) -> "Average":
         """Share a number of draws among the models. Their draws count equally only after this."""
         parts = {
@@ -85,14 +92,16 @@ class Average(NamedTuple):
 
     def passage(self, thresholds: Floats, elapsed: Floats, rng: np.random.Generator) -> Floats:
         """Return the chance of having been at a log threshold at one of the steps."""
-        return np.concatenate(
-            [
+        chances = []
+        for name, (engine, paths, _) in self.parts.items():
+            walk = with_demographic_noise(engine) if self.in_whole_animals else engine.walk
+            draws = self._share(name, _DRAWS_OF_RISK)
+            chances.append(
                 passage_at_steps(
-                    engine.walk, paths, thresholds, elapsed, rng, self._share(name, _DRAWS_OF_RISK)
+                    walk, paths, thresholds, elapsed, rng, draws, from_now=not self.in_whole_animals
                 )
-                for name, (engine, paths, _) in self.parts.items()
-            ]
-        )
+            )
+        return np.concatenate(chances)
 
     def calibrated(self, calibration: Calibration) -> "Average":
         """Rescale the variances that the future is drawn with, and weigh ouss anew."""

@@ -56,6 +56,6 @@ class Basis(NamedTuple):
         """Return the sentence of each flag that bears on an outlook, or a change since a time."""
         found = {x: FLAGS[x] for x in outlook.flags} | cautions_of(self.fit, level) | self.notes
         first, last = self.fit.data.times[[0, -1]]
-        start = last if since is None else max(since, first)
+        start = last if since is None else min(max(since, first), last)
         found |= period_cautions(engine_of(self.fit), outlook.history.paths, start, last, level)
         return {name: x for name, x in found.items() if name not in outlook.allows_for}

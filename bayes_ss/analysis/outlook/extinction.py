@@ -1,30 +1,35 @@
 """How likely the population is to fall to a threshold."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_ss._advice import option
 from bayes_ss._errors import DataError, check_level, check_positive
+from bayes_ss.analysis.outlook.animals import is_in_animals
+from bayes_ss.analysis.outlook.averaging import Average
 from bayes_ss.analysis.outlook.basis import Basis, Outlook
 from bayes_ss.analysis.outlook.red_list import Windows, red_list
+from bayes_ss.analysis.trend.defaults import terms_of
 from bayes_ss.analysis.trend.realised import Estimate
-from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
+from bayes_ss.analysis.trend.steady import steady_ensemble
 from bayes_ss.data.observations import is_fractional, with_labels
 from bayes_ss.data.reading import Source
-from bayes_ss.engines.choice import bind
+from bayes_ss.data.time_labels import Time
+from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import median_and_limits
-from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.display import Readable
-from bayes_ss.inference.ensemble import Ensemble, ensemble_of, times_ahead, weighed_ensemble
+from bayes_ss.inference.ensemble import ensemble_of, times_ahead
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Answer, Fit, engine_of
 from bayes_ss.kernels.jit import Floats
-from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.simulation import Seed, generator, repeatable
 
 _MOST_LISTED = 30
+_ROUND, _ROUND_UNDER_TEN = (1, 1.5, 2, 2.5, 3, 4, 5, 10), (1, 2, 3, 5, 10)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -63,6 +68,9 @@ class Risk(Readable):
         `estimate`, `lower`, `upper` and `mean` by the horizon. So too for populations.
     red_list_by_unit : pandas.DataFrame or None
         The rows of `red_list` for each population, or for each of up to 30 sites.
+    in_whole_animals : bool
+        Whether the chance is that of so few animals at a survey, with demographic noise. It is for
+        the average over models of counts.
     """
 
     estimate: float
@@ -82,6 +90,7 @@ class Risk(Readable):
     cautions: dict[str, str] = field(default_factory=dict)
     models: dict[str, float] | None = None
     red_list_by_unit: pd.DataFrame | None = None
+    in_whole_animals: bool = False
 
 
 def risk(
@@ -90,11 +99,13 @@ def risk(
     horizon: float | None = None,
     *,
     generation_length: float | None = None,
+    assessment_year: Time | None = None,
     site_threshold: float | None = None,
     observation: str | None = None,
     populations: Any = None,
     level: float = 0.95,
     seed: Seed = None,
+    **terms: Any,
 ) -> Risk:
     """Compute the chance of first passage to a threshold, with uncertainty as in `forecast`.
 
@@ -107,15 +118,18 @@ def risk(
         A model of your own has to say how it runs forward.
     threshold : float, optional
         An abundance; with sites, of their total. The default is a fifth of the present one, and
-        for counts at least 1.
+        for counts a whole number, at least 1. In whole animals it may be 0.
     horizon : float, optional
-        How far past the last survey to look. The default is the length of the series.
+        How far past the last survey to look. The default is a round length near that of the series.
     generation_length : float, optional
         In the data's unit of time. It adds the evidence for Red List criterion A.
+    assessment_year : float, str or date, optional
+        Where its windows end and begin. The default is the last survey, and a later year is
+        reached by projection.
     site_threshold : float, optional
         The abundance of each site by itself. The default is any `threshold` that is given;
         without one, and for the populations of `joint`, it is a fifth of each one's own.
-    observation, populations : optional
+    observation, populations, **terms : optional
         For data, as in `trend`.
     level : float
     seed : int or numpy.random.Generator, optional
@@ -131,35 +145,28 @@ def risk(
     0.3
     """
     check_level(level)
-    basis = Basis.of(fit, observation, populations=populations)
-    return risk_from(basis, threshold, horizon, generation_length, site_threshold, level, seed)
+    basis = Basis.of(fit, observation, terms_of(terms), populations)
+    return risk_from(
+        basis, threshold, horizon, generation_length, site_threshold, level, seed, assessment_year
+    )
 
 
 def default_threshold(fit: Fit, unit: int = -1) -> float:
-    """Return a fifth of the present abundance to two figures, but never under one animal."""
+    """Return a fifth of the present abundance to two figures, and at least one whole animal."""
     data, paths = fit.data, ensemble_of(fit).paths
     fifth = float(f"{0.2 * np.exp(np.median(paths.last_with_total()[:, unit])):.2g}")
-    return fifth if is_fractional(data.abundance).any() else max(fifth, 1 / float(data.effort[-1]))
+    if is_in_animals(engine_of(fit)):
+        return float(max(round(fifth), 1))
+    is_counted = data._has_effort and not is_fractional(data.abundance).any()
+    return max(fifth, 1 / float(data.effort[-1])) if is_counted else fifth
 
 
-def _without_noise(fit: Fit, level: float) -> Ensemble | None:
-    """Return the paths of a trend that has no process noise, if the data cannot rule that out.
-
-    Its risk is 0 or 1, and no draw of a variance lies on that edge, so an interval must add it.
-    """
-    has_noisy_drift = engine_of(fit).has_drift and "sigma2" in fit.model.free
-    if fit.method not in LIKELIHOODS or not has_noisy_drift:
-        return None
-    try:
-        steady = bind(as_model(fit.model, fixed={"sigma2": 0.0}), fit.data)
-    except DataError:  # it has no error either
-        return None
-    if has_profile(fit):
-        profiler = Profiler(fit)
-        is_plausible = profiler.highest - profiler.at({"sigma2": 0.0}).loglik < cutoff(level)
-    else:
-        is_plausible = fit.params["sigma2"] == 0
-    return weighed_ensemble(steady) if is_plausible else None
+def round_horizon(engine: Engine, length: float) -> float:
+    """Return the round length of time that is nearest to one, and no less than a step."""
+    length = max(length, engine.step)
+    size = 10.0 ** math.floor(math.log10(length))
+    rounds = size * np.array(_ROUND if size >= 10 else _ROUND_UNDER_TEN)
+    return float(f"{rounds[np.argmin(abs(np.log(rounds / length)))]:.2g}")
 
 
 def chances_of(
@@ -171,13 +178,19 @@ def chances_of(
     rng: np.random.Generator,
 ) -> dict[str, Floats]:
     """Return the estimate, the limits and the mean of the chance, each as (time, threshold)."""
-    logs, probabilities = np.log(thresholds), median_and_limits(level)
+    logs, probabilities = _logs(thresholds), median_and_limits(level)
     chances = outlook.passage(logs, elapsed, rng)
     estimate, lower, upper = np.quantile(chances, probabilities, axis=0)
-    if not basis.is_averaged and (steady := _without_noise(basis.fit, level)):
+    if not basis.is_averaged and (steady := steady_ensemble(basis.fit, level)):
         _, low, high = np.quantile(steady.passage(logs, elapsed, rng), probabilities, axis=0)
         lower, upper = np.minimum(lower, low), np.maximum(upper, high)
     return {"estimate": estimate, "lower": lower, "upper": upper, "mean": chances.mean(axis=0)}
+
+
+def _logs(thresholds: list[float]) -> Floats:
+    """Take logarithms that a number equal to its threshold is not above, for all the rounding."""
+    with np.errstate(divide="ignore"):  # in whole animals, 0 is a threshold too
+        return np.log(thresholds) + 1e-12
 
 
 def _thresholds_of_units(fit: Fit, of_total: float | None, given: float | None) -> dict[str, float]:
@@ -200,20 +213,32 @@ def risk_from(
     site_threshold: float | None,
     level: float,
     seed: Seed,
+    assessment_year: Time | None = None,
 ) -> Risk:
     """Do the work of `risk`."""
     engine, (first, last) = engine_of(basis.fit), basis.fit.data.times[[0, -1]]
-    horizon = float(last - first) if horizon is None else horizon
+    horizon = round_horizon(engine, last - first) if horizon is None else horizon
     own = _thresholds_of_units(basis.fit, threshold, site_threshold)
     threshold = default_threshold(basis.fit) if threshold is None else threshold
-    check_positive("The threshold", threshold)
     check_positive("The horizon", horizon)
-    windows = None if generation_length is None else Windows.of(engine, generation_length)
+    if assessment_year is not None and generation_length is None:
+        raise DataError(
+            f"The year of assessment is for the Red List, which needs "
+            f"{option('generation_length')}."
+        )
+    windows = (
+        None
+        if generation_length is None
+        else Windows.of(engine, generation_length, assessment_year)
+    )
     elapsed, seed = times_ahead(engine, horizon), repeatable(seed)
     rng, probabilities = generator(seed), median_and_limits(level)
     outlook = basis.outlook(windows.times if windows else ())
+    in_whole_animals = isinstance(outlook, Average) and outlook.in_whole_animals
+    if not (in_whole_animals and threshold == 0):
+        check_positive("The threshold", threshold)
     by_unit = chances_of(basis, outlook, [*own.values(), threshold], elapsed, level, rng)
-    below = np.mean(outlook.resized(4000).totals(np.array([last]), rng) <= np.log(threshold))
+    below = np.mean(outlook.resized(4000).totals(np.array([last]), rng) <= _logs([threshold]))
     cautions = {"already_below": FLAGS["already_below"]} if below > 0.5 else {}
     cautions |= basis.cautions(outlook, level, windows.past.start if windows else None)
     summary = {name: each[:, -1] for name, each in by_unit.items()}
@@ -242,4 +267,5 @@ def risk_from(
         models=outlook.weights,
         fit=basis.fit,
         seed=seed,
+        in_whole_animals=in_whole_animals,
     )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_ss._errors import DataError, check_count, check_level
 from bayes_ss.analysis.outlook.basis import Basis
+from bayes_ss.analysis.trend.defaults import terms_of
 from bayes_ss.data.observations import with_labels
 from bayes_ss.data.reading import Source
 from bayes_ss.data.time_labels import Time, label_at, time_of
@@ -29,6 +30,7 @@ def forecast(
     populations: Any = None,
     level: float = 0.95,
     seed: Seed = None,
+    **terms: Any,
 ) -> pd.DataFrame:
     """Forecast the abundance, allowing for the uncertainty of the parameters and the present state.
 
@@ -44,7 +46,7 @@ def forecast(
         The last time to forecast.
     steps : int, optional
         Or the number of steps, each of the usual time between surveys. The default is 10.
-    observation, populations : optional
+    observation, populations, **terms : optional
         For data, as in `trend`.
     level : float
     seed : int or numpy.random.Generator, optional
@@ -66,7 +68,7 @@ def forecast(
     """
     check_level(level)
     return forecast_from(
-        Basis.of(fit, observation, populations=populations), until, steps, level, seed
+        Basis.of(fit, observation, terms_of(terms), populations), until, steps, level, seed
     )
 
 

@@ -1,13 +1,15 @@
 """The decline over three generations, against the bands of Red List criterion A."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_ss._errors import check_positive
+from bayes_ss._errors import DataError, check_positive
 from bayes_ss.analysis.outlook.basis import Outlook
 from bayes_ss.data.durations import year_length
+from bayes_ss.data.time_labels import Time, label_at, time_of
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.ensemble import times_ahead
@@ -34,10 +36,12 @@ class Windows(NamedTuple):
     spanning: list[Window]
 
     @classmethod
-    def of(cls, engine: Engine, generation_length: float) -> "Windows":
-        """Take three generations or ten years, and at most a century ahead."""
+    def of(
+        cls, engine: Engine, generation_length: float, assessed: Time | None = None
+    ) -> "Windows":
+        """Take three generations or ten years, and at most a century ahead, from the assessment."""
         check_positive("The generation length", generation_length)
-        year, now = year_length(engine.data), float(engine.data.times[-1])
+        year, now = year_length(engine.data), _present(engine, assessed)
         length = max(3 * generation_length, 10 * year)
         back, ahead = (
             float(max(round(each), 1)) if engine.whole_steps else each
@@ -58,15 +62,30 @@ class Windows(NamedTuple):
         return np.unique([each[1:] for each in (self.past, self.future, *self.spanning)])
 
 
+def _present(engine: Engine, assessed: Time | None) -> float:
+    """Return the time of the assessment. A year stands for the last survey, if that is in it."""
+    data, last = engine.data, float(engine.data.times[-1])
+    now = last if assessed is None else time_of(data, assessed)
+    if data.unit == "year" and now == math.floor(last):
+        return last
+    if not last <= now <= last + 100 * year_length(data):
+        raise DataError(
+            f"The year of assessment must be that of the last survey, {label_at(data, last)}, or "
+            "within a century after it."
+        )
+    return last + round(now - last) if engine.whole_steps else now
+
+
 def red_list(
     outlook: Outlook, windows: Windows, level: float, rng: np.random.Generator, unit: int = -1
 ) -> pd.DataFrame:
     """Tabulate the decline in each window, and the probability of each band.
 
-    Years before the first survey are drawn from the model, as years to come are. A4 takes the
-    window with the worst median among those that span the present.
+    Years before the first survey are drawn from the model, as years to come are. The past
+    goes on from the last survey to the assessment at the drift, as in IUCN's guidelines. A4 takes
+    the window with the worst median among those that span the present.
     """
-    times, first = windows.times, outlook.engine.data.times[0]
+    times, (first, last) = windows.times, outlook.engine.data.times[[0, -1]]
     ahead, behind = (
         dict(zip(each, source.resized(20_000).totals(each, rng, unit).T, strict=True))
         for source, each in ((outlook, times), (outlook.history, np.array(windows.past[1:])))
@@ -93,7 +112,7 @@ def red_list(
         rows[criterion] = {
             "period": period,
             "window": window.length,
-            "extrapolated": bool(window.start < first - 1e-9),
+            "extrapolated": bool(window.start < first - 1e-9 or windows.past.end > last + 1e-9),
             **dict(zip(("decline", "lower", "upper"), limits, strict=True)),
             **dict(zip(BANDS, bands / decline.size, strict=True)),
             "start": window.start,

@@ -15,6 +15,7 @@ from bayes_ss.analysis.trend.realised import period_of
 from bayes_ss.data.durations import year_length
 from bayes_ss.data.observations import up_to, with_labels
 from bayes_ss.data.reading import Source
+from bayes_ss.data.time_labels import Time, period_within
 from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import ensemble_of
@@ -57,6 +58,8 @@ def retrospective(
     data: Source | Fit | Answer,
     leave_out: int = 5,
     *,
+    start: Time | None = None,
+    end: Time | None = None,
     generation_length: float | None = None,
     observation: str | None = None,
     populations: Any = None,
@@ -70,6 +73,8 @@ def retrospective(
         As for `trend`. With sites or populations, it concerns their total.
     leave_out : int
         The most years to leave out. Times without a unit are taken as years.
+    start, end : float, str or date, optional
+        When each change starts, and the end of the counts that the latest assessment uses.
     generation_length : float, optional
         Adds the decline of Red List criterion A2.
     observation, populations : optional
@@ -88,14 +93,17 @@ def retrospective(
     check_count("The number of years to leave out", leave_out)
     check_level(level)
     whole = answering_fit(data, observation, populations=populations)[0]
+    first, last = period_within(whole.data, start, end)
+    if last < whole.data.times[-1]:
+        whole = _earlier(whole, last, first)
     fits, failed, year = {0: whole}, {}, year_length(whole.data)
     with progress("Leaving out the last years", leave_out) as advance:
         for count in range(1, leave_out + 1):
             try:
-                end, before = whole.data.times[-1] - count * year, fits[max(fits)].data.times[-1]
-                if before <= end + 1e-9:  # or the same assessment would count twice
+                until, before = whole.data.times[-1] - count * year, fits[max(fits)].data.times[-1]
+                if before <= until + 1e-9:  # or the same assessment would count twice
                     raise DataError("Nothing was counted in that year.")
-                fits[count] = _earlier(whole, end)
+                fits[count] = _earlier(whole, until, first)
             except (DataError, EstimationError) as error:
                 failed[count] = str(error)
             advance(1)
@@ -107,14 +115,14 @@ def retrospective(
         time, *abundance = paths[count].iloc[-1]
         row = {"left_out": count, "time": time, **_columns("abundance", abundance)}
         row["bias"] = abundance[0] / np.interp(time, paths[0]["time"], paths[0]["estimate"]) - 1
-        rows.append(row | _change(each, generation_length, level))
+        rows.append(row | _change(each, first, generation_length, level))
     table = with_labels(pd.DataFrame(rows), whole.data)
     stacked = pd.concat(paths, names=["left_out"]).reset_index(level=0).reset_index(drop=True)
     return Retrospective(table, stacked, float(table["bias"][1:].mean()), failed, level, whole)
 
 
-def _earlier(whole: Fit, time: float) -> Fit:
-    if time <= whole.data.times[0]:
+def _earlier(whole: Fit, time: float, start: float) -> Fit:
+    if not np.any((whole.data.times > start) & (whole.data.times <= time + 1e-9)):
         raise DataError("Too few points are left.")
     earlier = refit(whole, data=up_to(whole.data, time), seed=1)
     if engine_of(earlier).units != engine_of(whole).units:
@@ -129,9 +137,11 @@ def _abundance(fit: Fit, level: float) -> pd.DataFrame:
     return pd.DataFrame({"time": paths.times, **columns})
 
 
-def _change(fit: Fit, generation_length: float | None, level: float) -> dict[str, object]:
+def _change(
+    fit: Fit, start: float, generation_length: float | None, level: float
+) -> dict[str, object]:
     engine, paths, _ = ensemble_of(fit)
-    whole = period_of(paths, engine.schedule, paths.times[0], paths.times[-1], level)
+    whole = period_of(paths, engine.schedule, start, paths.times[-1], level)
     found = _columns("change", whole.change)
     if generation_length is not None:
         windows = Windows.of(engine, generation_length)

@@ -1,11 +1,12 @@
 """The model of a question that names none."""
 
 import contextlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from bayes_ss._errors import DataError
+from bayes_ss._errors import DataError, check_choice
 from bayes_ss.analysis.diagnosis.checks import is_flagged
 from bayes_ss.analysis.trend.structure import joint_fit
 from bayes_ss.data.observations import Observations, is_fractional
@@ -17,9 +18,10 @@ from bayes_ss.inference.maximum import fit_maximum
 from bayes_ss.inference.result import Answer, Fit, engine_of
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.registry import as_model
-from bayes_ss.spec.terms import Terms
+from bayes_ss.spec.terms import Terms, checked_terms
 
 _FEWEST_TIMES = 3
+SMALL_COUNT = 15  # chance alone moves a count of this by a quarter, and smaller ones by more
 _NO_TERMS = Terms()
 _SEASONAL = (
     "The counts rise and fall with the time of year. That is allowed for, so these figures concern "
@@ -33,19 +35,40 @@ def needs_counts(data: Observations) -> bool:
     return not data.abundance.all() or (is_constant and not is_fractional(data.abundance).any())
 
 
+def are_small_counts(data: Observations) -> bool:
+    """Tell whether one series is of whole counts that are too small for their logarithms."""
+    is_plain = not isinstance(data, SeriesSet) and data.se_log is None
+    is_whole = not is_fractional(data.abundance).any()
+    return is_plain and is_whole and bool(np.quantile(data.abundance, 0.25) < SMALL_COUNT)
+
+
 def default_observation(data: Observations) -> str:
     """Choose how an answer that averages over the variances takes the data to be observed.
 
     Negative binomial counts include Poisson ones, so averaging over the dispersion allows for both.
     """
+    return "negbin" if are_small_counts(data) else needed_observation(data)
+
+
+def needed_observation(data: Observations) -> str:
+    """Choose the same for a model that is named, which stays lognormal wherever it can."""
     if not needs_counts(data):
         return "lognormal"
     return "tweedie" if is_fractional(data.abundance).any() else "negbin"
 
 
+def terms_of(options: Mapping[str, Any]) -> Terms:
+    """Check the terms that a question was given."""
+    for name in options:
+        check_choice("option", name, ("growth", "detection", "season"))
+    return checked_terms(
+        options.get("growth"), options.get("detection"), options.get("season"), None
+    )
+
+
 def estimated_observation(data: Observations) -> str:
     """Choose the same for point estimates: Poisson counts, unless AIC clearly prefers otherwise."""
-    if (default := default_observation(data)) != "negbin":
+    if (default := needed_observation(data)) != "negbin":
         return default
     poisson = fit(data, "egss", observation="poisson")
     try:
@@ -68,8 +91,13 @@ def answering_fit(
             raise DataError("A fit has its own observation model. Give its data instead.")
         if populations is not None:
             raise DataError("A fit has its own populations. Give its data instead.")
+        if terms.given:
+            raise DataError("A fit has its own terms. Give its data instead.")
         return source, {}
-    data = read(source)
+    covariates = [*terms.growth, *terms.detection]
+    data = (
+        source if isinstance(source, Observations) else read(source, covariates=covariates or None)
+    )
     plain = trend_fit(data, observation, terms, populations)
     if not terms.season and is_flagged(plain, "seasonal"):
         for harmonics in (2, 1):

@@ -20,6 +20,11 @@ class Estimate(NamedTuple):
     upper: float
 
 
+def direction(estimate: Estimate) -> int:
+    """Return 1 for an interval above 0, -1 for one below, and 0 for one that holds it."""
+    return int(estimate.lower > 0) - int(estimate.upper < 0)
+
+
 class Period(NamedTuple):
     """The true abundance from `start` to `end`; with sites, their total.
 
@@ -53,9 +58,14 @@ def trend_class(realised: Estimate, year: float) -> str:
     return "stable" if lower > -_STRONG and upper < _STRONG else "uncertain"
 
 
+def times_of(schedule: Floats, start: float, end: float) -> Floats:
+    """Return the ends of a period, with the surveys' schedule between them."""
+    return np.r_[start, schedule[(schedule > start + 1e-9) & (schedule < end - 1e-9)], end]
+
+
 def period_of(paths: Paths, schedule: Floats, start: float, end: float, level: float) -> Period:
     """Summarise the paths at two times and at the surveys' schedule between them."""
-    times = np.r_[start, schedule[(schedule > start + 1e-9) & (schedule < end - 1e-9)], end]
+    times = times_of(schedule, start, end)
     totals, centred = paths.whole.at(times)[..., 0], times - times.mean()
     return Period(
         float(start),

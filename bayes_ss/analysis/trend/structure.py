@@ -10,7 +10,6 @@ import scipy
 
 from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError, EstimationError
-from bayes_ss.data import names
 from bayes_ss.data.choices import mean_span_if_short
 from bayes_ss.data.observations import with_abundances
 from bayes_ss.data.series_set import SeriesSet
@@ -66,10 +65,9 @@ def check_can_be_added(data: SeriesSet) -> None:
     as_one = Remedy("If they are indices of one population", {"populations": "one"})
     as_sites = Remedy("If they are sites, for their index", {}, "index")
     apart = Remedy("For their total all the same", {"populations": "each"}, is_likely=False)
-    are_sites = names.is_place(data._series_column) or names.are_places(data.series)
     raise DataError(
         f"The {len(means)} series {cause}, so their sum would mean little.",
-        *((as_sites, as_one) if are_sites else (as_one, as_sites)),
+        *((as_sites, as_one) if data._are_places else (as_one, as_sites)),
         apart,
     )
 

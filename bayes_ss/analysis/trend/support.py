@@ -9,7 +9,7 @@ from bayes_ss._advice import Remedy, caution, offer
 from bayes_ss.analysis.trend.realised import Period, period_of
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.presence import presence_of
-from bayes_ss.data.time_labels import label_at
+from bayes_ss.data.time_labels import at_time, from_to, named_time
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import Paths
 from bayes_ss.kernels.jit import Floats
@@ -59,7 +59,7 @@ def period_cautions(
     data, found = engine.data, {}
     if start < (arrival := presence_of(data.time, data.abundance).arrival) <= end:
         found["arrived"] = (
-            f"None was counted before {label_at(data, arrival)}, and a rise from nothing has no "
+            f"None was counted before {named_time(data, arrival)}, and a rise from nothing has no "
             "size."
         )
     support = Support.of(engine, paths)
@@ -67,8 +67,7 @@ def period_cautions(
         return found
     if start < end and is_unsupported(engine, paths, start, end, level):
         found["change_withheld"] = (
-            f"The counts cannot say how the {engine.whole} changed from {label_at(data, start)} to "
-            f"{label_at(data, end)}."
+            f"The counts cannot say how the {engine.whole} changed {from_to(data, start, end)}."
         )
     is_total = engine.scheme is None or engine.scheme.is_total
     found["much_uncounted"] = _much_uncounted(data, support, is_total)
@@ -102,10 +101,13 @@ def _much_uncounted(data: Observations, support: Support, is_total: bool) -> str
     # The ends matter most, since a change is measured between them.
     ends = np.array([0, support.times.size - 1])
     named = ends if support.is_thin[ends].any() else np.flatnonzero(support.is_thin)
+    # A time with no survey at all is a plain gap, and less news than one with a thin survey.
+    named = named[support.counted[named] > 0] if support.counted[named].any() else named
     worst = named[support.counted[named].argmin()]
-    share, when = support.counted[worst], label_at(data, support.times[worst])
+    share, when = support.counted[worst], at_time(data, support.times[worst])
     counted = f"only {share:.0%}" if share >= 0.01 else "under 1%" if share else "none"
-    lead = f"In {when} {counted} of the {'total was' if is_total else 'species were'} counted"
+    whole = "total was" if is_total else "species were"
+    lead = f"{when[0].upper()}{when[1:]} {counted} of the {whole} counted"
     if (thin := int(np.sum(support.counted < _WELL_COUNTED))) > 1:
         lead += f", and under half at {thin} of the {support.times.size} times"
     rest = "kept its share" if is_total else "changed as the others did"

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,23 +12,26 @@ import scipy
 
 from bayes_ss._errors import DataError, check_level
 from bayes_ss.analysis.diagnosis.checks import cautions_of
-from bayes_ss.analysis.trend.defaults import answering_fit, trend_fit
+from bayes_ss.analysis.trend.defaults import answering_fit, terms_of, trend_fit
 from bayes_ss.analysis.trend.drift import AveragedDrift, averaged_drift
+from bayes_ss.analysis.trend.persistence import trend_if_errors_persist
 from bayes_ss.analysis.trend.realised import (
     Estimate,
     Period,
+    direction,
     estimate_of,
     period_of,
     periods_by_unit,
     proportional,
     since_peak,
 )
+from bayes_ss.analysis.trend.steady import steady_ensemble
 from bayes_ss.analysis.trend.support import period_cautions, supported_period
 from bayes_ss.data.durations import year_length
-from bayes_ss.data.observations import is_fractional
+from bayes_ss.data.observations import Observations, is_fractional
 from bayes_ss.data.presence import presence_of
 from bayes_ss.data.reading import Source
-from bayes_ss.data.time_labels import Time, label_at, time_of
+from bayes_ss.data.time_labels import Time, period_within
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.drift_interval import DriftInterval
 from bayes_ss.engines.paths import Paths
@@ -83,9 +87,9 @@ class Trend(Readable):
         The drift as a percentage change in abundance per unit of time.
     level : float
     comparison : pandas.DataFrame
-        The drift's `estimate`, `lower` and `upper` for "egss"; and, with lognormal error, for
-        "egoe", "egpn" (unless there are replicates) and "humbert", the normal interval of Humbert
-        et al. (2009).
+        The drift's `estimate`, `lower` and `upper` for "egss"; and, where there is no zero, for the
+        lognormal "egoe", "egpn" (unless there are replicates) and "humbert", the normal interval of
+        Humbert et al. (2009).
     equivalence : Equivalence or None
         The test that the drift is negligible, if one was asked for.
     flags : list of str
@@ -144,6 +148,7 @@ def trend(
     level: float = 0.95,
     negligible: float | None = None,
     populations: Any = None,
+    **terms: Any,
 ) -> Trend:
     """Say how the true abundance changed, and estimate the drift behind that change.
 
@@ -159,13 +164,16 @@ def trend(
     start, end : float, str or date, optional
         The period. The default is the whole series. The drift always rests on all of it.
     observation : str, optional
-        The default is "lognormal", or where there are zeros "negbin" or "tweedie".
+        The default is "lognormal", or "negbin" for whole counts that are small or have a zero, or
+        "tweedie" for other amounts with a zero.
     level : float
     negligible : float, optional
         The largest drift that would not matter, such as 0.02. It asks for an equivalence test,
         at the significance ``1 - level``.
     populations : {"each", "one"}, mapping or list, optional
         For several series, as in `Joint`. By default each is one, unless they hardly overlap.
+    **terms
+        For data, `detection`, `growth` and `season`, as for `Model`.
 
     Returns
     -------
@@ -178,7 +186,7 @@ def trend(
     -0.5
     """
     check_level(level)
-    fitted, notes = answering_fit(data, observation, populations=populations)
+    fitted, notes = answering_fit(data, observation, terms_of(terms), populations)
     return trend_from(fitted, notes, start, end, level, negligible)
 
 
@@ -203,11 +211,17 @@ def trend_from(
     period, lately = presence.within(*asked), presence.within(since, presence.last)
     _, paths, flags = ensemble_of(fitted, [*period, *lately])
     whole, recent = (period_of(paths, engine.schedule, *each, level) for each in (period, lately))
+    whole = _allowing_for_no_noise(fitted, whole, level)
+    recent = whole if lately == period else recent
     cautions = {x: FLAGS[x] for x in flags} | cautions_of(fitted, level) | cautions
     cautions |= period_cautions(engine, paths, *asked, level)
     is_withheld = "change_withheld" in cautions
     interval, rows = drifts_of(fitted, level)
     arrival, loss = (x if asked[0] < x <= asked[1] else None for x in presence[2:])
+    fall = None if is_withheld else since_peak(paths, engine.schedule, whole, level)
+    if arrival is None and loss is None:
+        leading = fall if fall and is_news(fall, whole.realised, cautions, data) else whole
+        cautions |= _persistence_caution(engine, paths, leading, level)
     return Trend(
         *next(iter(rows.values())),
         by_unit=_by_unit(engine, paths, whole, recent, level),
@@ -217,13 +231,47 @@ def trend_from(
         fit=fitted,
         **whole._asdict(),
         recent=recent,
-        since_peak=None if is_withheld else since_peak(paths, engine.schedule, whole, level),
+        since_peak=fall,
         flags=list(dict.fromkeys([*fitted.flags, *cautions])),
         cautions=cautions,
         arrival=arrival,
         loss=loss,
         supported=supported_period(engine, paths, whole, level) if is_withheld else None,
     )
+
+
+def is_news(fall: Period, trend: Estimate, flags: Collection[str], data: Observations) -> bool:
+    """Tell whether a fall since the peak is the verdict, and not one swing among others."""
+    is_turn = "changing_trend" in flags or trend.lower > 0
+    return is_turn and bool(np.sum(data.times > fall.start) > 1)  # and not one bad year
+
+
+def _allowing_for_no_noise(fitted: Fit, period: Period, level: float) -> Period:
+    """Widen the interval of the trend to hold that of a steady one, where that is plausible."""
+    if (steady := steady_ensemble(fitted, level)) is None:
+        return period
+    estimate, lower, upper = period.realised
+    other = period_of(
+        steady.paths, steady.engine.schedule, period.start, period.end, level
+    ).realised
+    widened = Estimate(estimate, min(lower, other.lower), max(upper, other.upper))
+    return period._replace(realised=widened)
+
+
+def _persistence_caution(
+    engine: Engine, paths: Paths, period: Period, level: float
+) -> dict[str, str]:
+    """Say if a clear trend rests on errors being new each time. In a total they average out."""
+    way = direction(period.realised)
+    if not way or engine.units or engine.scheme is not None:
+        return {}
+    other = trend_if_errors_persist(engine, paths, period, level)
+    if other is None or direction(other) == way:
+        return {}
+    return {
+        "persistent_errors": f"The {'rise' if way > 0 else 'fall'} would not be clear if errors "
+        "of counting last for years, as with a change of observer or method."
+    }
 
 
 def _by_unit(
@@ -238,22 +286,10 @@ def _by_unit(
 
 
 def _period(engine: Engine, start: Time | None, end: Time | None) -> tuple[float, float]:
-    data, (first, last) = engine.data, engine.data.times[[0, -1]]
-    begins, ends = (
-        default if given is None else time_of(data, given)
-        for given, default in ((start, first), (end, last))
-    )
-    # A year stands for the survey in it, where the surveys have dates.
-    begins = first if begins == math.floor(first) else begins
-    ends = last if ends == math.floor(last) and data.unit == "year" else ends
-    if not first - 1e-9 <= begins < ends <= last + 1e-9:
-        raise DataError(
-            f"The period must start before it ends, and lie within the surveys, from "
-            f"{label_at(data, first)} to {label_at(data, last)}."
-        )
-    if engine.whole_steps and is_fractional(np.array([begins, ends]) - first).any():
+    period = period_within(engine.data, start, end)
+    if engine.whole_steps and is_fractional(np.array(period) - engine.data.times[0]).any():
         raise DataError(f"{engine.model.name} moves in whole steps, and so must the period.")
-    return max(begins, first), min(ends, last)
+    return period
 
 
 def drifts_of(
@@ -269,9 +305,12 @@ def drifts_of(
     interval = engine_of(fitted).drift_interval()
     if interval is None:
         averaged = averaged_drift(fitted)
-        return averaged, {
-            engine.model.name if engine.needs_series else "egss": estimate_of(averaged.draws, level)
-        }
+        name = engine.model.name if engine.needs_series else "egss"
+        rows = {name: estimate_of(averaged.draws, level)}
+        if engine.is_single and engine.has_counts and data.abundance.all():
+            with contextlib.suppress(DataError):  # the counts never vary
+                rows = drifts_of(trend_fit(data, "lognormal", terms), level)[1] | rows
+        return averaged, rows
     estimate, reach = fitted.params["mu"], scipy.special.ndtri((1 + level) / 2) * fitted.se["mu"]
     rows = {"egss": Estimate(estimate, *interval.at(level))}
     for name in ("egoe", "egpn"):

@@ -8,11 +8,13 @@ from typing import ClassVar
 import numpy as np
 
 from bayes_ss._errors import DataError, EstimationError
-from bayes_ss.engines.base import Residual, thinned
+from bayes_ss.data.observations import with_abundances
+from bayes_ss.engines.base import ChangeProfile, Residual, thinned
 from bayes_ss.engines.climbed import ClimbedSurface, with_prior
 from bayes_ss.engines.paths import Draws, Mixture, normal_score
-from bayes_ss.engines.surface import BY_NUTS, Surface
+from bayes_ss.engines.surface import Surface
 from bayes_ss.engines.vector.common import VectorEngine
+from bayes_ss.engines.vector.gaussian import GaussianEngine
 from bayes_ss.engines.vector.means import Means, drawn
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import System, smooth_each
@@ -20,7 +22,8 @@ from bayes_ss.kernels.vector.likelihood import regress_each
 from bayes_ss.spec.known_errors import by_draw
 from bayes_ss.spec.model import label, observer
 from bayes_ss.spec.priors import Priors, Values
-from bayes_ss.spec.series import rough_log_abundance
+from bayes_ss.spec.registry import as_model
+from bayes_ss.spec.series import half_the_least, rough_log_abundance
 from bayes_ss.spec.system import as_batch
 
 _PATHS_OF_ONE_LAW, _PATHS_A_TIME = 2000, 400
@@ -75,6 +78,25 @@ class ApproximateEngine(VectorEngine):
         logs[inside] += np.log(solved.diagonal(0, 1, 2)).sum(1) - 0.5 * np.sum(coefficients**2, 1)
         logs[inside] += self._estimated_logliks(some, rng)
         return draws, logs
+
+    def change_profile(self, ys: Floats) -> ChangeProfile:
+        """Profile the logarithms as if they were normal, with half a unit added to counts.
+
+        That is only a statistic. A test takes its law from series that this model simulates.
+        """
+        if observer(self.model).counts:
+            ys = np.log((ys + half_the_least(self.data)) / self.data.effort[self.design.rows])
+        return self._lognormal_twin.change_profile(ys)
+
+    @cached_property
+    def _lognormal_twin(self) -> GaussianEngine:
+        model, data = self.model, self.data
+        of_the_law = {parameter.name for parameter in observer(model).parameters}
+        fixed = {name: value for name, value in model.fixed.items() if name not in of_the_law}
+        twin = as_model(type(model), model.stationary, fixed, "lognormal", **model.terms.given)
+        if observer(model).counts:
+            data = with_abundances(data, data.abundance + half_the_least(data))
+        return GaussianEngine(twin, data)
 
     def working(self, draws: Values) -> tuple[Floats, Floats]:
         """Expand each row's density about a smooth path through the data."""
@@ -165,7 +187,9 @@ class ApproximateEngine(VectorEngine):
             best = self._under_priors.named(guess, self._stand_in(guess)[1][:, :-1, -1])
             guess |= {name: float(x[0]) for name, x in best.items()}
             guess |= self.model._convert(guess, np) if "a" in best else {}
-        return replace(super()._climbed(), guesses=guesses, random_starts=0, way_out=BY_NUTS)
+        return replace(
+            super()._climbed(), guesses=guesses, random_starts=0, spikeless_method="bayes"
+        )
 
     def _surface(self, kind: str) -> Surface:
         return self._climbed()

@@ -10,7 +10,7 @@ import scipy
 from bayes_ss._errors import DataError
 from bayes_ss.engines.base import Contrasts
 from bayes_ss.engines.paths import Draws
-from bayes_ss.engines.surface import BY_REML, Surface
+from bayes_ss.engines.surface import Surface
 from bayes_ss.engines.vector.approximate import ApproximateEngine
 from bayes_ss.engines.vector.common import draw_given
 from bayes_ss.engines.vector.means import Means
@@ -87,7 +87,7 @@ class StudentTrendEngine(StudentEngine):
         return Contrasts(self.y.size - removed, removed)
 
     def _surface(self, kind: str) -> Surface:
-        full = replace(self._climbed(), way_out=replace(BY_REML, options={"method": "differences"}))
+        full = replace(self._climbed(), spikeless_method="differences")
         if kind == "ml":
             return full
         axes = {name: axis for name, axis in full.axes.items() if name != "x0"}

@@ -9,7 +9,9 @@ from matplotlib.ticker import PercentFormatter
 
 from bayes_ss.analysis.outlook.extinction import Risk
 from bayes_ss.analysis.trend.defaults import trend_fit
+from bayes_ss.data.observations import Observations
 from bayes_ss.data.reading import Source, read
+from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.output.blocks import amount, percent, unit_column
@@ -51,7 +53,7 @@ def forecast(
     >>> fit = ss.fit("example:redstart", "gss", "ml")
     >>> ax = ss.plot.forecast(fit, ss.forecast(fit, until=2005, seed=1))
     """
-    fit = fit if isinstance(fit, Fit) else trend_fit(read(fit))
+    fit = fit if isinstance(fit, Fit) else _fit_for_drawing(read(fit))
     ax, level = axes(ax), percent(table.attrs.get("level", 0.95))
     if unit_column(table) or engine_of(fit).scheme is not None:
         paths, table = ensemble_of(fit).paths, of_total(table)
@@ -113,3 +115,8 @@ def risk(result: Risk, ax: Axes | None = None) -> Axes:
         f"falling to {amount(result.threshold)} under {source_of(result.fit, result.models)}",
     )
     return ax
+
+
+def _fit_for_drawing(data: Observations) -> Fit:
+    """Fit the default model. The forecast has been made, so several series may be added."""
+    return trend_fit(data, populations="each" if isinstance(data, SeriesSet) else None)

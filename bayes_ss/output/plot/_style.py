@@ -43,10 +43,10 @@ def title(where: Axes | Figure, data: Observations, text: str) -> None:
         where.suptitle(text, parse_math=False, x=0.01, ha="left", fontsize=11)
 
 
-def legend_below(ax: Axes) -> None:
+def legend_below(ax: Axes, columns: int = 6) -> None:
     """Put the legend under the axes."""
     place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14)}
-    for text in ax.legend(frameon=False, ncols=6, fontsize=9, **place).get_texts():
+    for text in ax.legend(frameon=False, ncols=columns, fontsize=9, **place).get_texts():
         text.set_parse_math(False)
 
 

@@ -1,21 +1,23 @@
 """The plot of what happened."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from bayes_ss.analysis.trend.realised import Period
 from bayes_ss.analysis.trend.states import state_table
 from bayes_ss.analysis.trend.trends import Trend
-from bayes_ss.data.time_labels import label_at
+from bayes_ss.data.time_labels import from_to
 from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import Fit, engine_of
-from bayes_ss.output.blocks import percent, signed
+from bayes_ss.kernels.jit import Floats
+from bayes_ss.output.blocks import percent, with_limits
 from bayes_ss.output.plot._several import draw_series
 from bayes_ss.output.plot._style import (
     BLUE,
     INK,
-    ORANGE,
     RED,
     abundance_axis,
     axes,
@@ -24,9 +26,11 @@ from bayes_ss.output.plot._style import (
     title,
 )
 
+_ROOM = 0.11  # of the height of the axes, for each bracket and its label
+
 
 def trend(result: Trend, ax: Axes | None = None, *, log: bool = False) -> Axes:
-    """Plot the true abundance, with an arrow for its change and one for any fall since a peak.
+    """Plot the true abundance, with brackets above it for its change and any fall since a peak.
 
     Parameters
     ----------
@@ -53,34 +57,36 @@ def trend(result: Trend, ax: Axes | None = None, *, log: bool = False) -> Axes:
     ax.plot(paths.times, np.exp(logs[0]), color=BLUE, label=name)
     band = f"{percent(result.level)} interval"
     ax.fill_between(paths.times, *np.exp(logs[1:]), color=BLUE, alpha=0.2, lw=0, label=band)
-    whole = Period(result.start, result.end, result.realised, result.change)
-    shown = result.supported if "change_withheld" in result.flags else whole
-    has_no_size = result.loss is not None or result.start < (result.arrival or -np.inf)
-    for period, colour in () if has_no_size else ((shown, ORANGE), (result.since_peak, RED)):
-        if period is not None:
-            start, end = ((t, np.exp(np.interp(t, paths.times, logs[0]))) for t in period[:2])
-            arrow = {"arrowstyle": "-|>", "color": colour, "lw": 2, "shrinkA": 0, "shrinkB": 0}
-            ax.annotate("", end, start, arrowprops=arrow)
-            ax.annotate(
-                f"{signed(period.change.estimate)} from {'time ' * (not data.unit)}"
-                f"{label_at(data, period.start)}",
-                (
-                    (start[0] + end[0]) / 2,
-                    np.sqrt(start[1] * end[1]) if log else (start[1] + end[1]) / 2,
-                ),
-                xytext=(0, 22),
-                textcoords="offset points",
-                ha="center",
-                va="center",
-                fontweight="bold",
-                bbox={"boxstyle": "round", "fc": "white", "ec": colour, "alpha": 0.85},
-                parse_math=False,
-            )
     abundance_axis(ax, data, log, has_zero=not data.abundance.all())
     time_axis(ax, data)
-    legend_below(ax)
+    _draw_changes(ax, result, paths.times, np.exp(logs[0]))
+    legend_below(ax, columns=3 if engine.units else 6)
     title(ax, data, "what happened")
     return ax
+
+
+def _draw_changes(ax: Axes, result: Trend, times: Floats, abundance: Floats) -> None:
+    """Put a bracket over each period, in room of its own, and ring the levels at its ends."""
+    whole = Period(result.start, result.end, result.realised, result.change)
+    shown = result.supported if "change_withheld" in result.flags else whole
+    if result.loss is not None or result.start < (result.arrival or -np.inf):
+        return  # a change from nothing, or to it, has no size
+    periods = [(x, colour) for x, colour in ((shown, INK), (result.since_peak, RED)) if x]
+    scale, (left, right) = ax.yaxis.get_transform(), ax.get_xlim()
+    bottom, top = scale.transform(np.array(ax.get_ylim()))
+    higher = bottom + (top - bottom) / (1 - _ROOM * len(periods))
+    ax.set_ylim(top=scale.inverted().transform(np.array([higher]))[0])
+    for row, (period, colour) in enumerate(periods):
+        ends, height = [period.start, period.end], 1 - _ROOM * (row + 0.7)
+        style: dict[str, Any] = {"color": colour, "transform": ax.get_xaxis_transform()}
+        ax.plot(np.repeat(ends, 2), height - np.array([0.025, 0, 0, 0.025]), lw=1, **style)
+        ax.plot(ends, np.interp(ends, times, abundance), "o", ms=9, mfc="none", color=colour)
+        text = f"{with_limits(period.change)} {from_to(result.fit.data, *ends)}"
+        # The label of a short period near an edge must stay inside the axes.
+        place = (np.mean(ends) - left) / (right - left)
+        side, x = ("left", ends[0]) if place < 0.3 else ("center", np.mean(ends))
+        side, x = ("right", ends[1]) if place > 0.7 else (side, x)
+        ax.text(x, height + 0.012, text, ha=side, va="bottom", size=9, parse_math=False, **style)
 
 
 def _draw_sums(ax: Axes, fit: Fit) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from bayes_ss._advice import option
@@ -19,7 +20,7 @@ from bayes_ss.analysis.diagnosis.density_dependence import (
 )
 from bayes_ss.analysis.diagnosis.identifiability import Diagnosis, diagnosis_of
 from bayes_ss.analysis.outlook.basis import Basis
-from bayes_ss.analysis.outlook.extinction import Risk, default_threshold, risk_from
+from bayes_ss.analysis.outlook.extinction import Risk, default_threshold, risk_from, round_horizon
 from bayes_ss.analysis.outlook.forecasting import forecast_from
 from bayes_ss.analysis.outlook.retrospect import Retrospective, retrospective
 from bayes_ss.analysis.trend.defaults import answering_fit
@@ -52,6 +53,7 @@ class Request:
     seed: int
     start: Time | None = None
     end: Time | None = None
+    assessment_year: Time | None = None
     names_model: bool = False
 
 
@@ -190,15 +192,17 @@ def _diagnose(found: Analyses) -> None:
 
 
 def _look_ahead(found: Analyses, can_average: bool) -> None:
-    request, times, step = found.request, found.data.times, engine_of(found.main).step
-    horizon = request.horizon or step * max(round((times[-1] - times[0]) / 2 / step), 1)
+    request, times = found.request, found.data.times
+    horizon = request.horizon or round_horizon(engine_of(found.main), np.ptp(times) / 2)
     threshold = request.threshold or default_threshold(found.trend.fit)
     level, seed, generation = request.level, request.seed, request.generation_length
 
     def outlook(basis: Basis) -> Outlook:
         return Outlook(
             forecast_from(basis, times[-1] + horizon, None, level, seed),
-            risk_from(basis, threshold, horizon, generation, None, level, seed),
+            risk_from(
+                basis, threshold, horizon, generation, None, level, seed, request.assessment_year
+            ),
         )
 
     bases = {"forecast": Basis(found.trend.fit, True, {})} if can_average else {}

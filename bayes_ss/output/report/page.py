@@ -23,7 +23,7 @@ from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.time_labels import Time
 from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.inference.result import Answer, Fit
-from bayes_ss.output.blocks import to_html
+from bayes_ss.output.blocks import Finding, to_html
 from bayes_ss.output.report.analyses import DEFAULT_SEED, Analyses, Request, analyse
 from bayes_ss.output.report.words import REFERENCES, findings, methods
 from bayes_ss.spec.joint.layout import MOST_SERIES
@@ -44,6 +44,7 @@ def report(
     threshold: float | None = None,
     horizon: float | None = None,
     generation_length: float | None = None,
+    assessment_year: Time | None = None,
     level: float = 0.95,
     resamples: int = RESAMPLES,
     seed: Seed = None,
@@ -64,9 +65,9 @@ def report(
         The default is lognormal, or for data with zeros a count model.
     populations, start, end : optional
         As for `trend`.
-    threshold, horizon, generation_length : float, optional
-        As for `risk`. The defaults are a fifth of the present abundance and half the series'
-        length.
+    threshold, horizon, generation_length, assessment_year : optional
+        As for `risk`. The defaults are a fifth of the present abundance and a round
+        length near half the series'.
     level, resamples, seed : optional
         The default seed is 1, so that the same data give the same page.
 
@@ -84,7 +85,9 @@ def report(
     data = data.fit if isinstance(data, Answer) else data
     check_writable(Path(path), data)
     seed = DEFAULT_SEED if seed is None else repeatable(seed)
-    request = Request(threshold, horizon, generation_length, level, resamples, seed, start, end)
+    request = Request(
+        threshold, horizon, generation_length, level, resamples, seed, start, end, assessment_year
+    )
     given = {
         "model": model,
         "observation": observation,
@@ -92,9 +95,9 @@ def report(
         **vars(request),
     }
     del given["names_model"]
-    return write_report(
-        data, path, model, observation, request, _call(data, path, given), populations
-    )
+    call = _call(data, path, given)
+    found = write_report(data, path, model, observation, request, call, populations)
+    return {heading: finding.text for heading, finding in found.items()}
 
 
 def write_report(
@@ -105,7 +108,7 @@ def write_report(
     request: Request,
     command: str,
     populations: Any = None,
-) -> dict[str, str]:
+) -> dict[str, Finding]:
     """Do the work of `report`, given the command that reproduces it."""
     check_level(request.level)
     check_count("resamples", request.resamples)
@@ -147,7 +150,7 @@ def write_report(
     return answers
 
 
-def _rendered(found: Analyses, command: str) -> tuple[str, dict[str, str]]:
+def _rendered(found: Analyses, command: str) -> tuple[str, dict[str, Finding]]:
     import jinja2
     from markupsafe import Markup
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+from bayes_ss._advice import remedies_of
 from bayes_ss.analysis.diagnosis.checks import check
 from bayes_ss.analysis.trend.indices import Index
 from bayes_ss.analysis.uncertainty.confidence import intervals
@@ -49,6 +50,7 @@ def sections(found: Analyses) -> dict[str, list[Part]]:
         "Residuals": _residuals(found),
         "Forecast": _forecasts(found),
         "Risk": _risks(found),
+        "Options to try": _advice(found),
         "Left out": (Note(f"No {what}", why) for what, why in found.missing.items()),
     }
     return _made(parts)
@@ -75,8 +77,16 @@ def _of_a_scheme(found: Analyses, index: Index) -> dict[str, Iterable[Part]]:
         "Estimates": _estimates(found),
         "Forecast": _forecasts(found),
         "Risk": _risks(found),
+        "Options to try": _advice(found),
         "Left out": (Note(f"No {what}", why) for what, why in found.missing.items()),
     }
+
+
+def _advice(found: Analyses) -> Iterator[Part]:
+    """Give the analyst the options that the findings leave out."""
+    trend = found.trend
+    sentences = [*trend.cautions.values(), *trend_summary.data_cautions(trend.fit)]
+    yield from (sentence for sentence in sentences if remedies_of(sentence))
 
 
 def _counts(found: Analyses) -> Iterator[Part]:
@@ -92,6 +102,7 @@ def _counts(found: Analyses) -> Iterator[Part]:
 
 
 def _trend(found: Analyses) -> Iterator[Part]:
+    yield from trend_summary.basis_sentences(found.trend.fit)
     yield from trend_summary.trend_evidence(found.trend)
 
 
@@ -156,7 +167,7 @@ def _forecasts(found: Analyses) -> Iterator[Part]:
     for table, risk in found.outlooks:
         caption = outlook_summaries.forecast_finding(risk.fit, table)
         yield Picture(partial(plot.forecast, risk.fit, table), caption)
-        yield outlook_summaries.forecast_table(table, 8)
+        yield outlook_summaries.forecast_table(risk.fit, table, 8)
 
 
 def _risks(found: Analyses) -> Iterator[Part]:

@@ -11,7 +11,7 @@ from bayes_ss.output import (
     series_summaries,
     trend_summary,
 )
-from bayes_ss.output.blocks import listed, percent
+from bayes_ss.output.blocks import Finding, listed, percent
 from bayes_ss.output.fit_summary import METHODS
 from bayes_ss.output.report.analyses import Analyses
 from bayes_ss.output.trend_summary import COUNT_LAWS
@@ -36,46 +36,59 @@ REFERENCES = (
 )
 
 
-def findings(found: Analyses) -> dict[str, str]:
-    """Answer each question in a few sentences, without the names of models."""
+def findings(found: Analyses) -> dict[str, Finding]:
+    """Answer each question at a glance, without the names of models or of options."""
     trend = found.trend
-    answers = {
-        "Trend": f"{trend.headline} {trend_summary.tendency(trend)}".strip(),
-        "Regulation": _regulation(found),
-        "What the data cannot tell": _limits(found),
-    }
-    if engine_of(found.main).relates_series:
-        answers = {"Trend": answers["Trend"], **_of_several(found)}
     if isinstance(trend, Index):
         answers = {
-            "Trend": answers["Trend"],
-            "Coverage": index_summary.coverage_finding(trend),
-            "Series that depart": index_summary.departures_finding(trend),
+            "Trend": index_summary.index_finding(trend),
+            "Coverage": Finding("", index_summary.coverage_finding(trend)),
+            "Series that depart": Finding("", index_summary.departures_finding(trend)),
         }
+    elif engine_of(found.main).relates_series:
+        answers = {"Trend": trend_summary.trend_finding(trend), **_of_several(found)}
+    else:
+        answers = {
+            "Trend": trend_summary.trend_finding(trend),
+            "Regulation": _regulation(found),
+            "What the data cannot tell": _limits(found),
+        }
+    answers["Trend"] = answers["Trend"].with_points(trend_summary.tendency(trend))
     if found.outlooks:
-        risks = [each.risk for each in found.outlooks]
-        model = "the model of the index" if isinstance(trend, Index) else _CHOSEN
-        sentences = [outlook_summaries.risk_finding(risks[0], model)]
-        if found.request.threshold is None:
-            is_one = risks[0].threshold * found.data.effort[-1] == 1
-            size = "one animal" if is_one else "a fifth of the present abundance"
-            sentences.append(f"That threshold is {size}.")
-        sentences += [outlook_summaries.risk_sentence(each, _CHOSEN) for each in risks[1:]]
-        answers["Outlook"] = " ".join(sentences)
-        if risks[0].red_list is not None:
-            answers["Red List criterion A"] = outlook_summaries.red_list_finding(risks[0])
+        answers["Outlook"] = _outlook(found)
+        if (risk := found.outlooks[0].risk).red_list is not None:
+            answers["Red List criterion A"] = outlook_summaries.red_list_finding(risk)
     if others := trend_summary.later_cautions(trend):
-        answers["Cautions"] = " ".join(others.values())
-    if engine_of(found.main).scheme is None and (
-        law := COUNT_LAWS.get(engine_of(found.main).observation or "")
-    ):
+        answers["Cautions"] = Finding("", points=list(others.values()))
+    law = COUNT_LAWS.get(engine_of(found.main).observation or "")
+    if law and engine_of(found.main).scheme is None:
         zeros = int((found.data.abundance == 0).sum())
         cause = f"The series has {zeros} zero{'s' * (zeros > 1)}, and a zero has no logarithm. "
-        answers["Counts"] = f"{cause * bool(zeros)}The estimates below use a {law} count model."
+        said = f"{cause if zeros else ''}The estimates below use a {law} count model."
+        answers["Counts"] = Finding("", said)
     if "mostly_zeros" in trend.flags:
-        answers = {"Warning": FLAGS["mostly_zeros"], **answers}
-        answers["Trend"] = answers["Regulation"] = "The series is too nearly empty to tell."
-    return answers
+        answers = {"Warning": _parted(FLAGS["mostly_zeros"]), **answers}
+        answers["Regulation"] = Finding("The series is too nearly empty to tell.")
+        if trend.loss is None and trend.arrival is None:  # those need no model to be seen
+            answers["Trend"] = answers["Regulation"]
+    return {heading: each.without_advice() for heading, each in answers.items()}
+
+
+def _parted(text: str) -> Finding:
+    """Take the first of some sentences as their verdict."""
+    verdict, stop, rest = text.partition(". ")
+    return Finding(verdict + stop.strip(), rest)
+
+
+def _outlook(found: Analyses) -> Finding:
+    first, *others = (each.risk for each in found.outlooks)
+    model = "the model of the index" if isinstance(found.trend, Index) else _CHOSEN
+    finding = outlook_summaries.risk_finding(first, model)
+    if found.request.threshold is None:
+        is_one = first.threshold * found.data.effort[-1] == 1
+        size = "one animal" if is_one else "a fifth of the present abundance"
+        finding = finding._replace(points=[f"That threshold is {size}.", *finding.points])
+    return finding.with_points(*(outlook_summaries.risk_sentence(each, _CHOSEN) for each in others))
 
 
 def methods(found: Analyses) -> str:
@@ -119,7 +132,7 @@ def methods(found: Analyses) -> str:
     return " ".join(sentences)
 
 
-def _of_several(found: Analyses) -> dict[str, str]:
+def _of_several(found: Analyses) -> dict[str, Finding]:
     answers = {}
     if found.ranking is not None:
         answers["One population or several"] = finding_summaries.populations_finding(found.ranking)
@@ -127,31 +140,31 @@ def _of_several(found: Analyses) -> dict[str, str]:
         answers["Interactions"] = series_summaries.interactions_finding(found.interactions)
     if found.retrospective is not None:
         answers["Looking back"] = series_summaries.retrospective_finding(found.retrospective)
-    return {heading: text for heading, text in answers.items() if text}
+    return {heading: _parted(text) for heading, text in answers.items() if text}
 
 
-def _regulation(found: Analyses) -> str:
+def _regulation(found: Analyses) -> Finding:
     if found.test is not None:
         return finding_summaries.density_finding(found.test, plain=True)
     if "test" in found.missing:
-        return "The data cannot tell: the series is too short or too even to test for regulation."
+        reason = "The series is too short or too even to test for regulation."
+        return Finding("The data cannot tell.", reason)
     if "test here" in found.missing:
-        return "It was not tested; the reason is under Left out."
-    return "It was not tested, since the test is for one population under a built-in model."
+        return Finding("It was not tested.", "The reason is under Left out.")
+    return Finding("It was not tested.", "The test is for one population under a built-in model.")
 
 
-def _limits(found: Analyses) -> str:
+def _limits(found: Analyses) -> Finding:
     if found.diagnosis is None and found.missing:
-        return "That could not be judged; the reason is under Left out."
+        return Finding("That could not be judged.", "The reason is under Left out.")
     if found.diagnosis is None:
-        return "That was not judged here. The command diagnose does it."
+        return Finding("That was not judged here.", "The command diagnose does it.")
     model = found.diagnosis.fit.model
     if set(found.diagnosis.verdicts.values()) == {"estimable"}:
-        return "The data estimate every part of the model."
+        return Finding("The data estimate every part of the model.")
     doubts = [
         _PLAIN_WORDS.get(name, f"the {model.quantities[name].meaning}")
         for name, verdict in found.diagnosis.verdicts.items()
         if verdict != "estimable"
     ]
-    finding = f"The data do not pin down {listed(doubts)}."
-    return " ".join([finding, *found.diagnosis.advice[:1]])
+    return Finding(f"The data do not pin down {listed(doubts)}.", points=found.diagnosis.advice[:1])

@@ -9,8 +9,6 @@ from bayes_ss.data.table import brief
 from bayes_ss.spec.joint.design import JointDesign
 from bayes_ss.spec.model import label
 
-_AS_AN_INDEX = Remedy("For an index, which can take such series", {}, "index")
-
 
 def check_enough(design: JointDesign) -> None:
     """Name the series, or the parameters, that have too few counts behind them."""
@@ -22,14 +20,14 @@ def check_enough(design: JointDesign) -> None:
         raise DataError(
             f"Too few counts in the series {brief(few)}. Each needs 2 times, or 3 if it has a "
             "drift of its own.",
-            _AS_AN_INDEX,
+            _as_an_index(),
         )
     totals = np.bincount(data.series_index, data.abundance)
     if empty := [name for name, total in zip(layout.series, totals, strict=True) if not total]:
         raise DataError(
             f"Every count is zero in the series {brief(empty)}, which so has no abundance to "
             "follow.",
-            _AS_AN_INDEX,
+            _as_an_index(),
         )
     if len(model.free) >= design.rows.size - 1:
         raise DataError(
@@ -92,3 +90,7 @@ def _is_seen(design: JointDesign) -> np.ndarray:
     is_seen = np.zeros((len(data.series), data.times.size), bool)
     is_seen[data.series_index, data.time_index] = True
     return is_seen
+
+
+def _as_an_index() -> Remedy:
+    return Remedy("For an index, which can take such series", {}, "index")
