@@ -21,7 +21,9 @@ def answer(command, name, *options):
 
 def test_a_crash_after_a_rise_comes_first():
     found = ss.trend(CASES / "rise_then_crash.csv")
-    assert re.match(r"The population has fallen by 8\d% since its peak in 2007", found.headline)
+    assert re.match(
+        r"The population has fallen since its peak in 2007. It has fallen by 8\d%", found.headline
+    )
     assert "changing_trend" in found.flags
     assert found.change.lower > 0 > found.recent.change.upper
     assert "poor guide" in " ".join(repr(found).split())
@@ -30,7 +32,8 @@ def test_a_crash_after_a_rise_comes_first():
 def test_the_penguins_of_robben_island_have_crashed(field):
     data = ss.read(field / "african_penguin.csv", value="Robben Island")
     assert re.match(
-        r"The population has fallen by 8\d% since its peak in 2004", ss.trend(data).headline
+        r"The population has fallen since its peak in 2004. It has fallen by 8\d%",
+        ss.trend(data).headline,
     )
     assert ss.forecast(data, seed=1)["median"].max() < 2 * 1440
 
@@ -39,7 +42,7 @@ def test_an_outlier_is_named_with_the_answer_without_it():
     found = ss.trend(CASES / "one_outlier.csv")
     assert "2,250 in 2008 is an outlier" in found.headline
     without = re.search(
-        r"without it the trend is (\S+)% per year \((\S+)% to (\S+)%", found.headline
+        r"without it the whole trend is (\S+)% per year \((\S+)% to (\S+)%", found.headline
     )
     assert list(map(float, without.groups())) == pytest.approx([-5, -5, -5], abs=0.5)
     assert ss.check(found.fit).loc["outlier", "time"] == 2008
@@ -95,7 +98,10 @@ def test_six_counts_do_not_fix_thirty_years(command):
 def test_zeros_get_a_count_model_in_every_command(command, tmp_path):
     found = answer(command, "counts_with_zero.csv", "trend")
     assert found["change"]["upper"] < -0.8
-    assert "count model, since there are 4 zeros" in found["headline"]
+    assert (
+        "count model, since there are 4 zeros"
+        in command("trend", CASES / "counts_with_zero.csv")[1]
+    )
     test = answer(command, "counts_with_zero.csv", "density-test", "--resamples", 9, "--seed", 1)
     assert (test["observation"], test["p_value"] > 0.2) == ("poisson", True)
     for options, observation in (((), "negbin"), (("--observation", "poisson"), "poisson")):

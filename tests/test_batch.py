@@ -72,9 +72,11 @@ def test_wide_tables_need_no_by(redstart):
     by_site = pd.DataFrame({"year": redstart.time, "a": redstart.abundance})
     by_site["b"] = by_site["a"].to_numpy()[::-1]
     by_year = by_site.set_index("year").T.rename_axis("species").reset_index()
-    expected = ss.trend(redstart).estimate
+    expected = ss.trend(redstart, observation="lognormal").estimate
     for frame in (by_site, by_year):
-        assert list(ss.batch(frame, trend=True)["trend"]) == pytest.approx([expected, -expected])
+        assert list(ss.batch(frame, trend=True, observation="lognormal")["trend"]) == pytest.approx(
+            [expected, -expected]
+        )
 
 
 def test_populations_within_a_series_are_not_merged(counts):
@@ -86,7 +88,7 @@ def test_populations_within_a_series_are_not_merged(counts):
     ("options", "message"),
     [
         ({"by": "kind"}, "Say what to do"),
-        ({"model": "gss"}, "--by: kind"),
+        ({"model": "gss"}, "by='kind'"),
         ({"model": "gss", "by": "sort"}, "no column 'sort'"),
         ({"model": "gss", "by": "kind", "method": "mle"}, "Unknown method"),
         ({"model": "gss", "by": "kind", "colour": 1}, "Unknown option"),
@@ -126,7 +128,7 @@ def test_a_killed_run_on_two_cores_resumes_to_the_same_rows(counts, whole, tmp_p
         run.kill()
     with output.with_suffix(".csv.journal").open("a") as journal:
         journal.write('{"23": {"status": "o')
-    with pytest.raises(ss.DataError, match="--restart"):
+    with pytest.raises(ss.DataError, match="restart=True"):
         ss.batch(counts, "gss", output=output, **SLOW)
     resumed = ss.batch(counts, "ouss", output=output, cores=2, **SLOW)
     assert 3 <= resumed.attrs["resumed"] < 24

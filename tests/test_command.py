@@ -94,7 +94,7 @@ def test_files_are_written(command, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "status", "message"),
     [
-        ("example:bobcat_california --model egss --method ml", 1, "REML"),
+        ("example:bobcat_california --model egss --method ml", 1, "--method reml"),
         ("absent.csv --model gss", 2, "absent.csv"),
         ("example:redstart --model logistic", 2, "Choose from"),
         ("example:redstart --model gss --fix tau2", 2, "NAME=VALUE"),
@@ -111,12 +111,12 @@ def test_failures_have_a_status_and_name_the_cause(command, arguments, status, m
 
 
 @pytest.mark.parametrize(("file", "status"), [("example:bobcat_california", 1), ("absent.csv", 2)])
-def test_a_failure_is_one_line_and_no_traceback(file, status):
+def test_a_failure_is_a_message_and_no_traceback(file, status):
     """Only a process of its own can show that: in this one, Python would print none."""
     words = [sys.executable, "-m", "bayes_ss", "fit", file, "--model", "egss", "--method", "ml"]
     done = subprocess.run(words, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (status, "")
-    assert re.fullmatch(r"Error: [^\n]+\n", done.stderr)
+    assert re.fullmatch(r"Error: .+\n(  .+\n\nWith that:\nbayes-ss .+\n)?", done.stderr)
 
 
 def test_a_name_stays_text(redstart):

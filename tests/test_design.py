@@ -116,7 +116,7 @@ def test_a_map_holds_the_designs_of_each_cell():
         (BASE, {"budget": 1}, "2 visits a site cannot be had: a budget of 1"),
         (BASE, {"budget": 5, "visits": [2, 6]}, "6 visits a site cannot be had"),
         (BASE, {"visits": [9]}, "at most 8"),
-        (BASE, {"side": None}, "--side"),
+        (BASE, {"side": None}, "side="),
         (BASE, {"side": None, "sites": pd.DataFrame({"x": [1, 2], "y": [1, None]})}, "y coord"),
         (BASE | {"rho": 2}, {}, "rho"),
         ({"gamma": 0.3}, {}, "rho, sigma2, tau2"),

@@ -40,7 +40,7 @@ def test_trend_interval_is_the_union_of_dense_t_intervals(example):
         )
     loglik, lower, upper = np.transpose(rows)
     inside = loglik > loglik.max() - 1.96**2 / 4
-    result = ss.trend(data)
+    result = ss.trend(data, observation="lognormal")
     assert (result.lower, result.upper) == pytest.approx(
         (lower[inside].min(), upper[inside].max()), abs=1e-3
     )

@@ -230,7 +230,7 @@ def test_counts_are_compared_only_with_counts(redstart):
         ("example:redstart", "gss", {"observation": "binomial"}, "Choose from: lognormal"),
         ("example:redstart", "gss", {"shared_error": True}, "needs replicates"),
         ("example:grasshopper_montana", "gss", {"observation": "negbin"}, "whole counts.*line 2"),
-        (ss.Observations(range(7), [3, 0, 4, 2, 5, 1, 2]), "gss", {}, "--observation poisson"),
+        (ss.Observations(range(7), [3, 0, 4, 2, 5, 1, 2]), "gss", {}, "observation='negbin'"),
         (
             pd.DataFrame({"t": [1, 2], "n": [3, 4], "effort": [1, 0]}),
             "gss",

@@ -244,7 +244,7 @@ def test_dated_visits_become_the_visits_of_their_year():
         100 + np.arange(len(LARKS)) % 60, "D"
     )
     table = pd.concat([LARKS.assign(time=dates + pd.Timedelta(days=days)) for days in (0, 20)])
-    with pytest.raises(ss.DataError, match="--whole-years --replicates"):
+    with pytest.raises(ss.DataError, match="whole_years=True, replicates=True"):
         ss.index(table, "series")
     assert len(ss.index(table, "series", whole_years=True, replicates=True).table) == 15
 

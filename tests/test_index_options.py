@@ -165,7 +165,7 @@ def test_nuts_agrees_on_a_table_with_covariates_and_gaps():
         (LARKS.assign(w=LARKS["time"] % 2), {"weight": "w"}, "0 at only some times"),
         (LARKS.assign(w=LARKS["time"]), {"weight": "w", "combine": "geometric"}, "only a total"),
         (LARKS.assign(g=LARKS["time"] > 2015), {"group": "g"}, "At some time there is no series"),
-        (LARKS, {"fill_zeros": "all"}, "Choose from: outside"),
+        (LARKS, {"fill_zeros": "all"}, "Choose from: surveys, outside"),
     ],
 )
 def test_bad_options_are_named(table, options, message):
@@ -194,7 +194,7 @@ def test_zeros_are_filled_outside_a_sites_rows_and_not_between():
     wide = long.pivot(index="year", columns="site", values="count").reset_index()
     again = ss.read(wide, series=True, fill_zeros="outside").to_frame().dropna()
     assert again["abundance"].tolist() == filled.dropna()["abundance"].tolist()
-    with pytest.raises(ss.DataError, match="--series"):
+    with pytest.raises(ss.DataError, match="Leave out fill_zeros"):
         ss.read(long, where={"site": "a"}, fill_zeros="outside")
 
 

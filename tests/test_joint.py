@@ -113,7 +113,7 @@ def test_edges_are_exact_and_a_spike_is_never_reported(field):
     singular = ss.fit(data, ss.Joint(noise="correlated"))
     assert (singular.params["rho"], singular.flags) == (1, ["singular_noise"])
     assert "unbounded_likelihood" in ss.fit(data, "joint", "ml").flags
-    with pytest.raises(ss.EstimationError, match=r"no finite peak.*REML"):
+    with pytest.raises(ss.EstimationError, match=r"no finite peak.*reml"):
         ss.fit(
             ss.read("example:bobcat_california")
             .to_frame()

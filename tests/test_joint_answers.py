@@ -65,9 +65,9 @@ def test_long_wide_and_paired_tables_read_alike(tmp_path):
         (
             TABLE.assign(abundance=TABLE["abundance"].round() * (TABLE["time"] != 4)),
             {},
-            "--observation poisson",
+            "observation='negbin'",
         ),
-        (pattern(np.random.default_rng(1), 31).to_frame(), {}, "at most 30 series.*use index"),
+        (pattern(np.random.default_rng(1), 31).to_frame(), {}, "at most 30 series.*use ss.index"),
         (TABLE.assign(series=TABLE["series"].replace("s1", "")), {}, "blank"),
     ],
 )
@@ -77,11 +77,11 @@ def test_bad_input_is_named(table, options, message):
 
 
 def test_errors_point_here_and_their_advice_works(command):
-    for name, advice in (("colonies", "--series 'colony'"), ("predator_prey", "--series columns")):
+    for name, advice in (("colonies", "--series colony"), ("predator_prey", "--series columns")):
         status, _, error = command("trend", f"example:{name}")
         assert (status, advice in error) == (2, True)
-        assert command("trend", f"example:{name}", *advice.replace("'", "").split())[0] == 0
-    with pytest.raises(ss.DataError, match="Fit the model joint"):
+        assert command("trend", f"example:{name}", *advice.split())[0] == 0
+    with pytest.raises(ss.DataError, match="use model='joint'"):
         ss.fit(ss.read(TABLE, series="series"), "egss")
 
 

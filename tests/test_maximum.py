@@ -25,7 +25,7 @@ REFERENCE = json.loads((Path(__file__).parent / "reference_fits.json").read_text
 def test_reference_fit(entry):
     arguments = ss.example(entry["data"]), entry["model"], entry["likelihood"]
     if entry["best"] is None:
-        with pytest.raises(ss.EstimationError, match="REML"):
+        with pytest.raises(ss.EstimationError, match="reml"):
             ss.fit(*arguments)
         return
     fit = ss.fit(*arguments, stationary=entry["stationary"])

@@ -156,8 +156,15 @@ def test_every_command_that_tells_a_change_takes_a_period(command, tmp_path):
 
 
 def test_the_joint_model_keeps_its_start(command, tmp_path):
-    given = "example:colonies", "--series", "colony", "--start", "before", "--json"
-    assert "before" in json.loads(command("retrospective", *given, "--leave-out", 1)[1])["model"]
+    ss.read("example:colonies", series="colony").to_frame().assign(kind=1).to_csv(
+        tmp_path / "a.csv"
+    )
+    logliks = []
+    for start in ("--start before", "--initial before", "--start first"):
+        options = f"--by kind --series series --model joint {start} --method ml".split()
+        assert command("batch", tmp_path / "a.csv", *options, "-o", tmp_path / "b.csv")[0] == 0
+        logliks.append(pd.read_csv(tmp_path / "b.csv")["loglik"][0])
+    assert logliks[0] == logliks[1] != logliks[2]
 
 
 def test_a_change_is_told_as_two_rates_and_a_year(command):
@@ -177,7 +184,7 @@ def test_a_verdict_is_followed_by_the_figure_that_supports_it(redstart):
     verdict, figure, point = repr(ss.trend(redstart)).splitlines()[2:5]
     assert verdict == "The population has declined."
     assert re.fullmatch(r"Its trend .* \(95% interval -[\d.]+% to -[\d.]+%\)\.", figure)
-    assert point.startswith("- How much it changed by the end is less certain")
+    assert point.startswith("- From end to end it changed by -53%, but that is less certain")
 
 
 def test_times_and_amounts_are_fit_to_read(command, tmp_path):

@@ -19,6 +19,7 @@ def test_later_surveys_of_other_species_are_noticed():
     (warning,) = ss.read(CASES / "only_when_seen.csv", where=SHELDUCK).warnings
     assert "62 surveys with no row" in warning
     assert warning.remedies[0].options == {"fill_zeros": "surveys"}
+    assert warning.remedies[0].is_likely
     assert not ss.read(CASES / "only_when_seen.csv", where=SHELDUCK, fill_zeros="none").warnings
     assert not ss.read(CASES / "only_when_seen.csv", where={"species": "Curlew"}).warnings
 
@@ -60,11 +61,11 @@ def test_dropped_zeros_come_back_with_their_effort(seed):
     )
 
 
-def test_small_counts_without_their_zeros_stop_in_a_batch_too():
+def test_small_counts_without_their_zeros_are_cautioned_in_a_batch_too():
     visits, table = complete(1)
     seen = table[table["count"] > 0]
-    with pytest.raises(ss.DataError, match="has no zero"):
-        ss.batch(seen, by="species", series="site", index=True, cores=1)
+    plain = ss.batch(seen, by="species", series="site", index=True, cores=1)
+    assert plain["warnings"].str.contains("has no zero").all()
     found = ss.batch(seen, by="species", series="site", index=True, cores=1, visits=visits)
     assert list(found["n"]) == [len(visits)] * 3
 

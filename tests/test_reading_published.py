@@ -26,6 +26,11 @@ def test_a_log10_index_stops_and_is_then_read_as_one(command):
     assert ss.read(CASES / "log10_index.csv", log="none").abundance[0] == 2.26
 
 
+def test_an_index_that_triples_from_its_base_year_is_no_logarithm():
+    table = pd.DataFrame({"year": range(2000, 2020), "index": np.linspace(1, 3, 20)})
+    assert ss.read(table).abundance[-1] == 3
+
+
 def test_the_butterflies_are_not_read_as_abundances(field):
     options = {"series": "species", "combine": "geometric", "value": "index"}
     with pytest.raises(ss.DataError, match="log10 index"):
@@ -140,11 +145,11 @@ def test_so_are_those_of_an_open_document(tmp_path):
     ):
         for name in old.namelist():
             parts = old.read(name).split(b"<table:table-row")
-            parts[3:4] = [b' table:visibility="collapse"' + each for each in parts[3:4]]
+            parts[4:5] = [b' table:visibility="collapse"' + each for each in parts[4:5]]
             new.writestr(name, b"<table:table-row".join(parts))
     (tmp_path / "a.ods").write_bytes(made.getvalue())
     assert (
-        "Hidden rows are read like the others: row 3."
+        "Hidden rows are read like the others: row 4."
         in ss.read(tmp_path / "a.ods", where={"species": "Heron"}).notes
     )
 

@@ -42,11 +42,11 @@ def test_known_variances_give_the_interval_of_the_dense_posterior():
 
 
 def test_the_redstart_has_declined_though_its_drift_is_in_doubt(redstart):
-    found = ss.trend(redstart)
+    found = ss.trend(redstart, observation="lognormal")
     assert found.realised == pytest.approx((-0.038, -0.059, -0.017), abs=0.004)
     assert found.lower < 0 < found.upper
     assert found.headline.startswith("The population has declined")
-    assert ss.trend(redstart).realised == found.realised
+    assert ss.trend(redstart, observation="lognormal").realised == found.realised
 
 
 @settings(max_examples=8)

@@ -218,7 +218,7 @@ def test_longitude_and_latitude_give_great_circles():
         (0, "stratum", "B", "Site s0 has two strata"),
         (0, "site", None, "site is missing"),
         (4, "stratum", "C", "stratum C is too small"),
-        (0, "abundance", 0, "poisson"),
+        (0, "abundance", 0, "For true zeros"),
     ],
 )
 def test_bad_sites_are_named(row, column, value, message):

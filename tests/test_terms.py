@@ -43,9 +43,9 @@ def test_cases(command, file, options, trend):
 @pytest.mark.parametrize(
     ("file", "options", "advice"),
     [
-        ("harvest", "--covariate harvest", "--growth 'harvest'"),
+        ("harvest", "--covariate harvest", "--growth harvest"),
         ("biomass_with_zero", "", "--observation tweedie"),
-        ("biomass_with_zero", "--observation poisson", "use tweedie"),
+        ("biomass_with_zero", "--observation poisson", "use --observation tweedie"),
         ("known_cv", "--cv cv --observation poisson", "Use --observation negbin"),
         ("known_cv", "--cv cv --se cv", "known errors once"),
         ("known_cv", "--cv cv --model ricker", "cannot take known errors"),
@@ -64,7 +64,7 @@ def test_errors_point_the_way(command, file, options, advice):
 
 
 def test_warnings_name_the_options_and_go_once_they_are_used():
-    assert "--cv 'cv'" in ss.read(CASES / "known_cv.csv").warnings[0]
+    assert "cv='cv'" in ss.read(CASES / "known_cv.csv").warnings[0]
     data = ss.read(CASES / "method_switch.csv")
     assert ss.fit(data, "egss", detection="type").data.warnings == []
     assert "--detection 'type'" in data.warnings[0]

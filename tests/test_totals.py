@@ -120,7 +120,7 @@ def test_late_sites_make_no_decline(answer, name):
 
 def test_turnover_is_said_and_its_zeros_mend_it(answer):
     plain = answer("index", "turnover", "--series site")
-    assert "--fill-zeros outside" in plain["headline"]
+    assert {"fill_zeros": "outside"} in [each["options"] for each in plain["remedies"]]
     assert "series_come_and_go" in plain["flags"]
     assert 867 < plain["index"][0]["total"] < 3000  # 867 were counted
     filled = answer("index", "turnover", "--series site --fill-zeros outside")
@@ -131,7 +131,7 @@ def test_turnover_is_said_and_its_zeros_mend_it(answer):
 
 def test_a_change_of_method_is_allowed_for(answer):
     plain = answer("index", "method_changes_at_sites", "--series site")
-    assert "--detection 'method'" in plain["headline"]
+    assert {"detection": "method"} in [each["options"] for each in plain["remedies"]]
     found = answer("index", "method_changes_at_sites", "--series site --detection method")
     assert (found["trend_class"], found["detection"][1]["value"]) == ("stable", "aerial")
     assert found["detection"][1]["lower"] < 1.8 < found["detection"][1]["upper"]
@@ -282,7 +282,7 @@ def test_series_that_hardly_overlap_are_not_added(command, tmp_path):
 
 @pytest.mark.parametrize("file", ["blue_marlin", "yellowspot_skate"])
 def test_real_indices_are_not_added(field, file):
-    with pytest.raises(ss.DataError, match="--populations one"):
+    with pytest.raises(ss.DataError, match="populations='one'"):
         ss.trend(ss.read(field / f"{file}.csv", series="series", se_log="se_log"))
 
 

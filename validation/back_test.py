@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,7 @@ def headline_of(data):
     return {
         "realised trend leaves out 0": found.realised.lower * found.realised.upper > 0,
         "drift leaves out 0": found.lower * found.upper > 0,
-        "headline gives the change": "it changed by" in found.headline,
+        "headline gives the change": bool(re.search("changed by|fallen by", found.headline)),
         "fell by over 90%": fall < -0.9,
         **{name: name in found.flags for name in ss.check(found.fit).index},
     }

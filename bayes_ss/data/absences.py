@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes_ss._advice import caution, offer
 from bayes_ss._errors import DataError
-from bayes_ss.data import names
+from bayes_ss.data import names, time_columns
 from bayes_ss.data.limits import check_limit
 from bayes_ss.data.neighbours import visits_beside
 from bayes_ss.data.numbers import is_missing
@@ -21,9 +21,6 @@ from bayes_ss.data.options import ReadOptions, reread
 from bayes_ss.data.roles import Roles, is_row_number
 from bayes_ss.data.selection import rows_where
 from bayes_ss.data.table import Table, as_cells, brief, floats, texts
-
-# A species whose lowest count is no more than this may well have been absent.
-_NEARLY_NONE = 5
 
 
 class Surveys(NamedTuple):
@@ -123,7 +120,7 @@ def with_absences(
 def checked_for_absences(
     table: Table, roles: Roles, options: ReadOptions, by: Collection[str]
 ) -> Table:
-    """Stop, or warn, if other species' rows show surveys that have none of the chosen one."""
+    """Warn if other species' rows show surveys that have none of the chosen one."""
     chosen = [table.find(name) for name in (*(options.where or ()), *by, options.series_column)]
     is_by_species = any(at is not None and names.is_species(table.header[at]) for at in chosen)
     if not (is_by_species and roles.time and len(roles.value) == 1):
@@ -146,13 +143,15 @@ def checked_for_absences(
         "with no row for the species that is asked for. Without those, a decline is hidden."
     )
     remedies = [*visits_beside(table), reread("If none was seen in them", fill_zeros="surveys")]
+    # Rows that are missing only before or after a species' own may be those of separate studies.
+    times = pd.to_numeric(time_columns.from_columns(near, roles.time, options).time, "coerce")
+    spans = pd.Series(times).groupby(_keys(near, species).factorize()[0])
+    first, last = (spans.transform(end).to_numpy()[example] for end in ("min", "max"))
+    unseen = times[~_keys(near, surveys.keys).duplicated()][survey]
+    if not np.any((first < unseen) & (unseen < last)):
+        remedies = list(map(offer, remedies))
     as_gaps = offer(reread("If it was not looked for", fill_zeros="none"))
-    is_lacking = _keys(near, species).isin(_keys(near, species)[example])
-    if np.any(counts[here][is_lacking] <= _NEARLY_NONE):
-        raise DataError(cause, *remedies, as_gaps)
-    return replace(
-        table, warnings=[*table.warnings, caution(cause, *map(offer, remedies), as_gaps)]
-    )
+    return replace(table, warnings=[*table.warnings, caution(cause, *remedies, as_gaps)])
 
 
 def _name(table: Table, name: str) -> str:

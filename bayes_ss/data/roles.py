@@ -17,7 +17,8 @@ from bayes_ss.data.table import Table, brief, floats, holds_values, texts
 
 _PARTS = (("month",), ("month", "day"), ("week",), ("quarter",), ("day",))
 # A scheme's log10 index is centred on 2, the logarithm of 100. Part of one has a mean near that.
-_CENTRE, _NEAR_CENTRE, _FEWEST_TO_TELL = 2.0, 0.2, 8
+_CENTRE, _AT_CENTRE, _NEAR_CENTRE = 2.0, 0.03, 0.5
+_WIDEST_LOG_INDEX, _FEWEST_TO_TELL = 0.35, 8  # a standard deviation, and a number of values
 
 
 class Roles(NamedTuple):
@@ -311,7 +312,7 @@ def _check_logarithms(table: Table, options: ReadOptions, value_at: list[int]) -
 
 
 def _check_centred_on_two(table: Table, at: int) -> list[str]:
-    """Stop at an index that looks like a log10 index, and warn if it has another name."""
+    """Stop at an index that looks like a log10 index, and warn if it only may be one."""
     values = floats(table.columns[at])
     values = values[~np.isnan(values)]
     is_measured = values.size >= _FEWEST_TO_TELL and np.mean(values % 1 > 0) > 0.5
@@ -323,14 +324,11 @@ def _check_centred_on_two(table: Table, at: int) -> list[str]:
         "abundances, such an index hides most of any change."
     )
     remedies = reread("If they are logarithms", log=10), offer(reread("If not", log="none"))
-    if names.is_index(name) and distance < _NEAR_CENTRE:
+    is_index = names.is_index(name) and not np.any(values == 1)  # 1 would be that of a base year
+    if is_index and distance < _AT_CENTRE:
         raise DataError(cause, *remedies)
-    is_doubtful = names.is_index(name) or distance < _NEAR_CENTRE / 10
-    return (
-        [caution(cause, *map(offer, remedies))]
-        if is_doubtful and distance < 2.5 * _NEAR_CENTRE
-        else []
-    )
+    is_near = is_index and distance < _NEAR_CENTRE and values.std() < _WIDEST_LOG_INDEX
+    return [caution(cause, *map(offer, remedies))] if is_near or distance < _AT_CENTRE / 10 else []
 
 
 def _check_not_rates(table: Table, value_at: list[int], effort_at: int) -> None:

@@ -44,6 +44,7 @@ class SeriesSet(Observations):
     ['north', 'south']
     """
 
+    _is_wide = False  # whether its file had a cell for every series and time
     _are_columns = False  # whether each was a column of its file
 
     def __init__(

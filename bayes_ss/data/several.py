@@ -36,6 +36,7 @@ def to_series(records: Records, options: ReadOptions) -> Observations:
     del arguments["columns"][column]
     data = SeriesSet(names_in(table, column), **arguments, name=options.name or table.name)
     data._series_column = column
+    data._is_wide = records.added is not None
     data._are_columns = column == records.added != ROW
     source = f"Series are from {column!r}."
     if column == records.added:

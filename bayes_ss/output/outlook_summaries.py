@@ -115,8 +115,12 @@ def forecast_blocks(fit: Fit, table: pd.DataFrame) -> list[Block]:
 
 def risk_finding(result: Risk, model: str | None = None) -> Finding:
     """Give a risk, after whatever makes it moot, with any words for the model."""
-    finding = _led_by(_split(result.cautions)[0], risk_sentence(result, model))
-    if result.models and chance(result.lower) != chance(result.upper):
+    is_one_figure = result.models or model  # a reader who is told no model's name needs no median
+    sentence = _averaged_sentence(result) if is_one_figure else risk_sentence(result)
+    finding = _led_by(_split(result.cautions)[0], sentence)
+    if model and not result.models:
+        finding = finding.with_points(f"That is under {model}.")
+    if is_one_figure and chance(result.lower) != chance(result.upper):
         finding = finding.with_points(
             f"That averages over all that the data leave uncertain ({_limits(result)})."
         )
@@ -125,21 +129,29 @@ def risk_finding(result: Risk, model: str | None = None) -> Finding:
 
 def risk_sentence(result: Risk, model: str | None = None) -> str:
     """Give the chance alone."""
-    data, low = result.fit.data, amount(result.threshold)
-    if result.in_whole_animals and not data._has_effort:
-        whole = math.floor(result.threshold)
-        low = f"{amount(whole)} or fewer" if whole else "none"
-    event = (
-        f"chance of {'the total ' * (result.sites is not None)}falling to {low} at some time in "
-        f"the next {duration(data, result.horizon)}"
-    )
     if result.models:
-        return f"The {event} is {chance(result.mean)}."
-    median = f"Under {model or label(result.fit.model)}, the {event} is {chance(result.estimate)}"
+        return _averaged_sentence(result)
+    under = model or label(result.fit.model)
+    median = f"Under {under}, the {_event(result)} is {chance(result.estimate)}"
     is_open = chance(result.lower) != chance(result.upper)
     if not is_open and chance(result.mean) == chance(result.estimate):
         return f"{median}."
     return f"{median} ({_limits(result)}), or {chance(result.mean)} averaged over that uncertainty."
+
+
+def _averaged_sentence(result: Risk) -> str:
+    return f"The {_event(result)} is {chance(result.mean)}."
+
+
+def _event(result: Risk) -> str:
+    data, low = result.fit.data, amount(result.threshold)
+    if result.in_whole_animals and not data._has_effort:
+        whole = math.floor(result.threshold)
+        low = f"{amount(whole)} or fewer" if whole else "none"
+    return (
+        f"chance of {'the total ' * (result.sites is not None)}falling to {low} at some time in "
+        f"the next {duration(data, result.horizon)}"
+    )
 
 
 @prints_as

@@ -8,6 +8,7 @@ from bayes_ss.data.time_labels import label_at
 from bayes_ss.inference.result import engine_of
 from bayes_ss.output.blocks import (
     Block,
+    Finding,
     Heading,
     Note,
     Table,
@@ -74,24 +75,26 @@ def interactions_blocks(result: Interactions) -> list[Block]:
     ]
 
 
-def retrospective_finding(result: Retrospective) -> str:
+def retrospective_finding(result: Retrospective) -> Finding:
     """Say how far earlier assessments would have been from today's."""
     earlier = result.table[1:]
     today = earlier["abundance"] / (1 + earlier["bias"])
     outside = int((~today.between(earlier["abundance_lower"], earlier["abundance_upper"])).sum())
+    agreement = "not always have agreed" if outside else "have agreed"
+    verdict = f"Earlier assessments would {agreement} with today's."
     held = f"outside {outside}" if outside else "inside all"
     sentences = [
-        f"Assessments made up to {earlier['left_out'].iloc[-1]} years earlier would have put the "
+        f"Those made up to {earlier['left_out'].iloc[-1]} years earlier would have put the "
         f"abundance of their last year {signed(earlier['bias'].min())} to "
         f"{signed(earlier['bias'].max())} from what is now estimated for it, and on average "
-        f"{signed(result.mohns_rho)} (Mohn's rho). Today's estimates lie {held} of their "
-        f"{len(earlier)} intervals."
+        f"{signed(result.mohns_rho)} (Mohn's rho)."
     ]
     if "band" in result.table:
         bands = [each.replace("_", " ") for each in result.table["band"].unique()]
         same = f"is {bands[0]} in each" if len(bands) == 1 else f"moves among {listed(bands)}"
         sentences.append(f"The likeliest band of the A2 decline {same}.")
-    return " ".join(sentences)
+    figure = f"Today's estimates lie {held} of their {len(earlier)} intervals."
+    return Finding(verdict, figure, sentences)
 
 
 @prints_as

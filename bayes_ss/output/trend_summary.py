@@ -70,7 +70,7 @@ def trend_finding(result: Trend, more: Sequence[str] = ()) -> Finding:
     finding = _what_happened(result)
     if result.by_unit is not None and engine.relates_series:
         if _are_species(engine):  # those that eat one another have no total worth reading
-            verdict = "The populations act on one another, so each is told by itself."
+            verdict = "The model lets the populations act on one another, so each is told apart."
             finding = Finding(verdict, points=unit_summary.each_change(result.by_unit))
         else:
             finding = finding.with_points(*unit_summary.tally(result.by_unit, data))
@@ -298,10 +298,9 @@ def _figures(data: Observations, period: Period, level: float) -> tuple[str, lis
     if way and way == direction(period.change):
         change = _change_sentence(data, period, level)
         return f"{change}.", [f"That is a trend of {_rate(data, period.realised)}."]
-    change = with_limits(period.change)
-    point = f"From end to end it changed by {change}."
-    if way and not direction(period.change):
-        point = f"How much it changed by the end is less certain, resting on two times: {change}."
+    estimate, lower, upper = each_signed(period.change)
+    doubt = ", but that is less certain" if way and not direction(period.change) else ""
+    point = f"From end to end it changed by {estimate}{doubt} ({lower} to {upper})."
     return _trend_sentence(data, period, level), [point]
 
 

@@ -161,7 +161,7 @@ def _outlier(engine: Engine, level: float) -> Check:
     time, row = data.time[suspect.row], suspect.row
     expected = float(f"{suspect.expected:.2g}")
     if engine.has_counts and not is_fractional(data.abundance).any():
-        expected = round(expected)
+        expected = float(np.round(expected))
     words = (
         f"The count of {data.abundance[row]:,.9g} {at_time(data, time)} is an outlier: the "
         f"others suggest about {expected:,.9g}. Check it"
@@ -195,8 +195,7 @@ def _largest_residual(engine: Engine, rows: list[Residual]) -> Check:
     )
     words = (
         f"The count{where} {at_time(engine.data, worst.time)} is an outlier: it is far "
-        f"{'above' if worst.residual > 0 else 'below'} what the model expects. Check it, and "
-        "repeat the analysis with that cell empty."
+        f"{'above' if worst.residual > 0 else 'below'} what the model expects. Check it."
     )
     p_value = min(2 * len(rows) * float(scipy.special.ndtr(-abs(worst.residual))), 1.0)
     return _judged("outlier", p_value, worst.time, words)

@@ -142,7 +142,7 @@ def risk(
     --------
     >>> risk = ss.risk("example:redstart", threshold=2, horizon=20, seed=1)
     >>> round(risk.mean, 1)
-    0.3
+    0.6
     """
     check_level(level)
     basis = Basis.of(fit, observation, terms_of(terms), populations)

@@ -116,6 +116,8 @@ def _much_uncounted(data: Observations, support: Support, is_total: bool) -> str
 
 def _come_and_go(engine: Engine) -> str:
     data = engine.data
+    if data.missing_times.size >= len(data) / 4 and not getattr(data, "_is_wide", False):
+        return ""  # its gaps have rows of their own, so no site is left unlisted
     index = engine.scheme.data.series_index if engine.scheme else engine.unit_index
     spans = pd.Series(data.time).groupby(index).agg(["min", "max"])
     is_late, is_early = spans["min"] > data.times[1], spans["max"] < data.times[-2]

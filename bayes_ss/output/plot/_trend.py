@@ -66,7 +66,7 @@ def trend(result: Trend, ax: Axes | None = None, *, log: bool = False) -> Axes:
 
 
 def _draw_changes(ax: Axes, result: Trend, times: Floats, abundance: Floats) -> None:
-    """Put a bracket over each period, in room of its own, and ring the levels at its ends."""
+    """Put a bracket over each period, in room of its own, and mark the levels at its ends."""
     whole = Period(result.start, result.end, result.realised, result.change)
     shown = result.supported if "change_withheld" in result.flags else whole
     if result.loss is not None or result.start < (result.arrival or -np.inf):
@@ -80,11 +80,12 @@ def _draw_changes(ax: Axes, result: Trend, times: Floats, abundance: Floats) -> 
         ends, height = [period.start, period.end], 1 - _ROOM * (row + 0.7)
         style: dict[str, Any] = {"color": colour, "transform": ax.get_xaxis_transform()}
         ax.plot(np.repeat(ends, 2), height - np.array([0.025, 0, 0, 0.025]), lw=1, **style)
-        ax.plot(ends, np.interp(ends, times, abundance), "o", ms=9, mfc="none", color=colour)
+        ax.plot(ends, np.interp(ends, times, abundance), "D", ms=8, mfc="none", color=colour)
         text = f"{with_limits(period.change)} {from_to(result.fit.data, *ends)}"
         # The label of a short period near an edge must stay inside the axes.
-        place = (np.mean(ends) - left) / (right - left)
-        side, x = ("left", ends[0]) if place < 0.3 else ("center", np.mean(ends))
+        middle = (period.start + period.end) / 2
+        place = (middle - left) / (right - left)
+        side, x = ("left", ends[0]) if place < 0.3 else ("center", middle)
         side, x = ("right", ends[1]) if place > 0.7 else (side, x)
         ax.text(x, height + 0.012, text, ha=side, va="bottom", size=9, parse_math=False, **style)
 

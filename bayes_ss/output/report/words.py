@@ -11,7 +11,7 @@ from bayes_ss.output import (
     series_summaries,
     trend_summary,
 )
-from bayes_ss.output.blocks import Finding, listed, percent
+from bayes_ss.output.blocks import Finding, capitalised, listed, percent
 from bayes_ss.output.fit_summary import METHODS
 from bayes_ss.output.report.analyses import Analyses
 from bayes_ss.output.trend_summary import COUNT_LAWS
@@ -84,10 +84,9 @@ def _outlook(found: Analyses) -> Finding:
     first, *others = (each.risk for each in found.outlooks)
     model = "the model of the index" if isinstance(found.trend, Index) else _CHOSEN
     finding = outlook_summaries.risk_finding(first, model)
-    if found.request.threshold is None:
-        is_one = first.threshold * found.data.effort[-1] == 1
-        size = "one animal" if is_one else "a fifth of the present abundance"
-        finding = finding._replace(points=[f"That threshold is {size}.", *finding.points])
+    if found.request.threshold is None and first.threshold * found.data.effort[-1] != 1:
+        size = "That threshold is about a fifth of the present abundance."
+        finding = finding._replace(points=[size, *finding.points])
     return finding.with_points(*(outlook_summaries.risk_sentence(each, _CHOSEN) for each in others))
 
 
@@ -134,13 +133,16 @@ def methods(found: Analyses) -> str:
 
 def _of_several(found: Analyses) -> dict[str, Finding]:
     answers = {}
-    if found.ranking is not None:
-        answers["One population or several"] = finding_summaries.populations_finding(found.ranking)
+    if found.ranking is not None and (said := finding_summaries.populations_finding(found.ranking)):
+        verdict, colon, reason = said.partition(": ")
+        answers["One population or several"] = Finding(
+            verdict + ("." if colon else ""), capitalised(reason)
+        )
     if found.interactions is not None:
-        answers["Interactions"] = series_summaries.interactions_finding(found.interactions)
+        answers["Interactions"] = _parted(series_summaries.interactions_finding(found.interactions))
     if found.retrospective is not None:
         answers["Looking back"] = series_summaries.retrospective_finding(found.retrospective)
-    return {heading: _parted(text) for heading, text in answers.items() if text}
+    return answers
 
 
 def _regulation(found: Analyses) -> Finding:
@@ -167,4 +169,7 @@ def _limits(found: Analyses) -> Finding:
         for name, verdict in found.diagnosis.verdicts.items()
         if verdict != "estimable"
     ]
-    return Finding(f"The data do not pin down {listed(doubts)}.", points=found.diagnosis.advice[:1])
+    figure = f"The data do not pin down {listed(doubts)}."
+    return Finding(
+        "Some parts of the model are not to be quoted.", figure, found.diagnosis.advice[:1]
+    )
