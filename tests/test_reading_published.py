@@ -52,6 +52,8 @@ def test_an_index_is_not_divided_by_its_sites():
         ("Mill Wood", "Mill wood"),
         ("Mill Wood", "Mill Wood."),
         ("Mill Wood", "Mill_Wood"),
+        ("Mill Wood", "Millwood"),
+        ("Mill Wood", "<b>Mill Wood</b>&nbsp;"),
         ("Peña", unicodedata.normalize("NFD", "Peña")),
     ],
 )
@@ -68,6 +70,13 @@ def test_two_spellings_that_are_counted_together_stay_apart():
     data = ss.read(table, series="site")
     assert data.series == ["a", "A"]
     assert "kept apart" in data.warnings[0]
+
+
+def test_a_stray_byte_does_not_garble_every_name(tmp_path):
+    rows = "".join(f"Peña,{2000 + i},{40 + i}\n" for i in range(9)).encode()
+    (tmp_path / "a.csv").write_bytes(b"site,year,count\n" + rows + b"Pe\xf1a,2009,50\n")
+    with pytest.raises(ss.DataError, match="stray byte in line 11"):
+        ss.read(tmp_path / "a.csv")
 
 
 def test_footnote_marks_are_read_by_one_option_and_noted(command):
@@ -145,7 +154,7 @@ def test_so_are_those_of_an_open_document(tmp_path):
     ):
         for name in old.namelist():
             parts = old.read(name).split(b"<table:table-row")
-            parts[4:5] = [b' table:visibility="collapse"' + each for each in parts[4:5]]
+            parts[8:9] = [b' table:visibility="collapse"' + each for each in parts[8:9]]
             new.writestr(name, b"<table:table-row".join(parts))
     (tmp_path / "a.ods").write_bytes(made.getvalue())
     assert (

@@ -1,5 +1,6 @@
 """What the usual column names mean."""
 
+import html
 import re
 import unicodedata
 from collections.abc import Collection
@@ -57,7 +58,7 @@ _ERROR = _set(
 )
 _LOWER, _UPPER = (
     _set("lower low lo lwr lcl lci min minimum"),
-    _set("upper high hi upr ucl uci max maximum"),
+    _set("upper upp high hi upr ucl uci max maximum"),
 )
 _KINDS_OF_ERROR = {
     "se": _set("se sem stderr errstd errorstd errorstandard"),
@@ -230,10 +231,12 @@ def is_naming(name: str) -> bool:
 
 
 def spelling_key(name: str) -> str:
-    """Reduce a name to what two spellings share: not its case, accents, spacing or final stop."""
-    letters = unicodedata.normalize("NFKD", name).casefold().replace("\u2019", "'")
+    """Reduce a name to what two spellings share: not case, accents, spacing, markup or a stop."""
+    bare = html.unescape(re.sub(r"</?[a-z]+>|\x1b\[[\d;]*m|\*\*", "", name))
+    letters = unicodedata.normalize("NFKD", bare).casefold().replace("\u2019", "'")
     plain = "".join(letter for letter in letters if not "\u0300" <= letter <= "\u036f")
-    return re.sub(r"[\s_]+|(?<=\w)-(?=\w)", " ", plain).rstrip(". ")
+    spaced = re.sub(r"[\s_]+|(?<=\w)-(?=\w)", " ", plain).strip().rstrip(". ")
+    return re.sub(r"(?<!\d) | (?!\d)", "", spaced)  # plot 1 12 is not plot 11 2
 
 
 def log_base_of(name: str) -> bool | int:

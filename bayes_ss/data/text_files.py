@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from itertools import islice
@@ -21,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_SOUND_PER_STRAY = 5  # other encodings make valid UTF-8 by chance, but not so often
 _WORD = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')
 
 
@@ -41,7 +43,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str | None]:
         ) from None
     if "\0" in text:
         raise DataError("The file is neither text nor a workbook. Save it as CSV or xlsx.")
-    return text, guess
+    return unicodedata.normalize("NFC", text), guess
 
 
 def split(text: str, wanted: Collection[str]) -> tuple[list[Row], str]:
@@ -118,9 +120,19 @@ def _unicode_encoding(content: bytes) -> str | None:
             return encoding
     try:
         content.decode("utf-8")
-    except UnicodeError:
+    except UnicodeDecodeError as error:
+        _check_not_damaged(content, error.start)
         return None
     return "utf-8"
+
+
+def _check_not_damaged(content: bytes, first_bad: int) -> None:
+    """Stop at a stray byte in UTF-8, since any other encoding would garble all the names."""
+    text = content.decode("utf-8", "replace")
+    stray = text.count("\ufffd")
+    if len(re.findall(r"[^\0-\x7f\ufffd]", text)) >= _SOUND_PER_STRAY * stray:
+        line = content.count(b"\n", 0, first_bad) + 1
+        raise DataError(f"The file is UTF-8 but for a stray byte in line {line}. Retype that line.")
 
 
 def _legacy_encoding(content: bytes) -> str:

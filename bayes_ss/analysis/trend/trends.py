@@ -263,7 +263,8 @@ def _persistence_caution(
 ) -> dict[str, str]:
     """Say if a clear trend rests on errors being new each time. In a total they average out."""
     way = direction(period.realised)
-    if not way or engine.units or engine.scheme is not None:
+    is_verdict = way * period.change.estimate > 0
+    if not is_verdict or engine.units or engine.scheme is not None:
         return {}
     other = trend_if_errors_persist(engine, paths, period, level)
     if other is None or direction(other) == way:
