@@ -4,7 +4,7 @@ from ._errors import EstimationError as EstimationError
 from ._version import __version__ as __version__
 from .analysis.diagnosis.change_point import ChangeTest as ChangeTest
 from .analysis.diagnosis.change_point import change_test as change_test
-from .analysis.diagnosis.checks import check as check
+from .analysis.diagnosis.check_table import check as check
 from .analysis.diagnosis.community import Interactions as Interactions
 from .analysis.diagnosis.community import interactions as interactions
 from .analysis.diagnosis.comparison import compare as compare

@@ -20,7 +20,9 @@ def redirect_unwritable_caches() -> None:
     settings = Path(os.environ.get("XDG_CONFIG_HOME") or home / ".config")
     # With no temporary folder either, the kernels still run, uncached.
     with suppress(OSError):
-        if not all(_is_writable(caches / name) for name in ("arviz", "matplotlib", "numba")):
+        if not all(
+            _is_writable(caches / name) for name in ("arviz", "matplotlib", "numba", "bayes-ss")
+        ):
             os.environ["XDG_CACHE_HOME"] = str(_spare_folder())
         if not _is_writable(Path(os.environ.get("MPLCONFIGDIR") or settings / "matplotlib")):
             os.environ["MPLCONFIGDIR"] = str(_spare_folder() / "matplotlib")

@@ -61,14 +61,17 @@ def python(*arguments, cwd=None, env=None):
     return done.stdout.split()
 
 
-def test_a_change_in_any_kernel_reaches_its_callers_and_leaves_no_old_files(package, tmp_path):
+def test_a_change_in_any_kernel_reaches_its_callers_and_unused_files_go(package, tmp_path):
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     assert python("-c", CALL, cwd=tmp_path, env=env) == ["1", "1", "compiled"]
     assert python("-c", CALL, cwd=tmp_path, env=env) == ["1", "1", "loaded"]
-    before = list(tmp_path.rglob("*.nb?"))
+    (old,) = (tmp_path / "cache/bayes-ss").iterdir()
     (package / "kernels/sites/inner.py").write_text(KERNEL.format("\n\n", 2))
     assert python("-c", CALL, cwd=tmp_path, env=env) == ["2", "2", "compiled"]
-    assert len(list(tmp_path.rglob("*.nb?"))) == len(before) > 0
+    assert old.exists()  # another installation may be using it
+    os.utime(old, (0, 0))
+    assert python("-c", CALL, cwd=tmp_path, env=env) == ["2", "2", "loaded"]
+    assert not old.exists()
 
 
 def test_every_op_that_is_cached_carries_a_digest_of_its_source():

@@ -67,13 +67,12 @@ def test_gradient_of_the_op(count, slope, steps):
 
 
 @pytest.mark.parametrize("model", [ss.EGPN(), ss.GSS(fixed={"c": 0.5})], ids=repr)
-def test_numba_on_unboxed_scalars_agrees_with_the_interpreter(model):
+def test_numba_agrees_with_the_interpreter(model):
     built = ss.to_pymc(model, SINGLE, "marginal")
     compiled, plain = (
         built.compile_fn([built.logp(), built.dlogp()], mode=mode)
         for mode in ("NUMBA", "FAST_COMPILE")
     )
-    assert "UnboxedKalmanLoglik" in str(compiled.f.maker.fgraph)
     point = built.initial_point()
     assert np.hstack(compiled(point)) == pytest.approx(np.hstack(plain(point)), rel=1e-12)
 

@@ -12,10 +12,9 @@ from scipy.special import digamma
 import bayes_ss as ss
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.prior_draws import draw_priors
-from bayes_ss.graph.compat import az, interpreted
+from bayes_ss.graph.compat import interpreted
 from bayes_ss.graph.inputs import Inputs, input_values
 from bayes_ss.graph.models import prior_draws, sampling_model
-from bayes_ss.inference.mixing import rhat_and_ess
 from bayes_ss.kernels.tape import log_rising, outputs_each
 from bayes_ss.spec.tracing import Recorder
 
@@ -98,15 +97,13 @@ def test_a_function_that_the_tape_lacks_is_refused_only_if_it_is_used():
         recorder.tape([lacking + 1])
 
 
-@pytest.mark.parametrize(("chains", "draws"), [(4, 500), (2, 31), (3, 4), (1, 100)])
-def test_rhat_and_ess_are_arvizs(chains, draws):
-    noise = np.random.default_rng(draws).normal(size=(chains, draws + 1))
-    walk, alternating, now = noise.cumsum(axis=1)[:, 1:], np.diff(noise), noise[:, 1:]
-    variables = np.array([walk, alternating, now, np.round(now), now + 0.3 * walk])
-    rhat, ess = rhat_and_ess(variables)
-    assert ess == pytest.approx([float(az.ess(each, method="bulk")) for each in variables])
-    expected = [float(az.rhat(each)) if chains > 1 else np.nan for each in variables]
-    assert rhat == pytest.approx(expected, nan_ok=True)
+def test_nutpies_public_way_gives_the_same_draws_when_the_private_one_breaks(monkeypatch):
+    def drawn():
+        return ss.fit(SURVEYS, "egss", "bayes", draws=30, tune=30, chains=2, seed=1).params
+
+    usual = drawn()
+    monkeypatch.setattr("nutpie.compile_pymc.CompiledPyMCModel", object)
+    assert drawn() == pytest.approx(usual)
 
 
 @pytest.mark.parametrize("model", [ss.GSS(), ss.Hassell(observation="negbin")], ids=repr)
@@ -120,8 +117,7 @@ def test_draws_from_the_default_priors_follow_pymcs(model):
 
 def test_built_in_models_are_sampled_without_pymc():
     script = """
-import sys, bayes_ss as ss, bayes_ss.inference.cloning
-assert "arviz" not in sys.modules
+import sys, bayes_ss as ss
 for observation in "lognormal", "poisson":
     ss.fit("example:redstart", "gss", "clone", observation=observation, clones=2, draws=20, seed=1)
 print(sorted({"pymc", "pytensor"} & set(sys.modules)))

@@ -83,7 +83,9 @@ def foretold(data):
         paths = outlook._replace(parts=parts).resized(DRAWS).totals(earlier.times[-1] + steps, rng)
         chance = np.mean(paths.min(axis=1) <= math.log(threshold))
         found[name] = chance, log_score(parts, outlook.weights, logs, rng)
-    printed = ss.risk(earlier, threshold, HELD_OUT, seed=rng)
+    # These series were chosen for never counting zero, so they cannot judge a risk in whole
+    # animals, which rests on the chance of that. The study small_counts does.
+    printed = ss.risk(earlier, threshold, HELD_OUT, observation="lognormal", seed=rng)
     found["as printed"] = printed.mean, found[Calibration()][1]
     found["its median"] = printed.estimate, math.nan
     return logs.min() <= math.log(threshold), found

@@ -18,6 +18,7 @@ from bayes_ss._cores import usable_cores
 from bayes_ss._errors import DataError, check_count, check_level
 from bayes_ss._files import check_writable
 from bayes_ss._progress import progress
+from bayes_ss._spellings import also_called
 from bayes_ss._version import __version__
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.analysis.uncertainty.confidence import check_interval
@@ -33,6 +34,7 @@ from bayes_ss.data.tidy import with_stored_options
 from bayes_ss.data.time_labels import Time
 from bayes_ss.engines.choice import engine_class
 from bayes_ss.inference.fitting import SETTINGS, checked_method
+from bayes_ss.spec.joint.structure import Structure
 from bayes_ss.spec.registry import ModelSource, as_model
 from bayes_ss.spec.simulation import Seed, repeatable
 from bayes_ss.spec.terms import Terms
@@ -42,6 +44,7 @@ _INDEX_OPTIONS = ("combine", "weight", "group", "base")
 _QUICK_CHUNK, _FEWEST_TO_SHARE = 40, 400
 
 
+@also_called(data="table")
 def batch(
     table: TableSource,
     model: ModelSource | None = None,
@@ -128,6 +131,7 @@ def batch(
     choices = [options.pop(name, None) for name in _MODEL_OPTIONS]
     fitting = {name: x for name in SETTINGS if (x := options.pop(name, None)) is not None}
     terms = {name: x for name in Terms._fields if (x := options.pop(name, None)) is not None}
+    terms |= {name: options.pop(name) for name in Structure._fields if name in options}
     chosen = None if model is None else as_model(model, *choices, **terms)
     if chosen is not None:
         method = checked_method(chosen, method, fitting)

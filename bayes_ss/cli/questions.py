@@ -9,7 +9,7 @@ import typer
 
 from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
-from bayes_ss.analysis.diagnosis import checks, comparison, density_dependence
+from bayes_ss.analysis.diagnosis import check_table, comparison, density_dependence
 from bayes_ss.analysis.outlook import extinction, forecasting
 from bayes_ss.analysis.trend import trends
 from bayes_ss.analysis.trend.defaults import trend_fit
@@ -75,7 +75,7 @@ def check(
     if "seasonal" in basis.notes:  # show the check that found the season
         terms, populations = fit.model.terms._replace(season=0), choice.structure.get("populations")
         fit = trend_fit(fit.data, choice.observation, terms, populations)
-    table = checks.check(fit, level=common.level)
+    table = check_table.check(fit, level=common.level)
     common.show(records.check_record(table, fit), finding_summaries.check_blocks(table, fit))
 
 

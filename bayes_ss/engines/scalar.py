@@ -17,7 +17,7 @@ from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import steps_at, with_derived
 from bayes_ss.spec.model import Model, is_gaussian, observer
 from bayes_ss.spec.priors import Priors, Values
-from bayes_ss.spec.registry import MODELS
+from bayes_ss.spec.registry import is_built_in
 from bayes_ss.spec.series import Series, check_estimable, prepare, survey_schedule
 from bayes_ss.spec.simulation import advance, draw_paths
 
@@ -96,7 +96,7 @@ class ScalarEngine(Engine):
     def _is_traceable(self, priors: Priors = None) -> bool:
         """Tell whether the model and its priors are built in, so that a tape can record them."""
         is_plain = self.observation in ("lognormal", "poisson", "negbin")
-        return not priors and is_plain and type(self.model) in MODELS.values()
+        return not priors and is_plain and is_built_in(self.model)
 
     def _traced_target(self, traced: "Traced") -> "Target":
         from bayes_ss.graph.traced_target import TracedTarget

@@ -1,5 +1,6 @@
 """A model as JSON values, and back. A user's code is never stored, so loading never runs any."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ def encode_model(model: Model) -> dict[str, Any]:
     if not isinstance(model, CustomModel):
         terms = {"terms": model.terms.given} if needs_system(model) else {}
         terms |= {"options": model._options} if model._options else {}
+        terms |= {"arguments": _storable(model._own_arguments)} if model._own_arguments else {}
         return {"name": model.name, **{name: getattr(model, name) for name in _OPTIONS}, **terms}
     groups = {"parameters": model._process, "derived": model._derived}
     ranges = {kind: {p.name: list(p.domain) for p in each} for kind, each in groups.items()}
@@ -30,6 +32,18 @@ def encode_model(model: Model) -> dict[str, Any]:
         "fingerprint": model.fingerprint,
         "sites": model.has_sites,
     }
+
+
+def _storable(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of a constructor's arguments that JSON gives back as they are."""
+    plain = {x: y.item() if isinstance(y, np.generic) else y for x, y in arguments.items()}
+    return {name: value for name, value in plain.items() if _is_plain(value)}
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list):
+        return all(map(_is_plain, value))
+    return value is None or isinstance(value, str | int | float)
 
 
 def decode_model(stored: dict[str, Any], data: Observations, own: ModelSource | None) -> Model:
@@ -42,7 +56,9 @@ def decode_model(stored: dict[str, Any], data: Observations, own: ModelSource | 
                 f"This is a fit of the model {name}. Give no other model, or its class."
             )
         options = {option: stored[option] for option in _OPTIONS} | stored.get("terms", {})
-        options |= stored.get("options", {})
+        # What could not be stored, such as a function, has to come with the model that is given.
+        options |= stored.get("options", {}) | dict(given._own_arguments if given else {})
+        options |= stored.get("arguments", {})
         return bind(kind(**options), data).model
     parameters, derived = (
         tuple(Parameter(each, ends, "") for each, ends in stored[kind].items())

@@ -1,15 +1,11 @@
 """Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
-import dataclasses
-import importlib
 import inspect
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -23,30 +19,8 @@ redirect_unwritable_caches()
 # ArviZ 0.23 announces version 1 on import, once a day.
 warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
 
-
-class _Deferred(ModuleType):
-    """Stands in for a module until something of it is used."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") and name != "__version__":
-            raise AttributeError(name)
-        if sys.modules.get(self.__name__) is self:
-            del sys.modules[self.__name__]
-        return getattr(importlib.import_module(self.__name__), name)
-
-
-# ArviZ takes longer to import than most fits take. nutpie imports it, and needs it only to convert
-# a trace.
-az: Any = _Deferred("arviz")
-az.InferenceData = object  # which nutpie names in its annotations
-sys.modules.setdefault("arviz", az)
-try:
-    import nutpie
-    from nutpie.compile_pymc import CompiledPyMCModel
-finally:
-    del az.InferenceData
-    if sys.modules.get("arviz") is az:
-        del sys.modules["arviz"]
+import arviz as az  # noqa: E402
+import nutpie  # noqa: E402
 
 # PyTensor's flags belong to the whole process, and every compilation changes and restores some.
 compiler_lock = threading.RLock()
@@ -72,21 +46,11 @@ LOW_RANK: dict[str, Any] = (
 )
 
 
-def nutpie_model(
-    callbacks: tuple[Any, Any], block: Any, size: int, start: Callable[[int], Any]
-) -> Any:
-    """Give nutpie a density and a keeper of draws as C functions, as it does for a PyMC model."""
-    unused: dict[str, Any] = {field.name: None for field in dataclasses.fields(CompiledPyMCModel)}
-    given = {
-        "compiled_logp_func": callbacks[0],
-        "compiled_expand_func": callbacks[1],
-        "initial_point_func": start,
-        "user_data": block,
-        "n_expanded": size,
-        "_n_dim": size,
-        "shape_info": (["position"], [slice(size)], [(size,)]),
-    }
-    return CompiledPyMCModel(**unused | given)
+def rhat_and_ess(draws: Any) -> tuple[float, float]:
+    """Return ArviZ's R-hat and bulk effective size of (chain, draw). One chain has no R-hat."""
+    with np.errstate(all="ignore"):  # a stuck chain has no variance
+        rhat = float(az.rhat(draws)) if len(draws) > 1 else np.nan
+        return rhat, float(az.ess(draws, method="bulk"))
 
 
 class OpGradient:

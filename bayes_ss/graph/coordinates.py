@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.logprob.transforms import LogTransform
+from pymc.distributions.transforms import log
 
 from bayes_ss.graph.inputs import Inputs
 from bayes_ss.graph.priors import Variable, add_following, default_transform, variables_of
@@ -56,9 +56,7 @@ def add_coordinates(
 def _variance_pair(model: Model, variables: Mapping[str, Variable]) -> tuple[str, ...]:
     """Return the two variances, if both are free over all positive values."""
     pair = model._process_variance, "tau2"
-    free = (
-        name in variables and isinstance(variables[name].transform, LogTransform) for name in pair
-    )
+    free = (name in variables and isinstance(variables[name].transform, type(log)) for name in pair)
     return pair if all(free) else ()
 
 

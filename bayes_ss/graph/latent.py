@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
+from pymc.distributions.transforms import Transform
 
 from bayes_ss.data.observations import Observations, time_means
 from bayes_ss.graph.inputs import Inputs

@@ -5,7 +5,6 @@ from itertools import combinations
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_ss.graph import scalars  # noqa: F401  (it tells Numba how to run the Op)
 from bayes_ss.graph.inputs import Inputs
 from bayes_ss.graph.op import kalman_loglik
 from bayes_ss.graph.recurrence import accumulate

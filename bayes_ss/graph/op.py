@@ -7,7 +7,6 @@ has a `version` among them, which is a digest of its own file and of the kernels
 from typing import Any
 
 import numpy as np
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undefined
 from pytensor.graph import Apply, Op
@@ -33,7 +32,7 @@ class KalmanLoglik(OpGradient, Op):
     def perform(self, node: Apply, inputs: list[Any], output_storage: list[Any]) -> None:
         """Call the kernel from Python."""
         for storage, result in zip(output_storage, _run(*inputs), strict=True):
-            storage[0] = np.array(result)
+            storage[0] = result
 
     def gradient(self, inputs: list[Any], outputs: list[Any], upstream: list[Any]) -> list[Any]:
         """Scale the derivatives that the forward pass already computed."""
@@ -44,29 +43,24 @@ class KalmanLoglik(OpGradient, Op):
         return of_data + [upstream[0] * derivative for derivative in outputs[1:]]
 
 
-class UnboxedKalmanLoglik(Op):
-    """The same on plain scalars. It takes the other's place once the gradient has been built."""
-
-    __props__ = ("version",)
-    version = kernels_digest(__file__)
-
-    def make_node(self, *inputs: Any) -> Apply:
-        """Take the same inputs."""
-        return Apply(self, inputs, [ps.float64() for _ in range(8)])
-
-    def perform(self, node: Apply, inputs: list[Any], output_storage: list[Any]) -> None:
-        """Call the kernel from Python."""
-        for storage, result in zip(output_storage, _run(*inputs), strict=True):
-            storage[0] = result
-
-
 def _run(y: Any, count: Any, steps: Any, *law: Any) -> tuple[Any, ...]:
-    out = compounded_loglik(y, count, steps, np.array(law))
-    return out[7], out[0], out[1], out[2], out[3], out[4], out[5], out[6]
+    """Return the log-likelihood and its derivatives, each as an array of no dimensions."""
+    out = compounded_loglik(y, count, steps, np.array([each.item() for each in law]))
+    loglik, of_law = out[7], out[:7]
+    return (
+        np.asarray(loglik),
+        np.asarray(of_law[0]),
+        np.asarray(of_law[1]),
+        np.asarray(of_law[2]),
+        np.asarray(of_law[3]),
+        np.asarray(of_law[4]),
+        np.asarray(of_law[5]),
+        np.asarray(of_law[6]),
+    )
 
 
-@register_funcify_default_op_cache_key(UnboxedKalmanLoglik)
-def _for_numba(op: UnboxedKalmanLoglik, **kwargs: Any) -> Any:
+@register_funcify_default_op_cache_key(KalmanLoglik)
+def _for_numba(op: KalmanLoglik, **kwargs: Any) -> Any:
     return numba_njit(_run)
 
 

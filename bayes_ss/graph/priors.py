@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import Interval, _default_transform, log
+from pymc.distributions.transforms import Interval, log
 from pymc.pytensorf import replace_rng_nodes
 from pytensor.graph import Constant, graph_inputs
 from pytensor.graph.basic import clone_get_equiv
@@ -61,18 +61,16 @@ class Variable(NamedTuple):
         transform, domain = default_transform(self.prior), self.parameter.domain
         if transform is not None or domain == REAL or self.convert is not None:
             return transform
-        return (
-            log
-            if domain == POSITIVE
-            else Interval(None, 0.0)
-            if domain == NEGATIVE
-            else Interval(*domain)
-        )
+        if domain == POSITIVE:
+            return log
+        return Interval(None, 0.0) if domain == NEGATIVE else Interval(*domain)
 
 
 def default_transform(distribution: Any) -> Any:
     """Return the transform that PyMC would use, which tells the distribution's support."""
-    return _default_transform(distribution.owner.op, distribution)
+    copy = distribution.owner.clone().outputs[distribution.index]  # registering gives it a name
+    scratch = pm.Model(model=None)
+    return scratch.rvs_to_transforms[scratch.register_rv(copy, "prior")]
 
 
 def variables_of(

@@ -18,10 +18,9 @@ from bayes_ss.graph.compat import (
     compiler_lock,
     group,
     nutpie,
-    nutpie_model,
     quiet_compiler,
 )
-from bayes_ss.kernels.callbacks import callbacks
+from bayes_ss.graph.kernel_model import density_at, kernel_model
 from bayes_ss.kernels.jit import Floats, Integers
 
 if TYPE_CHECKING:
@@ -183,17 +182,14 @@ class KernelSampler(Sampler):
             return centre + reach * np.random.default_rng(seed).uniform(-1, 1, centre.size)
 
         with interruptible(), compiler_lock:
-            self._compiled = nutpie_model(callbacks(density), block, centre.size, start)
+            self._compiled = kernel_model(density, block, centre.size, start)
+        self._density = density
         self._options = {"return_raw_trace": True} | (LOW_RANK if low_rank else {})
         self._block, self._read, self._cores, self._used = block, read, usable_cores(), set()
 
     def density(self, position: Floats) -> tuple[float, Floats]:
         """Return the log-density and its gradient, as the sampler gets them."""
-        arrays = np.array(position, float), np.empty(len(position)), np.empty(1)
-        function = self._compiled.compiled_logp_func.ctypes
-        pointers = (each.ctypes.data_as(function.argtypes[1]) for each in arrays)
-        function(len(position), *pointers, self._block.ctypes.data)
-        return float(arrays[2][0]), arrays[1]
+        return density_at(self._density, self._block, position)
 
     def _to_count(self, jobs: int, settings: Settings) -> int:
         return jobs * settings.chains * (settings.tune + settings.draws)

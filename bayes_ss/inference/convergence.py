@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from bayes_ss._errors import DataError, check_count
+from bayes_ss.graph.compat import rhat_and_ess
 from bayes_ss.graph.sampler import Run, Settings
-from bayes_ss.inference.mixing import rhat_and_ess
 
 LARGEST_RHAT, SMALLEST_ESS = 1.01, 400
 _TARGETS = (0.9, 0.98, 0.998)
-_AT_ONCE = 32
 
 
 def attempts(
@@ -42,8 +41,7 @@ def measure(run: Run) -> dict[str, Any]:
     ]
     # A known start never moves, and has no R-hat. If nothing moves, the run is stuck.
     columns = [column for column in columns if np.ptp(column) > 0] or columns
-    parts = (np.array(columns[i : i + _AT_ONCE]) for i in range(0, len(columns), _AT_ONCE))
-    rhat, ess = np.concatenate(list(map(rhat_and_ess, parts)), axis=1)
+    rhat, ess = np.transpose([rhat_and_ess(column) for column in columns])
     return {
         "rhat_max": float(np.max(rhat)),
         "ess_min": float(np.min(ess)),

@@ -10,6 +10,7 @@ from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.maximum import fit_maximum
 from bayes_ss.inference.result import Fit, priors_of
+from bayes_ss.spec.joint.structure import Structure
 from bayes_ss.spec.model import Model, label
 from bayes_ss.spec.priors import Priors
 from bayes_ss.spec.registry import ModelSource, as_model
@@ -47,6 +48,7 @@ def fit(
     form: str | None = None,
     clones: int | Sequence[int] | None = None,
     seed: Seed = None,
+    **structure: Any,
 ) -> Fit:
     """Fit a model to one population, to several series, or to many sites.
 
@@ -75,6 +77,8 @@ def fit(
         For "clone": the numbers of clones to use, or a cap on the default sequence 1, 4, 16, ...
         That sequence ends when the estimates settle, or at 16,384 (256 on the latent form).
     seed : int or numpy.random.Generator, optional
+    **structure
+        For "joint", the arguments of `Joint`, such as `drift`.
 
     Returns
     -------
@@ -94,7 +98,10 @@ def fit(
     0.7934
     """
     terms = checked_terms(growth, detection, season, change_point).given
-    model = as_model(model, stationary, fixed, observation, shared_error, **terms)
+    for name in structure:
+        if name not in Structure._fields:
+            raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
+    model = as_model(model, stationary, fixed, observation, shared_error, **terms, **structure)
     given = zip(SETTINGS, (priors, draws, tune, chains, target_accept, form, clones), strict=True)
     options: dict[str, Any] = {name: value for name, value in given if value is not None}
     method = checked_method(model, method, options)

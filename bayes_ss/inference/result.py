@@ -138,6 +138,14 @@ class Answer(Readable):
     fit: Fit
 
 
+def fit_of(source: object) -> Fit:
+    """Return a fit, or that of an answer, and refuse data."""
+    source = source.fit if isinstance(source, Answer) else source
+    if not isinstance(source, Fit):
+        raise DataError("Give a fit, such as fit(data, 'egss').")
+    return source
+
+
 def kept(fit: Fit, name: str, make: Callable[[], _Kept]) -> _Kept:
     """Make something for a fit once."""
     if name not in fit._kept:
@@ -147,8 +155,7 @@ def kept(fit: Fit, name: str, make: Callable[[], _Kept]) -> _Kept:
 
 def engine_of(fit: Fit) -> Engine:
     """Return the fit's model bound to its data, on any grid that the fit refined."""
-    if not isinstance(fit, Fit):
-        raise DataError("Give a fit, such as fit(data, 'egss').")
+    fit = fit_of(fit)
 
     def bound() -> Engine:
         engine = bind(fit.model, fit.data)

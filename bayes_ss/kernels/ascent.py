@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from bayes_ss.kernels.integrated import Likelihood, loglik_at
-from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled, inner
+from bayes_ss.kernels.jit import Floats, Integers, compiled, inner
 
 _MOST_STEPS = 200
 
 
-@borrowing
+@inner
 def _width(curvature: float) -> float:
     """Return how far a coordinate can move before the height changes much."""
     return 1.0 / math.sqrt(min(max(abs(curvature), 1.0), 1e12)) if curvature < math.inf else 1e-2

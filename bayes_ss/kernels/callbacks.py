@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 from numba import carray, types
-from numba.core.ccallback import CFunc
 
-from bayes_ss.kernels.jit import Floats, Integers, announced_cache, inner
+from bayes_ss.kernels.jit import Floats, Integers, c_function, inner
 
 _VECTOR = types.CPointer(types.float64)
 _DENSITY = types.uint64, _VECTOR, _VECTOR, _VECTOR, types.voidptr
@@ -65,11 +64,4 @@ def _keep_draw(size: int, kept: int, position: Any, out: Any, block: Any) -> int
 @cache
 def callbacks(density: Callable[..., int]) -> tuple[Any, Any]:
     """Compile ``density(size, position, gradient, value, block)``, and what keeps each draw."""
-    return _c_function(density, _DENSITY), _c_function(_keep_draw, _DRAW)
-
-
-def _c_function(function: Callable[..., int], arguments: tuple[Any, ...]) -> Any:
-    callback = CFunc(function, (arguments, types.int64), {}, {"error_model": "numpy"})
-    callback._cache = announced_cache(function)
-    callback.compile()
-    return callback
+    return c_function(density, types.int64(*_DENSITY)), c_function(_keep_draw, types.int64(*_DRAW))

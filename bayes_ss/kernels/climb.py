@@ -2,7 +2,7 @@
 
 import math
 
-from bayes_ss.kernels.jit import Floats, as_count, borrowing
+from bayes_ss.kernels.jit import Floats, as_count, inner
 from bayes_ss.kernels.problem import Axis, Box, Problem, Schedule
 from bayes_ss.kernels.surface import MEMORY, SHARE, VALUE, evaluate
 
@@ -13,7 +13,7 @@ _MOST_STEPS = 300
 _Quadratic = tuple[float, float, float, float, float]
 
 
-@borrowing
+@inner
 def _inside(axis: Axis, coordinate: float) -> tuple[float, float]:
     """Return the nearest centre whose stencil fits on the axis, and the stencil's reach."""
     if axis.low == axis.high:
@@ -21,7 +21,7 @@ def _inside(axis: Axis, coordinate: float) -> tuple[float, float]:
     return min(max(coordinate, axis.low + _DIFFERENCE), axis.high - _DIFFERENCE), _DIFFERENCE
 
 
-@borrowing
+@inner
 def _expand(
     schedule: Schedule,
     problem: Problem,
@@ -53,14 +53,14 @@ def _expand(
     return work[VALUE + 7], (by_x, by_z, xx, xz, zz)
 
 
-@borrowing
+@inner
 def _best_on_line(slope: float, curvature: float, low: float, high: float) -> float:
     if curvature < 0.0:
         return min(max(-slope / curvature, low), high)
     return high if slope + 0.5 * curvature * (low + high) > 0.0 else low
 
 
-@borrowing
+@inner
 def _best_step(
     quadratic: _Quadratic, left: float, right: float, down: float, up: float
 ) -> tuple[float, float, float]:
@@ -84,7 +84,7 @@ def _best_step(
     return best
 
 
-@borrowing
+@inner
 def _move(axis: Axis, coordinate: float, step: float) -> float:
     """Take a step, landing exactly on an edge that it reaches."""
     if coordinate + step <= axis.low + 1e-12:
@@ -92,13 +92,13 @@ def _move(axis: Axis, coordinate: float, step: float) -> float:
     return axis.high if coordinate + step >= axis.high - 1e-12 else coordinate + step
 
 
-@borrowing
+@inner
 def in_spike(problem: Problem, box: Box, z: float) -> bool:
     """Tell whether a point is so near an infinite edge that no finite peak lies beyond it."""
     return problem.unbounded and z > box.share.high - math.log(2.0)
 
 
-@borrowing
+@inner
 def climb(
     schedule: Schedule,
     problem: Problem,

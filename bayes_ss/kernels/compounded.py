@@ -6,7 +6,7 @@ vectors do.
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled
+from bayes_ss.kernels.jit import Floats, Integers, compiled, inner
 from bayes_ss.kernels.kalman import (
     GAIN,
     INNOVATION,
@@ -19,7 +19,7 @@ from bayes_ss.kernels.kalman import (
 )
 
 
-@borrowing
+@inner
 def _geometric(ratio: float, terms: float) -> tuple[float, float, float, float]:
     """Return ratio**terms and 1 + ratio + ratio**2 + ..., each followed by its derivative."""
     if terms == 1.0:

@@ -1,43 +1,55 @@
-"""Numba's disk cache, keyed on the source of every kernel.
+"""Where compiled kernels are kept: in a folder for each state of their source.
 
-Numba looks only at a function's own file, though what it stores includes all that the function
-calls in other files.
+Numba looks only at a function's own file to see whether its cache is stale, though what it stores
+includes all that the function calls in other files.
 """
 
-import sys
-from collections.abc import Callable
-from contextlib import suppress
+import os
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import Any
 
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
+import numba
 
 from bayes_ss._caches import redirect_unwritable_caches
 from bayes_ss._sources import kernels_digest
 
-
-class _NamedByDigest(CompileResultCacheImpl):
-    def get_filename_base(self, fullname: str, abiflags: str) -> str:
-        name = fullname.replace("<", "").replace(">", "")  # which Windows forbids
-        return f"{name}-{kernels_digest()}.{sys.implementation.cache_tag}{abiflags}"
+_ROOM = 200 * 2**20  # bytes, twice what all the kernels take. Numba fails if the disk fills
+_KEPT_UNUSED = 14 * 24 * 3600  # seconds. Another installation may still be using its own folder
 
 
-class _KernelCache(FunctionCache):
-    _impl_class = _NamedByDigest
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):  # a full disk costs the next run some time, and this one nothing
-            # Numba keeps a folder for each folder of source, so these files are all ours.
-            for file in Path(self.cache_path).glob("*.nb[ic]"):
-                if kernels_digest() not in file.name:
-                    file.unlink(missing_ok=True)
-            super().save_overload(signature, compiled)
-
-
-def cache_for(function: Callable[..., object]) -> Any:
-    """Return the cache of a function, which keeps nothing if no folder can be written to."""
-    redirect_unwritable_caches()
+@contextmanager
+def caching() -> Iterator[bool]:
+    """Send what a block decorates with `cache=True` to the folder. Yield whether there is one."""
+    folder, usual = _folder(), numba.config.CACHE_DIR
+    if folder is not None:
+        numba.config.CACHE_DIR = str(folder)
     try:
-        return _KernelCache(function)
-    except RuntimeError:
-        return NullCache()
+        yield folder is not None
+    finally:
+        numba.config.CACHE_DIR = usual
+
+
+@cache
+def _folder() -> Path | None:
+    redirect_unwritable_caches()
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(numba.config.CACHE_DIR or home, "bayes-ss", kernels_digest())
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        os.utime(folder)
+        _remove_unused(folder.parent)
+        has_room = any(folder.iterdir()) or shutil.disk_usage(folder).free > _ROOM
+    except OSError:
+        return None
+    return folder if has_room and os.access(folder, os.W_OK) else None
+
+
+def _remove_unused(parent: Path) -> None:
+    for folder in parent.iterdir():
+        with suppress(OSError):  # another process may be removing it too
+            if time.time() - folder.stat().st_mtime > _KEPT_UNUSED:
+                shutil.rmtree(folder)

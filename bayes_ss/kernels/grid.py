@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled, inner
+from bayes_ss.kernels.jit import Floats, Integers, compiled, inner
 from bayes_ss.kernels.kalman import LOG_2PI
 
 
@@ -42,7 +42,7 @@ class Resolution(NamedTuple):
     most_nodes: int
 
 
-@borrowing
+@inner
 def _growth_at(growth: Growth, x: float) -> float:
     """Interpolate by cubics, and beyond the table by straight lines."""
     rates, last = growth.rates, growth.rates.size - 1
@@ -66,7 +66,7 @@ def grow(growth: Growth, states: Floats) -> Floats:
     return np.array([_growth_at(growth, x) for x in states])
 
 
-@borrowing
+@inner
 def measured(seen: Measurements, time: int, x: float) -> tuple[float, float, float]:
     """Return one time's log-density, which is concave, its slope and minus its curvature."""
     value = slope = sharpness = 0.0
@@ -86,7 +86,7 @@ def measured(seen: Measurements, time: int, x: float) -> tuple[float, float, flo
     return value, slope, sharpness
 
 
-@borrowing
+@inner
 def _likeliest(seen: Measurements, time: int, mean: float, variance: float) -> tuple[float, float]:
     """Return the mode given a normal prediction, and the most that the rows' log-density can be."""
     total = weight = 0.0
@@ -107,7 +107,7 @@ def _likeliest(seen: Measurements, time: int, mean: float, variance: float) -> t
     return x, max(ceiling, measured(seen, time, x)[0])
 
 
-@borrowing
+@inner
 def _trim(seen: Measurements, time: int, inside: float, outside: float, level: float) -> float:
     """Move `outside` in to where the rows' log-density reaches a level."""
     if measured(seen, time, outside)[0] >= level:
@@ -123,7 +123,7 @@ def _trim(seen: Measurements, time: int, inside: float, outside: float, level: f
     return outside
 
 
-@borrowing
+@inner
 def _envelope(means: Floats, logs: Floats, noise: float, x: float) -> float:
     highest = -math.inf
     for i in range(means.size):

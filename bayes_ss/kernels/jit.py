@@ -1,58 +1,40 @@
-"""The one set of compiler options that every kernel uses."""
+"""The decorators that compile kernels, with the one set of options that they all use."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from bayes_ss._progress import say_once
-from bayes_ss.kernels.disk_cache import cache_for
-from bayes_ss.kernels.linking import ForLinking
+from bayes_ss.kernels.disk_cache import caching
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
-_OPTIONS: dict[str, Any] = {
-    "error_model": "numpy",
-    "fastmath": {"contract"},
-    "no_cfunc_wrapper": True,
-}
-_INNER = _OPTIONS | {"pipeline_class": ForLinking}
+# Division by zero gives an infinity, as in NumPy, and a product and a sum may be fused.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
-def announced_cache(function: Callable[..., object]) -> Any:
-    """Return the disk cache of a function, made to explain the wait when it has to be filled."""
-    cache = cache_for(function)
-    load = cache.load_overload
-
-    def load_or_announce(*key: Any) -> Any:
-        if (loaded := load(*key)) is None:
-            say_once("Compiling for this machine. What is compiled is kept for later runs.")
-        return loaded
-
-    cache.load_overload = load_or_announce
-    return cache
-
-
 def compiled(function: _Function) -> _Function:
-    """Compile with IEEE infinities, a disk cache, and no GIL, so that threads can share it."""
-    kernel = numba.njit(nogil=True, **_OPTIONS)(function)
-    kernel._cache = announced_cache(function)  # where cache=True would put Numba's own
-    return cast(_Function, kernel)
+    """Compile with a disk cache, and without the GIL, so that threads can share it."""
+    with caching() as can_cache:
+        return cast(_Function, numba.njit(nogil=True, cache=can_cache, **_OPTIONS)(function))
+
+
+def c_function(function: Callable[..., int], signature: Any) -> Any:
+    """Compile a function for another language to call."""
+    with caching() as can_cache:
+        return numba.cfunc(signature, cache=can_cache, error_model="numpy")(function)
 
 
 def inner(function: _Function) -> _Function:
-    """Compile a function that only kernels call, without the slow wrapper for Python."""
-    return cast(_Function, register_jitable(_nrt=True, **_INNER)(function))
-
-
-def borrowing(function: _Function) -> _Function:
-    """Do the same for one that neither makes nor returns an array, and so counts no references."""
-    return cast(_Function, register_jitable(_nrt=False, **_INNER)(function))
+    """Compile a function into the kernels that call it. From Python it runs as it is written."""
+    return cast(_Function, register_jitable(**_OPTIONS)(function))
 
 
 def inlined(function: _Function) -> _Function:
@@ -60,7 +42,21 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, numba.njit(inline="always")(function))
 
 
-@borrowing
+@inner
 def as_count(number: int) -> int:
     """Hide a constant from Numba, which would compile the callee again for each one."""
     return number + 0
+
+
+class _Announcer(event.Listener):
+    """Explains the wait when a kernel is not on disk."""
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith("bayes_ss.kernels."):
+            say_once("Compiling for this machine. What is compiled is kept for later runs.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

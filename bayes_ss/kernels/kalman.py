@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled
+from bayes_ss.kernels.jit import Floats, Integers, compiled, inner
 
 LOG_2PI = math.log(2 * math.pi)
 PREDICTED, FILTERED, SMOOTHED, LEFT_OUT = range(4)
@@ -43,7 +43,7 @@ class Smoothed(NamedTuple):
     left_out_variance: Floats
 
 
-@borrowing
+@inner
 def filter_into(
     out: Floats,
     y: Floats,
@@ -116,7 +116,7 @@ def run_filter(
     )
 
 
-@borrowing
+@inner
 def step_back(
     score: float, information: float, innovation: float, precision: float, gain: float
 ) -> tuple[float, float]:

@@ -10,13 +10,13 @@ import math
 import numpy as np
 
 from bayes_ss.kernels.grid import Measurements, measured
-from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled
+from bayes_ss.kernels.jit import Floats, Integers, compiled, inner
 
 # The rows of the work array: where each quadratic touches, its terms, and the filter's laws.
 _AT, _VALUE, _SLOPE, _SHARPNESS, _PREDICTED, _PREDICTED_VARIANCE, _MEAN, _VARIANCE = range(8)
 
 
-@borrowing
+@inner
 def _filter(seen: Measurements, steps: Floats, work: Floats) -> float:
     """Expand at `_AT` and filter. Return the log-likelihood of the Gaussian model."""
     mean = variance = loglik = 0.0
@@ -35,7 +35,7 @@ def _filter(seen: Measurements, steps: Floats, work: Floats) -> float:
     return loglik
 
 
-@borrowing
+@inner
 def _step_back(steps: Floats, work: Floats, i: int, later: float) -> tuple[float, float]:
     """Return the mean and variance of a state, given the next one and the rows so far."""
     if i + 1 == steps.shape[1] or work[_PREDICTED_VARIANCE, i + 1] == 0.0:
@@ -45,7 +45,7 @@ def _step_back(steps: Floats, work: Floats, i: int, later: float) -> tuple[float
     return mean, share * steps[2, i + 1]
 
 
-@borrowing
+@inner
 def newton_step(
     seen: Measurements, steps: Floats, work: Floats, share: float
 ) -> tuple[float, float]:
@@ -58,7 +58,7 @@ def newton_step(
     return loglik, largest
 
 
-@borrowing
+@inner
 def approximate(seen: Measurements, steps: Floats, work: Floats) -> float:
     """Find the mode from `work[0]` by Newton's method, and return the Laplace log-likelihood."""
     for _ in range(100):

@@ -11,7 +11,7 @@ from numba import carray
 
 from bayes_ss.kernels.callbacks import floats, integers, status, words_at
 from bayes_ss.kernels.compounded import compounded_loglik
-from bayes_ss.kernels.jit import Floats, Integers, borrowing, inner
+from bayes_ss.kernels.jit import Floats, Integers, inner
 from bayes_ss.kernels.tape import Tape, backward, begin, repeat
 
 
@@ -28,7 +28,7 @@ def unpacked(words: Integers) -> tuple[Tape, int]:
     return Tape(arrays[0], arrays[1], arrays[2], sizes[0], sizes[1], sizes[2]), sizes[3]
 
 
-@borrowing
+@inner
 def add_prior(tape: Tape, work: Floats, gradient: Floats) -> float:
     """Finish the gradient in the parameters, and return the log prior."""
     work[tape.outputs[0], 1] += 1.0

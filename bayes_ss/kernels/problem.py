@@ -9,7 +9,7 @@ memory of the process, and the share of the variance that is process noise.
 import math
 from typing import NamedTuple
 
-from bayes_ss.kernels.jit import Floats, Integers, borrowing
+from bayes_ss.kernels.jit import Floats, Integers, inner
 
 # Stands for 0 where a likelihood has a finite limit but its terms do not. The error is of this
 # order, far below rounding, and `surface.estimates` maps the results back to exact limits.
@@ -75,7 +75,7 @@ class Box(NamedTuple):
     scale: float
 
 
-@borrowing
+@inner
 def position(axis: Axis, coordinate: float) -> tuple[float, float]:
     """Return the share at a coordinate and its complement, each exact at the ends."""
     if coordinate <= axis.low:
@@ -89,14 +89,14 @@ def position(axis: Axis, coordinate: float) -> tuple[float, float]:
     )
 
 
-@borrowing
+@inner
 def _axis(soft_low: float, soft_high: float) -> Axis:
     low = math.log(soft_low / (1.0 + soft_high))
     high = math.log((1.0 + soft_low) / soft_high)
     return Axis(low, high, soft_low, soft_high)
 
 
-@borrowing
+@inner
 def mean_of(y: Floats) -> float:
     """Return the mean. This, like the search's other loops, compiles faster than NumPy's."""
     total = 0.0
@@ -105,7 +105,7 @@ def mean_of(y: Floats) -> float:
     return total / y.size
 
 
-@borrowing
+@inner
 def make_box(problem: Problem, y: Floats, within: float) -> Box:
     """Stretch the axes far enough toward each edge to resolve any peak beside it."""
     scale, roughness, average = 0.0, 0.0, mean_of(y)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_ss.kernels.climb import climb, in_spike
-from bayes_ss.kernels.jit import Floats, as_count, borrowing, compiled, inner
+from bayes_ss.kernels.jit import Floats, as_count, compiled, inner
 from bayes_ss.kernels.problem import DRIFT, RATE, Axis, Box, Problem, Schedule, make_box, mean_of
 from bayes_ss.kernels.surface import (
     ESTIMATES,
@@ -43,7 +43,7 @@ def _nodes(axis: Axis, spacing: float) -> Floats:
     return nodes
 
 
-@borrowing
+@inner
 def _move_node_to_crest(problem: Problem, axis: Axis, average: float, xs: Floats) -> None:
     """With `a` held, a ridge narrower than any grid runs where a / (1 - c) is the data's mean."""
     pull = problem.level / average if average != 0.0 else 0.0
@@ -60,7 +60,7 @@ def _move_node_to_crest(problem: Problem, axis: Axis, average: float, xs: Floats
     xs[nearest] = crest
 
 
-@borrowing
+@inner
 def _extreme(peaks: Floats, found: int, sign: float) -> int:
     """Return the row of the highest of the peaks found, or with a sign of -1 the lowest."""
     best = 0
@@ -93,7 +93,7 @@ def _grid(
     return values
 
 
-@borrowing
+@inner
 def _range(values: Floats, first: int, stride: int, size: int) -> tuple[float, float]:
     """Return the lowest and the highest along a line of a flat array."""
     lowest, highest = math.inf, -math.inf
@@ -103,7 +103,7 @@ def _range(values: Floats, first: int, stride: int, size: int) -> tuple[float, f
     return lowest, highest
 
 
-@borrowing
+@inner
 def _erase_if_flat(values: Floats, original: Floats, first: int, stride: int, size: int) -> bool:
     """Tell whether an edge of the grid is level, and if so take it out of the search."""
     lowest, highest = _range(original, first, stride, size)
@@ -113,7 +113,7 @@ def _erase_if_flat(values: Floats, original: Floats, first: int, stride: int, si
     return is_flat
 
 
-@borrowing
+@inner
 def _is_peak(values: Floats, width: int, i: int, j: int) -> bool:
     """Tell whether a node beats its neighbours, counting only those along an edge it lies on."""
     at, last_i, last_j = i * width + j, values.size // width - 1, width - 1
@@ -130,7 +130,7 @@ def _is_peak(values: Floats, width: int, i: int, j: int) -> bool:
     return along_x and along_z
 
 
-@borrowing
+@inner
 def _same_hill(
     schedule: Schedule,
     problem: Problem,

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from bayes_ss.kernels import problem as held
-from bayes_ss.kernels.jit import Floats, borrowing, inlined, inner
+from bayes_ss.kernels.jit import Floats, inlined, inner
 from bayes_ss.kernels.kalman import LOG_2PI
 from bayes_ss.kernels.problem import LIMIT, Box, Problem, Schedule, position
 
@@ -59,7 +59,7 @@ def new_work() -> Floats:
     return np.empty(_SLOT_GAPS + SLOTS)
 
 
-@borrowing
+@inner
 def _decay(pull: float, push: float, rate: float, steps: float) -> tuple[float, float]:
     """Return 1 - slope**steps and 1 + slope**steps, without cancellation."""
     if steps == 1.0:
@@ -70,7 +70,7 @@ def _decay(pull: float, push: float, rate: float, steps: float) -> tuple[float, 
     return lost, 2.0 - lost
 
 
-@borrowing
+@inner
 def _memory(problem: Problem, box: Box, coordinate: float) -> tuple[float, float, float]:
     """Return the pull, the push and the rate at a coordinate."""
     rate, negative = problem.rate, problem.negative
@@ -90,7 +90,7 @@ def _memory(problem: Problem, box: Box, coordinate: float) -> tuple[float, float
     return (2.0 - lost, lost, rate) if negative else (lost, 2.0 - lost, rate)
 
 
-@borrowing
+@inner
 def _place(problem: Problem, box: Box, work: Floats, lanes: int) -> None:
     """Turn each lane's coordinates into a process and an error variance."""
     pull = push = rate = spread = fixed = 0.0
@@ -124,7 +124,7 @@ def _place(problem: Problem, box: Box, work: Floats, lanes: int) -> None:
         work[_ERROR + lane] = max(error, LIMIT)
 
 
-@borrowing
+@inner
 def _tabulate(work: Floats, table: Floats, lanes: int, slot: int, steps: float) -> None:
     """Store each lane's slope, second column and process noise over one gap."""
     pull = push = 0.0
@@ -204,7 +204,7 @@ def _sweep(schedule: Schedule, problem: Problem, y: Floats, work: Floats, lanes:
                     work[_DETERMINANT + lane] = 1.0
 
 
-@borrowing
+@inner
 def _design_determinants(schedule: Schedule, problem: Problem, work: Floats, lanes: int) -> None:
     """Store |X'X| of the integrated columns, which makes the contrasts orthonormal."""
     determinant = 1.0
@@ -224,7 +224,7 @@ def _design_determinants(schedule: Schedule, problem: Problem, work: Floats, lan
         work[_DESIGN + lane] = determinant
 
 
-@borrowing
+@inner
 def _integrated(problem: Problem, s11: float, s12: float, s22: float) -> float:
     """Return the determinant of the cross-products of the columns that are integrated out."""
     if problem.integrate_start:
@@ -232,7 +232,7 @@ def _integrated(problem: Problem, s11: float, s12: float, s22: float) -> float:
     return s22 if problem.integrate_level else 1.0
 
 
-@borrowing
+@inner
 def _finish(problem: Problem, origin: float, within: float, work: Floats, lanes: int) -> None:
     """Maximise over the means and the scale."""
     df = problem.n - problem.integrate_start - problem.integrate_level
@@ -307,7 +307,7 @@ def evaluate(
     _finish(problem, y[0], within, work, lanes)
 
 
-@borrowing
+@inner
 def estimates(problem: Problem, origin: float, work: Floats, out: Floats) -> None:
     """Write the ESTIMATES of lane 0, with exact zeros and infinities on the edges."""
     pull, push, rate = work[_PULL], work[_PUSH], work[_RATE]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled, inner
+from bayes_ss.kernels.jit import Floats, Integers, compiled, inner
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, EXP, EXPM1, LOG, LOG1P, SQRT, TANH, SOFTPLUS, RISING = (
     range(13)
@@ -48,7 +48,7 @@ def log_rising(count: float, k: float) -> tuple[float, float]:
     return value, slope - count / k
 
 
-@borrowing
+@inner
 def forward(code: Integers, work: Floats, first: int, last: int) -> None:
     """Run some operations. `work` is (slot, value or adjoint or the two partial derivatives)."""
     offset = work.shape[0] - code.shape[0]
@@ -94,7 +94,7 @@ def forward(code: Integers, work: Floats, first: int, last: int) -> None:
         work[at, 0], work[at, 1], work[at, 2], work[at, 3] = value, 0.0, by_a, by_b
 
 
-@borrowing
+@inner
 def backward(code: Integers, work: Floats, first: int, last: int) -> None:
     """Pass the adjoints of some operations on to their arguments."""
     offset = work.shape[0] - code.shape[0]
@@ -115,7 +115,7 @@ def begin(tape: Tape, inputs: Floats) -> Floats:
     return work
 
 
-@borrowing
+@inner
 def repeat(tape: Tape, work: Floats, inputs: Floats, first: int) -> None:
     """Run the other operations, on the inputs from `first` on."""
     for i in range(tape.own):

@@ -1,10 +1,13 @@
 """The contract that every model meets."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from types import ModuleType
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+
+import numpy as np
 
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.spec.known_errors import UNKNOWN_ERROR
@@ -64,6 +67,15 @@ class Model:
     _chooses_observation: bool = False  # once it meets its data, since none was given
     _has_stationary_law: ClassVar[bool] = False
     _starts_at_first_count: ClassVar[bool] = False
+
+    _own_arguments: Mapping[str, Any] = {}  # those of a subclass's constructor
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        """Keep a subclass's own arguments, so that a copy with other options has them too."""
+        model = super().__new__(cls)
+        if not cls.__init__.__module__.startswith("bayes_ss."):
+            model._own_arguments = _arguments_of_subclass(cls, arguments, options)
+        return model
 
     def __init__(
         self,
@@ -129,11 +141,16 @@ class Model:
         options = f"stationary={self.stationary}, fixed={dict(sorted(self.fixed.items()))}"
         if self.observation != "lognormal":
             options += f", observation={self.observation!r}"
-        options += "".join(f", {name}={value!r}" for name, value in self.terms.given.items())
+        given = self.terms.given | dict(self._own_arguments)
+        options += "".join(f", {name}={value!r}" for name, value in given.items())
         return f"{type(self).__name__}({options}{', shared_error=True' * self.shared_error})"
 
     def __eq__(self, other: object) -> bool:
-        return type(self) is type(other) and repr(self) == repr(other)
+        if not isinstance(other, Model) or type(self) is not type(other):
+            return False
+        return repr(self) == repr(other) and are_same_arguments(
+            self._own_arguments, other._own_arguments
+        )
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "quantities"}
@@ -244,6 +261,33 @@ class Model:
         return 1.0
 
 
+def _arguments_of_subclass(
+    kind: type[Model], arguments: tuple[Any, ...], options: dict[str, Any]
+) -> dict[str, Any]:
+    """Return by name the arguments, defaults included, that the built-in base does not take."""
+    base = next(each for each in kind.__mro__ if each.__init__.__module__.startswith("bayes_ss."))  # type: ignore[misc]
+    inherited = {*inspect.signature(base.__init__).parameters}  # type: ignore[misc]
+    inherited |= {*inspect.signature(Model.__init__).parameters}
+    signature = inspect.signature(kind.__init__)
+    bound = signature.bind_partial(None, *arguments, **options)
+    bound.apply_defaults()
+    given: dict[str, Any] = {}
+    for name, value in bound.arguments.items():
+        if signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD:
+            given |= value
+        elif signature.parameters[name].kind is not inspect.Parameter.VAR_POSITIONAL:
+            given[name] = value
+    return {name: value for name, value in given.items() if name not in inherited}
+
+
+def are_same_arguments(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """Compare arguments that may be arrays, whose repr leaves out their middle."""
+    return first.keys() == second.keys() and all(
+        np.array_equal(*(np.array(each[name], dtype=object) for each in (first, second)))
+        for name in first
+    )
+
+
 def observer(model: Model) -> Observation:
     """Return how a model's state is observed."""
     return OBSERVATIONS[model.observation]
@@ -270,6 +314,9 @@ def variant(model: Model) -> list[str]:
 def label(model: Model) -> str:
     """Name a model with whatever sets it apart from the default, such as ``egss(mu=0)``."""
     notes = [f"{name}={value:g}" for name, value in model.fixed.items()] + model._variant
+    notes += [
+        f"{x}={y}" for x, y in model._own_arguments.items() if isinstance(y, str | int | float)
+    ]
     if model._has_stationary_law and not model.stationary:
         notes.insert(0, "nonstationary")
     if model.observation != "lognormal" or model.shared_error:

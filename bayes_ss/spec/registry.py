@@ -1,7 +1,8 @@
 """The built-in models, by name."""
 
+import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
 
 from bayes_ss._errors import DataError
@@ -25,7 +26,11 @@ MODELS: dict[str, type[Model]] = {
     )
     for model in family
 }
-
+# What a subclass may define to make another process.
+_HOOKS = (
+    *("_process", "_whole_steps", "_convert", "_transition", "_start_and_transition"),
+    *("_first", "_later", "start", "transition", "growth"),
+)
 
 ModelSource: TypeAlias = str | Model | os.PathLike[str] | Build
 
@@ -57,6 +62,7 @@ def as_model(
         if isinstance(found, CustomModel):
             raise DataError("To change what your own model fixes or observes, edit it.")
         own = {name: getattr(found, name) for name in given} | found._options
+        own |= found._own_arguments
         if found._chooses_observation:
             del own["observation"]
         options = own | ({"stationary": None} if isinstance(found, Joint) else {}) | options
@@ -77,7 +83,7 @@ def as_model(
             f"{found.name} cannot take {', '.join(terms)}, which needs a linear model of one "
             "population. Use egss, gss or ouss, or write a model file."
         )
-    if structure and found is not Joint:
+    if structure and not issubclass(found, Joint):
         raise DataError(
             f"Only the model joint has a choice of {', '.join(structure)}, and this is "
             f"{found.name}. Use that model, or leave out the option."
@@ -85,18 +91,30 @@ def as_model(
     return found(fixed=fixed, **options | structure, **terms)
 
 
+def without(model: Model, names: Collection[str], observation: str) -> Model:
+    """Return a model under another law of observation, with some parameters no longer fixed."""
+    freed = copy.copy(model)
+    freed.fixed = {name: value for name, value in model.fixed.items() if name not in names}
+    return as_model(freed, observation=observation)
+
+
 def scheme(combine: str, weight: str | None, group: str | None, **options: Any) -> Model:
     """Return the model of an index, with any options of `as_model`."""
     return as_model(Scheme(combine, weight, group), **options)
 
 
-def is_unaltered(model: Model) -> bool:
-    """Tell whether a model has the parameters and the transition of a built-in one."""
-    hooks = ("_process", "_whole_steps", "_convert", "_transition", "_start_and_transition")
-    return any(
-        all(getattr(type(model), name, None) == getattr(kind, name) for name in hooks)
-        for kind in (EGOE, EGPN, EGSS, GSS, OUSS)
+def is_built_in(model: Model) -> bool:
+    """Tell whether a model's process is one of the package's: it may be renamed, but no more."""
+    ours = next(kind for kind in type(model).__mro__ if kind in MODELS.values() or kind is Model)
+    return ours is not Model and all(
+        getattr(type(model), hook, None) == getattr(ours, hook, None) for hook in _HOOKS
     )
+
+
+def is_unaltered(model: Model) -> bool:
+    """Tell whether a model is built in, and is one of the five plain Gaussian processes."""
+    is_plain = isinstance(model, EGOE | EGPN | EGSS | GSS | OUSS) and not model._is_vector
+    return is_plain and is_built_in(model)
 
 
 def built_in(model: ModelSource, what: str) -> Model:

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import scipy
 
 from bayes_ss._advice import Remedy, caution, offer
-from bayes_ss._errors import DataError, EstimationError, check_level
+from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.analysis.diagnosis import patterns
 from bayes_ss.analysis.diagnosis.outliers import with_row, worst_row
 from bayes_ss.analysis.trend.realised import period_of, proportional
@@ -43,36 +42,6 @@ class Check(NamedTuple):
     p_value: float = math.nan
     time: float = math.nan
     message: str = ""
-
-
-def check(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
-    """Check a fit for an outlier, a change of trend, cycles, seasons and a run of final zeros.
-
-    Parameters
-    ----------
-    fit : Fit
-    level : float
-        Of the interval of the trend without an outlier.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row for each of `outlier`, `changing_trend`, `autocorrelated_residuals`, `seasonal` and
-        `none_seen`: whether it is `flagged`; its `p_value`, which is NaN where the data are too few
-        or it is no test; and, if it is flagged, any `time` that it concerns and a `message`.
-        Several series add `shared_years` and `never_overlap`.
-        ``attrs`` has the `flags`.
-
-    Examples
-    --------
-    >>> fit = ss.fit("example:redstart", "gss", "ml")
-    >>> ss.check(fit).attrs["flags"]
-    []
-    """
-    check_level(level)
-    table = pd.DataFrame(checks_of(fit, level)).set_index("name").rename_axis("check")
-    table.attrs["flags"] = list(table.index[table["flagged"]])
-    return table
 
 
 def cautions_of(fit: Fit, level: float) -> dict[str, str]:

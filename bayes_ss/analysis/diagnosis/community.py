@@ -8,7 +8,7 @@ from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.inference.display import Readable
-from bayes_ss.inference.result import Fit, engine_of
+from bayes_ss.inference.result import Fit, engine_of, fit_of
 
 _STABILITY = ["persistence", "variance_share", "reactivity"]
 
@@ -57,6 +57,7 @@ def interactions(fit: Fit, *, level: float = 0.95) -> Interactions:
     >>> ss.interactions(fit).stability.index.tolist()
     ['persistence', 'variance_share', 'reactivity']
     """
+    fit = fit_of(fit)
     engine = engine_of(fit)
     if not engine.interactions:
         raise DataError(

@@ -5,7 +5,7 @@ import pandas as pd
 from bayes_ss.data.observations import with_labels
 from bayes_ss.engines.base import Residual
 from bayes_ss.engines.description import and_total
-from bayes_ss.inference.result import Fit, engine_of, posterior_of, values_of
+from bayes_ss.inference.result import Fit, engine_of, fit_of, posterior_of, values_of
 
 
 def residuals(fit: Fit) -> pd.DataFrame:
@@ -36,6 +36,7 @@ def residuals(fit: Fit) -> pd.DataFrame:
     >>> bool(ss.residuals(fit)["residual"].abs().max() < 3)
     True
     """
+    fit = fit_of(fit)
     engine = engine_of(fit)
     rows = engine.residuals(values_of(fit), posterior_of(fit))
     table = pd.DataFrame(rows, columns=list(Residual._fields))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_ss._advice import option
 from bayes_ss._errors import DataError, check_level, check_positive
+from bayes_ss._spellings import also_called
 from bayes_ss.analysis.outlook.animals import is_in_animals
 from bayes_ss.analysis.outlook.averaging import Average
 from bayes_ss.analysis.outlook.basis import Basis, Outlook
@@ -63,9 +64,10 @@ class Risk(Readable):
     models : dict or None
         The weight of each model, if the risk is an average over models.
     seed : int
-    sites : pandas.DataFrame or None
+    by_unit : pandas.DataFrame or None
         With sites, all the above concerns their total. This has each one's `threshold`, and its
-        `estimate`, `lower`, `upper` and `mean` by the horizon. So too for populations.
+        `estimate`, `lower`, `upper` and `mean` by the horizon. So too for populations. `sites` is
+        the same table.
     red_list_by_unit : pandas.DataFrame or None
         The rows of `red_list` for each population, or for each of up to 30 sites.
     in_whole_animals : bool
@@ -92,7 +94,13 @@ class Risk(Readable):
     red_list_by_unit: pd.DataFrame | None = None
     in_whole_animals: bool = False
 
+    @property
+    def by_unit(self) -> pd.DataFrame | None:
+        """The chance of each site or population."""
+        return self.sites
 
+
+@also_called(data="fit")
 def risk(
     fit: Fit | Answer | Source,
     threshold: float | None = None,
@@ -151,14 +159,18 @@ def risk(
     )
 
 
-def default_threshold(fit: Fit, unit: int = -1) -> float:
-    """Return a fifth of the present abundance to two figures, and at least one whole animal."""
-    data, paths = fit.data, ensemble_of(fit).paths
-    fifth = float(f"{0.2 * np.exp(np.median(paths.last_with_total()[:, unit])):.2g}")
+def default_thresholds(fit: Fit) -> list[float]:
+    """Return a fifth of each unit's present abundance, and then of any total's.
+
+    Each has two figures, and is at least one whole animal.
+    """
+    data, present = fit.data, np.median(ensemble_of(fit).paths.last_with_total(), axis=0)
+    fifths = np.array([float(f"{each:.2g}") for each in 0.2 * np.exp(present)])
     if is_in_animals(engine_of(fit)):
-        return float(max(round(fifth), 1))
-    is_counted = data._has_effort and not is_fractional(data.abundance).any()
-    return max(fifth, 1 / float(data.effort[-1])) if is_counted else fifth
+        fifths = np.maximum(fifths.round(), 1)
+    elif data._has_effort and not is_fractional(data.abundance).any():
+        fifths = np.maximum(fifths, 1 / data.effort[-1])
+    return fifths.tolist()
 
 
 def round_horizon(engine: Engine, length: float) -> float:
@@ -201,7 +213,7 @@ def _thresholds_of_units(fit: Fit, of_total: float | None, given: float | None) 
         return dict.fromkeys(units, given)
     # Colonies, and still more species, differ too much to share one.
     if of_total is None or engine.relates_series:
-        return {name: default_threshold(fit, i) for i, name in enumerate(units)}
+        return dict(zip(units, default_thresholds(fit), strict=False))
     return dict.fromkeys(units, of_total)
 
 
@@ -219,7 +231,7 @@ def risk_from(
     engine, (first, last) = engine_of(basis.fit), basis.fit.data.times[[0, -1]]
     horizon = round_horizon(engine, last - first) if horizon is None else horizon
     own = _thresholds_of_units(basis.fit, threshold, site_threshold)
-    threshold = default_threshold(basis.fit) if threshold is None else threshold
+    threshold = default_thresholds(basis.fit)[-1] if threshold is None else threshold
     check_positive("The horizon", horizon)
     if assessment_year is not None and generation_length is None:
         raise DataError(

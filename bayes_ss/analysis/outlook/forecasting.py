@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError, check_count, check_level
+from bayes_ss._spellings import also_called
 from bayes_ss.analysis.outlook.basis import Basis
 from bayes_ss.analysis.trend.defaults import terms_of
 from bayes_ss.data.observations import with_labels
@@ -21,6 +22,7 @@ from bayes_ss.spec.simulation import Seed, generator, repeatable
 _STATES = 40_000  # that are drawn for each time
 
 
+@also_called(data="fit")
 def forecast(
     fit: Fit | Answer | Source,
     until: Time | None = None,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_ss._errors import DataError, EstimationError, check_count, check_level
 from bayes_ss._progress import progress
+from bayes_ss._spellings import also_called
 from bayes_ss.analysis.outlook.red_list import BANDS, Windows, red_list
 from bayes_ss.analysis.trend.defaults import answering_fit
 from bayes_ss.analysis.trend.realised import period_of
@@ -54,6 +55,7 @@ class Retrospective(Readable):
     fit: Fit
 
 
+@also_called(fit="data")
 def retrospective(
     data: Source | Fit | Answer,
     leave_out: int = 5,

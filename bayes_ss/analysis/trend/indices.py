@@ -10,6 +10,7 @@ import scipy
 
 from bayes_ss._advice import option
 from bayes_ss._errors import DataError, check_level
+from bayes_ss._spellings import also_called
 from bayes_ss.analysis.trend.base_period import Base, base_times
 from bayes_ss.analysis.trend.realised import Estimate, Period, periods_by_unit, trend_class
 from bayes_ss.analysis.trend.trends import Trend, trend_from
@@ -120,6 +121,7 @@ class Index(Trend, Answer):
         return pd.DataFrame(found)
 
 
+@also_called(data="table", fit="table")
 def index(
     table: Source | Fit,
     series: str | bool | None = None,

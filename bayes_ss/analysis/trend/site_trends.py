@@ -7,7 +7,7 @@ from bayes_ss.analysis.trend.states import is_averaged, own_paths
 from bayes_ss.data.sites import Sites
 from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.ensemble import ensemble_of
-from bayes_ss.inference.result import Fit, engine_of, values_of
+from bayes_ss.inference.result import Fit, engine_of, fit_of, values_of
 
 
 def site_trends(fit: Fit, *, level: float = 0.95, variances: str = "averaged") -> pd.DataFrame:
@@ -32,6 +32,7 @@ def site_trends(fit: Fit, *, level: float = 0.95, variances: str = "averaged") -
     >>> len(ss.site_trends(fit))
     6
     """
+    fit = fit_of(fit)
     check_level(level)
     engine = engine_of(fit)
     if not isinstance(fit.data, Sites):

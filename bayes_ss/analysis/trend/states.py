@@ -12,7 +12,7 @@ from bayes_ss.data.observations import with_labels
 from bayes_ss.engines.base import thinned
 from bayes_ss.engines.paths import Mixture, Paths, median_and_limits
 from bayes_ss.inference.ensemble import ensemble_of, plausible
-from bayes_ss.inference.result import Fit, engine_of, posterior_of, values_of
+from bayes_ss.inference.result import Fit, engine_of, fit_of, posterior_of, values_of
 from bayes_ss.kernels.jit import Floats
 
 _MOST_DRAWS = 2000
@@ -58,6 +58,7 @@ def states(
     >>> ss.states(fit)["estimate"].round().tolist()[-2:]
     [8.0, 7.0]
     """
+    fit = fit_of(fit)
     check_choice("kind of state", kind, ("smoothed", "filtered", "leave_one_out"))
     check_level(level)
     engine, averages = engine_of(fit), is_averaged(fit, variances)

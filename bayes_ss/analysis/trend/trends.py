@@ -11,6 +11,7 @@ import pandas as pd
 import scipy
 
 from bayes_ss._errors import DataError, check_level
+from bayes_ss._spellings import also_called
 from bayes_ss.analysis.diagnosis.checks import cautions_of
 from bayes_ss.analysis.trend.defaults import answering_fit, terms_of, trend_fit
 from bayes_ss.analysis.trend.drift import AveragedDrift, averaged_drift
@@ -134,11 +135,17 @@ class Trend(Readable):
         return Estimate(*(100 * each for each in rates))
 
     @property
+    def sites(self) -> pd.DataFrame | None:
+        """Another name for `by_unit`."""
+        return self.by_unit
+
+    @property
     def headline(self) -> str:
         """The sentences that are printed first."""
         return headline_of(self)
 
 
+@also_called(fit="data")
 def trend(
     data: Source | Fit | Answer,
     *,

@@ -11,7 +11,7 @@ from bayes_ss.analysis.trend.states import state_table
 from bayes_ss.analysis.uncertainty.resampling import over_resamples, percentiles
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.display import Readable
-from bayes_ss.inference.result import Fit, engine_of, values_of
+from bayes_ss.inference.result import Fit, engine_of, fit_of, values_of
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.simulation import Seed, repeatable
 
@@ -97,6 +97,7 @@ def bootstrap(
     >>> len(ss.bootstrap(fit, 200, seed=1).draws)
     200
     """
+    fit = fit_of(fit)
     check_count("resamples", resamples)
     check_level(level)
     if fit.method not in LIKELIHOODS:

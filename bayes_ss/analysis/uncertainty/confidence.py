@@ -12,7 +12,7 @@ from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.ensemble import needs_nuts, plausible
 from bayes_ss.inference.maximum import fit_maximum
-from bayes_ss.inference.result import Cloning, Fit, draws_of, engine_of, kept
+from bayes_ss.inference.result import Cloning, Fit, draws_of, engine_of, fit_of, kept
 from bayes_ss.spec.evaluation import with_derived
 from bayes_ss.spec.parameters import REAL
 from bayes_ss.spec.simulation import Seed
@@ -57,6 +57,7 @@ def intervals(
     >>> table.loc["mu", ["lower", "upper"]].astype(float).round(2).tolist()
     [-0.23, 0.17]
     """
+    fit = fit_of(fit)
     check_level(level)
     check_interval(fit.method, method)
     if method == "bootstrap":

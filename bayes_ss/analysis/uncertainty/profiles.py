@@ -14,7 +14,7 @@ from bayes_ss._errors import DataError, EstimationError, check_choice, check_cou
 from bayes_ss.engines.profile_scale import ProfileScale
 from bayes_ss.engines.surface import LIKELIHOODS, Height, Mode, Surface
 from bayes_ss.inference.maximum import keep_highest
-from bayes_ss.inference.result import Fit, engine_of
+from bayes_ss.inference.result import Fit, engine_of, fit_of
 from bayes_ss.kernels.jit import Floats
 
 # A gain this large over the maximum is no rounding, and has restarted the search.
@@ -152,6 +152,7 @@ def profile(
     >>> ss.profile(fit, "c", values=[0.5, 0.8])["loglik"].round(1).tolist()
     [-28.6, -28.5]
     """
+    fit = fit_of(fit)
     profiler = Profiler(fit)
     if points is not None:
         check_count("points", points, 2)

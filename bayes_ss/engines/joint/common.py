@@ -33,8 +33,6 @@ if TYPE_CHECKING:
 
 _MOST_STATES = 10_000_000  # in all the paths of a summary
 
-_MOST_GROWTH = 3.0  # of a disturbance over the whole series, beyond which it is explosive
-
 
 class JointEngine(VectorEngine):
     """Its units are the populations. With one population it answers as any other model does."""
@@ -131,11 +129,6 @@ class JointEngine(VectorEngine):
         layout = self.model.layout
         has_start = layout.start != "stationary" and set(layout.levels) & set(self.means)
         return bool(layout.slopes and has_start)
-
-    def may_run_backward(self, values: Values) -> bool:
-        """Tell whether values are such an explosion."""
-        most = _MOST_GROWTH ** (1 / np.ptp(self.data.times))
-        return self.has_mirror and bool(values["persistence"] > most)
 
     def pymc_model(
         self, form: str, priors: Priors, clones: int, guided: bool = False

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_ss._advice import Remedy
 from bayes_ss._errors import EstimationError
 from bayes_ss._progress import progress
 from bayes_ss.engines.climber import SAME_HEIGHT, Peak
@@ -62,6 +63,12 @@ class JointSurface:
             raise EstimationError(
                 "The likelihood has no finite peak: the model can pass exactly through some "
                 "counts. Check for series that are copies of one another, or simplify it."
+            )
+        if self.kind == "ml" and self.engine.has_mirror and not peaks[0].converged:
+            raise EstimationError(
+                "The likelihood has no finite maximum for these data: with an estimated start it "
+                "goes on rising along a ridge, as the interactions grow.",
+                Remedy("For a method that has one", {"method": "reml"}),
             )
         if self._modes[0] is not peaks:
             self._modes = peaks, list(map(self._mode, peaks))

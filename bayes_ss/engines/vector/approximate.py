@@ -22,7 +22,7 @@ from bayes_ss.kernels.vector.likelihood import regress_each
 from bayes_ss.spec.known_errors import by_draw
 from bayes_ss.spec.model import label, observer
 from bayes_ss.spec.priors import Priors, Values
-from bayes_ss.spec.registry import as_model
+from bayes_ss.spec.registry import without
 from bayes_ss.spec.series import half_the_least, rough_log_abundance
 from bayes_ss.spec.system import as_batch
 
@@ -86,14 +86,17 @@ class ApproximateEngine(VectorEngine):
         """
         if observer(self.model).counts:
             ys = np.log((ys + half_the_least(self.data)) / self.data.effort[self.design.rows])
-        return self._lognormal_twin.change_profile(ys)
+        # A series that never varies, as one of zeros does, has no likelihood and shows no change.
+        varies = np.ptp(ys, axis=1) > 0
+        twin = self._lognormal_twin
+        times, unchanged, changed = twin.change_profile(np.where(varies[:, None], ys, twin.y))
+        return ChangeProfile(times, unchanged * varies, changed * varies[:, None])
 
     @cached_property
     def _lognormal_twin(self) -> GaussianEngine:
         model, data = self.model, self.data
         of_the_law = {parameter.name for parameter in observer(model).parameters}
-        fixed = {name: value for name, value in model.fixed.items() if name not in of_the_law}
-        twin = as_model(type(model), model.stationary, fixed, "lognormal", **model.terms.given)
+        twin = without(model, of_the_law, observation="lognormal")
         if observer(model).counts:
             data = with_abundances(data, data.abundance + half_the_least(data))
         return GaussianEngine(twin, data)

@@ -28,6 +28,7 @@ from bayes_ss.spec.known_errors import UNKNOWN_ERROR
 from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Priors, Tensor, Values, with_converted
+from bayes_ss.spec.registry import is_built_in
 from bayes_ss.spec.series import check_estimable, survey_schedule
 from bayes_ss.spec.system import Design, design_of, lower_root, shaken
 
@@ -39,6 +40,8 @@ if TYPE_CHECKING:
     from bayes_ss.graph.targets import Target
 
 _MOST_NUMBERS = 2_000_000  # in one array of a batch
+
+_MOST_GROWTH = 3.0  # of a disturbance over the whole series, beyond which it is explosive
 
 
 class VectorEngine(Engine):
@@ -142,7 +145,25 @@ class VectorEngine(Engine):
                 flags.append("known_errors_suffice")
             elif not (mode.white_noise and name == self.model._process_variance):
                 flags.append(self._edge_flag(name, value))
+        if self.may_run_backward(mode.values):
+            flags.append("explosive")
         return list(dict.fromkeys(flags))
+
+    @property
+    def has_mirror(self) -> bool:
+        """Whether a free start lets a return to equilibrium pass for an explosion run backward."""
+        return bool(self.means) and not self.model.stationary
+
+    def may_run_backward(self, values: Values) -> bool:
+        """Tell whether values are such an explosion, by how much a disturbance grows under them."""
+        if not self.has_mirror:
+            return False
+        slopes = self.design.batch(values, 0.0).slope[0, 1:]
+        if not np.isfinite(slopes).all():  # on an edge at which nothing is remembered
+            return False
+        with np.errstate(divide="ignore"):
+            log_growth = np.log(abs(np.linalg.eigvals(slopes)).max(axis=-1)).sum()
+        return bool(log_growth > math.log(_MOST_GROWTH))
 
     def inside(self, values: Values) -> dict[str, float] | None:
         """Move a peak to where the logarithms and logits of a sampler have values."""
@@ -238,7 +259,7 @@ class VectorEngine(Engine):
         self, paths: Paths, thresholds: Floats, elapsed: Floats, rng: np.random.Generator
     ) -> Floats:
         """In continuous time, add the chance of a dip between two steps."""
-        if self.whole_steps or not type(self.model).__module__.startswith("bayes_ss."):
+        if self.whole_steps or not is_built_in(self.model):
             return passage_at_steps(self.walk, paths, thresholds, elapsed, rng)
         return passage_between_steps(self.model, self.walk, paths, thresholds, elapsed, rng)
 

@@ -114,11 +114,17 @@ class VarianceSurface(ClimbedSurface):
     def _search(self) -> list[Peak]:
         if self._peaks is None:
             found = self._scan() if self._outer else self._over_variances(np.empty(0))
+            if self.kind == "reml":  # its mirror images are no estimates, unless there is no other
+                found = [peak for peak in found if not self._runs_backward(peak)] or found
             self._peaks = []
             for peak in sorted(found, key=lambda peak: -peak.height):
                 if all(other.height - peak.height > SAME_HEIGHT for other in self._peaks):
                     self._peaks.append(peak)
         return self._peaks
+
+    def _runs_backward(self, peak: Peak) -> bool:
+        values = self._draws(peak.position[None]) | dict.fromkeys(self.engine.means, 0.0)
+        return self.engine.may_run_backward(values)
 
     def _over_variances(self, outer: Floats) -> list[Peak]:
         """Return the peaks at some places of the other parameters."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers, borrowing, compiled
+from bayes_ss.kernels.jit import Floats, Integers, compiled, inner
 
 
 class System(NamedTuple):
@@ -53,7 +53,7 @@ def one_of(batch: System, draw: int) -> System:
     return System(firsts, loading, slope[draw], shift[draw], noise[draw], target[draw], error[draw])
 
 
-@borrowing
+@inner
 def add_product(out: Floats, left: Floats, right: Floats, factor: float) -> None:
     """Add a multiple of a product. For small matrices, calling BLAS costs more than it saves."""
     for i in range(left.shape[0]):

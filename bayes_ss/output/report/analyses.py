@@ -20,7 +20,7 @@ from bayes_ss.analysis.diagnosis.density_dependence import (
 )
 from bayes_ss.analysis.diagnosis.identifiability import Diagnosis, diagnosis_of
 from bayes_ss.analysis.outlook.basis import Basis
-from bayes_ss.analysis.outlook.extinction import Risk, default_threshold, risk_from, round_horizon
+from bayes_ss.analysis.outlook.extinction import Risk, default_thresholds, risk_from, round_horizon
 from bayes_ss.analysis.outlook.forecasting import forecast_from
 from bayes_ss.analysis.outlook.retrospect import Retrospective, retrospective
 from bayes_ss.analysis.trend.defaults import answering_fit
@@ -194,7 +194,7 @@ def _diagnose(found: Analyses) -> None:
 def _look_ahead(found: Analyses, can_average: bool) -> None:
     request, times = found.request, found.data.times
     horizon = request.horizon or round_horizon(engine_of(found.main), np.ptp(times) / 2)
-    threshold = request.threshold or default_threshold(found.trend.fit)
+    threshold = request.threshold or default_thresholds(found.trend.fit)[-1]
     level, seed, generation = request.level, request.seed, request.generation_length
 
     def outlook(basis: Basis) -> Outlook:

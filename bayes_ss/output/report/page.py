@@ -14,6 +14,7 @@ from typing import Any
 from bayes_ss._errors import DataError, check_count, check_level, check_positive
 from bayes_ss._files import check_writable, replacing
 from bayes_ss._progress import progress
+from bayes_ss._spellings import also_called
 from bayes_ss.analysis.trend.defaults import answering_fit, estimated_observation
 from bayes_ss.analysis.trend.indices import index
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
@@ -32,6 +33,7 @@ from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.simulation import Seed, repeatable
 
 
+@also_called(fit="data")
 def report(
     data: Source | Fit | Answer,
     path: str | os.PathLike[str],

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from bayes_ss._advice import remedies_of
-from bayes_ss.analysis.diagnosis.checks import check
+from bayes_ss.analysis.diagnosis.check_table import check
 from bayes_ss.analysis.trend.indices import Index
 from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.inference.result import engine_of
