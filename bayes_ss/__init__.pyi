@@ -63,6 +63,7 @@ from .spec.linear import LinearModel as LinearModel
 from .spec.model import Model as Model
 from .spec.moving import SmoothTrend as SmoothTrend
 from .spec.moving import TrendingOUSS as TrendingOUSS
+from .spec.observation.contract import Observation as Observation
 from .spec.parameters import Parameter as Parameter
 from .spec.process import Process as Process
 from .spec.process import crowding_prior as crowding_prior

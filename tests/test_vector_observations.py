@@ -11,7 +11,7 @@ from scipy import special, stats
 import bayes_ss as ss
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.vector.laplace import LaplaceEngine
-from bayes_ss.spec.observation import OBSERVATIONS
+from bayes_ss.spec.observation.naming import OBSERVATIONS
 from tests import dense_vector as dense
 
 pytestmark = pytest.mark.xdist_group("vector")

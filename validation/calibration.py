@@ -57,7 +57,9 @@ def ranks(name, size, rng):
     for _ in range(size):
         truth = {n: law.rvs(random_state=rng) for n, (*_, law) in declared.items()}
         path = draw_paths(model, truth, steps_at(model, truth, times), 1, rng)
-        data = ss.Observations(TIME, np.exp(observer(model).draw(truth, path, index, None, rng)[0]))
+        data = ss.Observations(
+            TIME, np.exp(observer(model)._draw_rows(truth, path, index, None, rng)[0])
+        )
         settings = {"draws": 500, "tune": 400, "chains": 2, "target_accept": 0.95}
         posterior = ss.fit(data, model, "bayes", priors=priors, seed=rng, **settings).idata[
             "posterior"
@@ -78,7 +80,7 @@ def default_ranks(name, size, rng):
         path = draw_paths(model, truth, steps_at(model, truth, times), 1, rng)
         if path.max() > 30:  # too many to count, about once in a thousand
             continue
-        y = observer(model).draw(truth, path, index, np.ones(TIME.size), rng)[0]
+        y = observer(model)._draw_rows(truth, path, index, np.ones(TIME.size), rng)[0]
         engine = bind(model, ss.Observations(TIME, y if observer(model).counts else np.exp(y)))
         engine.priors = priors
         run = engine.target(engine.forms[0], None).run(Settings(1000, 400, 2, 0.95), rng)

@@ -29,7 +29,7 @@ from bayes_ss.output.records import Record, remedies_in, to_json, warnings_in
 from bayes_ss.output.saving.files import load
 from bayes_ss.spec.joint.structure import CHOICES, Structure
 from bayes_ss.spec.model import Model
-from bayes_ss.spec.observation import OBSERVATIONS
+from bayes_ss.spec.observation.naming import OBSERVATIONS
 from bayes_ss.spec.registry import MODELS, as_model
 from bayes_ss.spec.terms import Terms
 

@@ -25,7 +25,7 @@ from bayes_ss.inference.result import Fit
 from bayes_ss.output import finding_summaries, outlook_summaries, records, trend_summary
 from bayes_ss.output.report.analyses import DEFAULT_SEED, Request
 from bayes_ss.output.report.page import write_report
-from bayes_ss.spec.observation import OBSERVATIONS
+from bayes_ss.spec.observation.naming import OBSERVATIONS
 from bayes_ss.spec.simulation import repeatable
 
 Threshold = Annotated[

@@ -279,7 +279,7 @@ class Engine(Description):
         # Past e**30 a count is its mean to seven digits, and too large to draw.
         excess = np.maximum(states + np.log(latest) - 30, 0)
         units = np.arange(latest.size)
-        drawn = observer(self.model).draw(paths.values, states - excess, units, latest, rng)
+        drawn = observer(self.model)._draw_rows(paths.values, states - excess, units, latest, rng)
         return (drawn / latest if self.has_counts else np.exp(drawn)) * np.exp(excess)
 
     def passage(

@@ -62,7 +62,7 @@ def bind(model: ModelSource, data: Source) -> Engine:
 def _vector_class(model: Model) -> type[Engine]:
     if observer(model).counts:
         return LaplaceEngine
-    if model.observation != "student":
+    if is_gaussian(model):
         return GaussianEngine
     has_level = isinstance(model, ExponentialGrowth | SmoothTrend) and "x0" in model.free
     return StudentTrendEngine if has_level else StudentEngine

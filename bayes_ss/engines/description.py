@@ -11,6 +11,7 @@ from bayes_ss.data.observations import Observations, is_fractional
 from bayes_ss.engines.paths import Draws
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.model import Model, label, observer
+from bayes_ss.spec.observation.contract import Observation
 from bayes_ss.spec.priors import Prior, Scales, Values
 from bayes_ss.spec.series import scales_of
 
@@ -47,6 +48,11 @@ class Description:
     def observation(self) -> str | None:
         """The name of its observation model, if that is known."""
         return self.model.observation
+
+    @property
+    def law(self) -> Observation:
+        """How it is observed."""
+        return observer(self.model)
 
     @property
     def has_counts(self) -> bool:

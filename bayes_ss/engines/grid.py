@@ -150,7 +150,9 @@ class GridEngine(ScalarEngine):
             if not y.size or not (time or self.model.stationary):
                 continue
             index = np.zeros(y.size, int)
-            drawn = observer(self.model).draw(values, states[:, None], index, effort, rng).mean(1)
+            drawn = (
+                observer(self.model)._draw_rows(values, states[:, None], index, effort, rng).mean(1)
+            )
             with np.errstate(divide="ignore"):
                 observed = np.log(y.sum() / effort.sum()) if self.has_counts else y.mean()
             sd, score = (

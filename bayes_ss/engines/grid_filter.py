@@ -151,7 +151,7 @@ class GridFilter:
         is_seen, tau2, constants = series.count > 0, values["tau2"], np.zeros(size)
         count = series.count[is_seen]
         means = np.add.reduceat(y, np.cumsum(count) - count) / count
-        variances = observer(self.model).log_variance(values, count, None)
+        variances = observer(self.model)._log_variance(values, count, None)
         if variances.all():
             constants[is_seen] = -0.5 * (LOG_2PI + np.log(count * variances))
         if y.size > count.size:

@@ -23,7 +23,7 @@ from bayes_ss.engines.surface import Mode, Surface
 from bayes_ss.kernels import kalman
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.evaluation import Evaluation, finite_steps, steps_at, with_derived
-from bayes_ss.spec.observation import error_variances
+from bayes_ss.spec.observation.lognormal import error_variances
 from bayes_ss.spec.priors import Priors, Values
 from bayes_ss.spec.series import Series, gaps_between
 

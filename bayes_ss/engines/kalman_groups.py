@@ -12,7 +12,7 @@ from bayes_ss.graph.sampler import Run
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.kalman import LOG_2PI
 from bayes_ss.spec.model import observer
-from bayes_ss.spec.observation import error_variances
+from bayes_ss.spec.observation.lognormal import error_variances
 from bayes_ss.spec.series import Series
 
 _AT_ONCE = 2000
@@ -61,7 +61,7 @@ def _on_all_cores(
         rows, stream = slice(job[0], job[0] + _AT_ONCE), job[1]
         some = {name: draws[rows] for name, draws in values.items()}
         paths[rows] = engine.paths(some, series.times, stream).states[..., 0]
-        predicted[rows] = observer(engine.model).draw(
+        predicted[rows] = observer(engine.model)._draw_rows(
             some, paths[rows], series.time_index, series.effort, stream
         )
         left_out = np.array(engine.states(some, series.times, "leave_one_out")[:2])[..., 0]

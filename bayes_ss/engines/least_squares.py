@@ -13,7 +13,7 @@ from bayes_ss.kernels import kalman
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import Evaluation, steps_at
 from bayes_ss.spec.model import Model
-from bayes_ss.spec.observation import error_variances
+from bayes_ss.spec.observation.lognormal import error_variances
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.series import Series
 

@@ -32,7 +32,7 @@ def from_scores(
     for name in sorted(priors, key=model._is_anchored):
         prior, score, anchor = priors[name], columns[name], model.quantities[name].anchor
         if anchor is not None and model._is_anchored(name):
-            error = observer(model).log_variance(values, 1, engine.data.abundance.mean())
+            error = observer(model)._log_variance(values, 1, engine.data.abundance.mean())
             centre, width = anchor(engine.scales, {**values, "tau2": error})
             score = (centre + width * score - prior.arguments["mu"]) / prior.arguments["sigma"]
             logs += np.log(width)

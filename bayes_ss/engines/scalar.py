@@ -61,7 +61,7 @@ class ScalarEngine(Engine):
         if np.isinf(steps.noise[0]):
             steps.noise[0] = 0.0  # without an equilibrium the contrasts ignore where it starts
         paths = draw_paths(self.model, values, steps, size, rng)
-        ys = observer(self.model).draw(values, paths, series.time_index, series.effort, rng)
+        ys = observer(self.model)._draw_rows(values, paths, series.time_index, series.effort, rng)
         return paths[..., None], ys
 
     def weigh(self, scores: Floats, rng: np.random.Generator) -> tuple[Draws, Floats]:
@@ -95,7 +95,7 @@ class ScalarEngine(Engine):
 
     def _is_traceable(self, priors: Priors = None) -> bool:
         """Tell whether the model and its priors are built in, so that a tape can record them."""
-        is_plain = self.observation in ("lognormal", "poisson", "negbin")
+        is_plain = observer(self.model)._has_kernels
         return not priors and is_plain and is_built_in(self.model)
 
     def _traced_target(self, traced: "Traced") -> "Target":

@@ -170,7 +170,7 @@ class SiteCountsEngine(Engine):
         paths = self.posterior_paths(posterior, data.times, rng).take(np.array([-1]))
         states = paths.at(data.times)[0]
         rows = np.tile(states[data.time_index, data.site_index], (2000, 1))
-        drawn = observer(self.model).draw(
+        drawn = observer(self.model)._draw_rows(
             paths.values, rows, np.arange(len(data)), data.effort, rng
         )
         return ranked_residuals(self, states, self.y, drawn, rng)

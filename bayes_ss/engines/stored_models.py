@@ -10,6 +10,7 @@ from bayes_ss.data.observations import Observations
 from bayes_ss.engines.choice import bind
 from bayes_ss.spec.custom import CustomModel
 from bayes_ss.spec.model import Model
+from bayes_ss.spec.observation.naming import OBSERVATIONS
 from bayes_ss.spec.parameters import Parameter
 from bayes_ss.spec.registry import MODELS, ModelSource, as_model
 from bayes_ss.spec.system import needs_system
@@ -56,6 +57,13 @@ def decode_model(stored: dict[str, Any], data: Observations, own: ModelSource | 
                 f"This is a fit of the model {name}. Give no other model, or its class."
             )
         options = {option: stored[option] for option in _OPTIONS} | stored.get("terms", {})
+        if given is not None and given.observation == options["observation"]:
+            options["observation"] = given.observation  # which carries a law of the user's own
+        elif options["observation"] not in OBSERVATIONS:
+            raise DataError(
+                f"This fit has the observation {options['observation']}, whose code a saved fit "
+                "does not hold. Give a model that has it as the fit is opened."
+            )
         # What could not be stored, such as a function, has to come with the model that is given.
         options |= stored.get("options", {}) | dict(given._own_arguments if given else {})
         options |= stored.get("arguments", {})

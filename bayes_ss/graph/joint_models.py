@@ -100,11 +100,7 @@ def _guided_path(
         of_rows = design.of_counts(values)
         least = 0.5 * data.abundance[data.abundance > 0].min()
         amounts = data.abundance[design.rows] + least
-        variance = (
-            of_rows["phi"] * amounts ** (values["power"] - 2)
-            if "phi" in values
-            else of_rows["dispersion"] + 1 / amounts
-        )
+        variance = pt.as_tensor(observer(design.model).squared_cv(of_rows, amounts))
     else:
         variance = design.error(values)
     seen = rough_log_abundance(data)[design.rows] - design.offset(values)

@@ -9,6 +9,7 @@ from pymc.distributions.transforms import Transform
 from bayes_ss.data.observations import Observations, time_means
 from bayes_ss.graph.inputs import Inputs
 from bayes_ss.graph.marginal import add_marginal, symbolic_steps
+from bayes_ss.graph.observed import add_observed
 from bayes_ss.graph.recurrence import accumulate, lagged
 from bayes_ss.spec.model import Model, Steps, is_gaussian, observer
 from bayes_ss.spec.priors import Tensor, Values
@@ -92,12 +93,13 @@ def add_latent(
         states = _random_path(model, values, steps, guide, shape, (*lead, "time"))
     if model.shared_error:
         states += pt.sqrt(values["omega2"]) * pm.Normal("shared_error", dims=(*lead, "time"))
-    rows = inputs.numbers["observed"]
-    family, arguments = observer(model).law(
-        values, states[..., inputs.numbers["time_index"]], inputs.numbers["effort"], pt
-    )
-    getattr(pm, family)(
-        "y", **arguments, observed=np.tile(rows, (*copies, 1)), dims=(*lead, "observation")
+    add_observed(
+        observer(model),
+        values,
+        states[..., inputs.numbers["time_index"]],
+        inputs.numbers["effort"],
+        observed=np.tile(inputs.numbers["observed"], (*copies, 1)),
+        dims=(*lead, "observation"),
     )
 
 
@@ -129,7 +131,7 @@ def _guide(model: Model, values: Values, steps: Steps, numbers: Values, rough: T
         slope, shift = slope + is_later * bend, shift + is_later * ((up + down) / 2 - bend * near)
     count = numbers["count"]
     total = np.bincount(numbers["time_index"], numbers["observed"], count.size)
-    precision = (count > 0) / observer(model).log_variance(values, np.maximum(count, 1), total)
+    precision = (count > 0) / observer(model)._log_variance(values, np.maximum(count, 1), total)
     kept = 1 / (1 + noise * precision)
     scale = pt.sqrt((noise * kept)[0 if model.stationary else 1 :])
     return Steps(kept * slope, kept * shift + (1 - kept) * rough, scale)

@@ -5,8 +5,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_ss.graph.inputs import Inputs, common_inputs
+from bayes_ss.graph.observed import add_observed
 from bayes_ss.graph.priors import add_parameters, check_priors
-from bayes_ss.graph.vector_models import add_observed
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Priors, Scales
@@ -67,9 +67,12 @@ def scheme_model(
             scores = pm.Normal("detection_shocks", shape=detection.is_pooled.size)
             signal += detection.matrix.toarray() @ (pt.sqrt(detection.variances(values)) * scores)
         if observer(model).counts:
-            errors = layout.known.for_counts(values | {"power": pt.as_tensor(POWER)})
+            errors = layout.known.for_counts(
+                observer(model), values | {"power": pt.as_tensor(POWER)}
+            )
         else:
             errors = {"tau2": layout.known.log_variance(values["tau2"], values)}
-        law = observer(model).law(errors, signal, layout.effort, pt)
-        add_observed(*law, observed=layout.y, dims="observation")
+        add_observed(
+            observer(model), errors, signal, layout.effort, observed=layout.y, dims="observation"
+        )
     return built

@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_ss.data.sites import Sites
+from bayes_ss.graph.observed import add_observed
 from bayes_ss.graph.recurrence import accumulate
 from bayes_ss.graph.site_effects import Effect, guided_effects, plain_effects
 from bayes_ss.kernels.sites.pattern import correlations
@@ -69,9 +70,10 @@ def add_latent_sites(
 
     rows = states.reshape((*copies, -1))[..., data.site_index * steps.size + data.steps]
     rows = rows - values["tau2"] / 2 if "tau2" in values else rows
-    family, arguments = observer(model).law(values, rows, data.effort, pt)
     observed = np.tile(observed_values(model, data), (*copies, 1))
-    getattr(pm, family)("y", **arguments, observed=observed, dims=(*lead, "observation"))
+    add_observed(
+        observer(model), values, rows, data.effort, observed=observed, dims=(*lead, "observation")
+    )
 
 
 def _root(model: Spatial, data: Sites, values: Values) -> Tensor:

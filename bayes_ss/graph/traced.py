@@ -187,7 +187,7 @@ def _path(
             mean += model.growth(values, np.exp(state), np)
         state = mean
         if is_random and (i or model.stationary):
-            error = observer(model).log_variance(values, max(count, 1), totals[i])
+            error = observer(model)._log_variance(values, max(count, 1), totals[i])
             kept = 1 / (1 + noise / error) if count else 1.0
             scale = np.sqrt(noise * kept)
             state = kept * guess + (1 - kept) * rough[i] + scale * recorder.input(is_own=True)

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_ss.graph.inputs import Inputs, common_inputs
+from bayes_ss.graph.observed import add_observed
 from bayes_ss.graph.priors import add_parameters, check_priors
 from bayes_ss.graph.vector_ops import VectorRecurrence, vector_loglik
 from bayes_ss.kernels.jit import Floats, Integers
@@ -16,7 +17,6 @@ from bayes_ss.kernels.vector.filtering import System
 from bayes_ss.spec.model import Matrix, Vector, observer
 from bayes_ss.spec.priors import Priors, Scales, Tensor, Values
 from bayes_ss.spec.system import Design, lower_root
-from bayes_ss.spec.tweedie import draw_tweedie, log_series
 
 
 class Guide(NamedTuple):
@@ -114,17 +114,8 @@ def add_rows(design: Design, y: Floats, values: Values, signal: Tensor, clones: 
     lead, copies = (("clone",), (clones,)) if clones > 1 else ((), ())
     law = observer(design.model)
     errors = design.of_counts(values) if law.counts else {"tau2": design.error(values)}
-    family, arguments = law.law(errors, signal, design.data.effort[design.rows], pt)
-    add_observed(family, arguments, observed=np.tile(y, (*copies, 1)), dims=(*lead, "observation"))
-
-
-def add_observed(family: str, arguments: Values, **given: Any) -> None:
-    """Add `y`, under the law that an observation model names."""
-    if family == "Tweedie":
-        logp = _cloned_tweedie_logp if "clone" in given["dims"] else _tweedie_logp
-        pm.CustomDist("y", *arguments.values(), logp=logp, random=_tweedie_draw, **given)
-    else:
-        getattr(pm, family)("y", **arguments, **given)
+    given = {"observed": np.tile(y, (*copies, 1)), "dims": (*lead, "observation")}
+    add_observed(law, errors, signal, design.data.effort[design.rows], **given)
 
 
 def add_marginal(design: Design, y: Floats, values: Values, clones: int) -> None:
@@ -183,19 +174,3 @@ def _path(slope: Matrix, shift: Vector, root: Matrix, shocks: Vector) -> Tensor:
         for own, row in zip(shift, root, strict=True)
     ]
     return VectorRecurrence()(pt.stack([x for row in slope for x in row]), pt.stack(pushes))
-
-
-def _tweedie_logp(y: Tensor, mean: Tensor, phi: Tensor, power: Tensor) -> Tensor:
-    main = y * mean ** (1 - power) / (1 - power) - mean ** (2 - power) / (2 - power)
-    return main / phi + log_series(y, phi[..., None], power[..., None], pt, pt.gammaln)
-
-
-def _cloned_tweedie_logp(y: Tensor, mean: Tensor, phi: Tensor, power: Tensor) -> Tensor:
-    """Sum the series, which is nearly all the work, for only one of the identical clones."""
-    return _tweedie_logp(y[:1], mean, phi, power)
-
-
-def _tweedie_draw(
-    mean: Floats, phi: Floats, power: Floats, rng: Any = None, size: Any = None
-) -> Floats:
-    return draw_tweedie(mean if size is None else np.broadcast_to(mean, size), phi, power, rng)

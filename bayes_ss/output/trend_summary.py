@@ -55,7 +55,6 @@ _IN_HEADLINE = (
 )
 _IN_VERDICT = ("arrived", "change_withheld")
 _FEW_SURVEYS = 5
-COUNT_LAWS = {"poisson": "Poisson", "negbin": "negative binomial"}
 
 
 @as_headline.register
@@ -156,10 +155,16 @@ def data_cautions(fit: Fit) -> list[str]:
     return per_effort + _series_cautions(fit) + fit.data.warnings
 
 
+def count_law(fit: Fit) -> str | None:
+    """Return the name of a fit's law, if it is one of whole counts."""
+    law = engine_of(fit).law
+    return law.title if law.scale == "count" else None
+
+
 def basis_sentences(fit: Fit) -> list[str]:
     """Say, for the analyst, how the counts were taken to be observed."""
     data, sentences = fit.data, []
-    if law := COUNT_LAWS.get(engine_of(fit).observation or ""):
+    if law := count_law(fit):
         zeros = int((data.abundance == 0).sum())
         cause = ""
         if zeros and engine_of(fit).is_single:
@@ -167,8 +172,8 @@ def basis_sentences(fit: Fit) -> list[str]:
         elif are_small_counts(data):
             cause = ", since the counts are small"
         sentences.append(f"This rests on a {law} count model{cause}.")
-    if engine_of(fit).observation == "tweedie":
-        sentences.append("This rests on a Tweedie model, for amounts that can be zero.")
+    if (observed := engine_of(fit).law).scale == "amount":
+        sentences.append(f"This rests on a {observed.title} model, for amounts that can be zero.")
     if data.se_log is not None:
         sentences.append("Each count is weighed by its known error.")
     return sentences

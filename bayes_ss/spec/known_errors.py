@@ -9,6 +9,7 @@ from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss.spec.observation.contract import Observation
 from bayes_ss.spec.parameters import POSITIVE, Parameter
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
 
@@ -67,15 +68,12 @@ class KnownErrors(NamedTuple):
         unknown = values.get(UNKNOWN_ERROR.name, 0.0)
         return (own + self.variance) * ~self.is_unknown + unknown * self.is_unknown
 
-    def for_counts(self, values: Values) -> Values:
-        """Give each row, along a last axis, the `dispersion` or `phi` that adds its squared CV."""
+    def for_counts(self, law: Observation, values: Values) -> Values:
+        """Give each row, along a last axis, the values of the law that add its squared CV."""
         if not (self.variance.any() or self.is_unknown.any()):
             return values
         squared_cv = np.expm1(self.variance) + values.get(UNKNOWN_ERROR.name, 0.0) * self.is_unknown
-        if "phi" in values:
-            added = squared_cv * self.amounts ** (2 - values["power"])
-            return {**values, "phi": values["phi"] + added}
-        return {**values, "dispersion": values["dispersion"] + squared_cv}
+        return law._with_added_error(values, squared_cv, self.amounts)
 
     def typical(self) -> "KnownErrors":
         """Return one row that stands for them all, as in a count that is still to be made."""
@@ -83,11 +81,11 @@ class KnownErrors(NamedTuple):
         variance = np.median(self.variance[self.is_unknown == is_unknown], keepdims=True)
         return KnownErrors(variance, is_unknown, np.median(self.amounts, keepdims=True))
 
-    def for_one_count(self, draws: Values, is_count: bool) -> Values:
+    def for_one_count(self, law: Observation, draws: Values) -> Values:
         """Return the values under which each draw observes a typical row."""
         row, values = self.typical(), by_draw(draws)
-        if is_count:
-            return row.for_counts(values)
+        if law.counts:
+            return row.for_counts(law, values)
         return {**draws, "tau2": np.ravel(row.log_variance(values.get("tau2", 0.0), values))}
 
 
@@ -96,10 +94,10 @@ def by_draw(values: Values) -> Values:
     return {name: np.reshape(x, (-1, 1)) for name, x in values.items()}
 
 
-def check_law(observation: str, data: Observations) -> None:
+def check_law(law: Observation, data: Observations) -> None:
     """Refuse known errors for a law that has no size of error to add them to."""
-    if data.se_log is not None and observation == "poisson":
+    if data.se_log is not None and not law._takes_known_errors:
         raise DataError(
-            "The error of a Poisson count follows from its mean, so none can be known besides.",
+            f"The error of a {law.title} count follows from its mean, so no other can be known.",
             Remedy("", {"observation": "negbin"}),
         )

@@ -11,7 +11,9 @@ import numpy as np
 
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.spec.known_errors import UNKNOWN_ERROR
-from bayes_ss.spec.observation import OBSERVATIONS, SHARED_ERROR, Observation
+from bayes_ss.spec.observation.contract import Observation
+from bayes_ss.spec.observation.lognormal import SHARED_ERROR
+from bayes_ss.spec.observation.naming import ObservationSource, law_of, name_of
 from bayes_ss.spec.parameters import REAL, START, Parameter
 from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.terms import Columns, Terms, checked_terms
@@ -39,7 +41,7 @@ class Model:
     fixed : mapping, optional
         Values for parameters that are not to be estimated. With `x0` fixed, the counts at the
         first time are taken to be that value and leave the likelihood.
-    observation : {"lognormal", "poisson", "negbin", "tweedie", "student"}
+    observation : {"lognormal", "poisson", "negbin", "tweedie", "student"} or Observation
         How the abundance is observed. They add the parameter `tau2`; none; `dispersion`; `phi` and
         `power`; and `tau2`.
     shared_error : bool
@@ -82,7 +84,7 @@ class Model:
         stationary: bool | None = None,
         fixed: Mapping[str, float] | None = None,
         *,
-        observation: str = "lognormal",
+        observation: ObservationSource = "lognormal",
         shared_error: bool = False,
         growth: Columns = None,
         detection: Columns = None,
@@ -90,11 +92,12 @@ class Model:
         change_point: float | str | None = None,
     ) -> None:
         self.terms = checked_terms(growth, detection, season, change_point)
-        check_choice("observation", observation, OBSERVATIONS)
-        self.observation, self.shared_error = observation, bool(shared_error)
-        if self._starts_at_first_count and (observation != "lognormal" or shared_error):
+        self.observation = name_of(observation)
+        self.shared_error = bool(shared_error)
+        law = observer(self)
+        if self._starts_at_first_count and (not law._is_normal or shared_error):
             raise DataError(f"{self.name} is observed without error. For a latent state, use egss.")
-        if shared_error and observation != "lognormal":
+        if shared_error and not law._is_normal:
             raise DataError("Only lognormal observation has a shared error.")
         fixed = dict(fixed or {})
         if stationary and not self._has_stationary_law:
@@ -116,10 +119,7 @@ class Model:
                 f"With these values fixed, {self.name} has neither process noise nor observation "
                 "error, and so no likelihood. Leave one of them free."
             )
-        if self.fixed.get("dispersion") == 0:
-            raise DataError("A dispersion of 0 is the observation 'poisson'. Use that.")
-        if self.fixed.get("phi") == 0:
-            raise DataError("phi must be fixed above 0.")
+        law._check_fixed(self.fixed)
         self._check_fixed()
 
     @property
@@ -139,7 +139,7 @@ class Model:
 
     def __repr__(self) -> str:
         options = f"stationary={self.stationary}, fixed={dict(sorted(self.fixed.items()))}"
-        if self.observation != "lognormal":
+        if not observer(self)._is_normal:
             options += f", observation={self.observation!r}"
         given = self.terms.given | dict(self._own_arguments)
         options += "".join(f", {name}={value!r}" for name, value in given.items())
@@ -148,8 +148,11 @@ class Model:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model) or type(self) is not type(other):
             return False
-        return repr(self) == repr(other) and are_same_arguments(
-            self._own_arguments, other._own_arguments
+        is_observed_alike = type(observer(self)) is type(observer(other))
+        return (
+            is_observed_alike
+            and repr(self) == repr(other)
+            and are_same_arguments(self._own_arguments, other._own_arguments)
         )
 
     def __getstate__(self) -> dict[str, object]:
@@ -179,7 +182,7 @@ class Model:
     def quantities(self) -> dict[str, Parameter]:
         """The declaration of each parameter, and then of each derived quantity, by name."""
         quantities = {quantity.name: quantity for quantity in (*self._parameters, *self._derived)}
-        if self.observation != "lognormal":  # its error has no one variance on the log scale
+        if not observer(self)._is_normal:  # its error has no one variance on the log scale
             quantities.pop("total_variance", None)
         return quantities
 
@@ -283,14 +286,14 @@ def _arguments_of_subclass(
 def are_same_arguments(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
     """Compare arguments that may be arrays, whose repr leaves out their middle."""
     return first.keys() == second.keys() and all(
-        np.array_equal(*(np.array(each[name], dtype=object) for each in (first, second)))
+        np.array_equal(np.array(first[name], object), np.array(second[name], object))
         for name in first
     )
 
 
 def observer(model: Model) -> Observation:
     """Return how a model's state is observed."""
-    return OBSERVATIONS[model.observation]
+    return law_of(model.observation)
 
 
 def is_trend(model: Model) -> bool:
@@ -300,15 +303,17 @@ def is_trend(model: Model) -> bool:
 
 def is_gaussian(model: Model) -> bool:
     """Tell whether the Kalman filter gives a model's likelihood."""
-    return model._is_linear and model.observation == "lognormal"
+    return model._is_linear and observer(model)._is_normal
 
 
 def variant(model: Model) -> list[str]:
     """Say in words how a model starts and is observed, where that is not the default."""
-    start = ["non-stationary"] * (model._has_stationary_law and not model.stationary)
-    rows = "counts" if observer(model).scale == "count" else "errors"
-    observed = [f"{model.observation} {rows}"] * (model.observation != "lognormal")
-    return start + observed + model._variant
+    words, law = [], observer(model)
+    if model._has_stationary_law and not model.stationary:
+        words.append("non-stationary")
+    if not law._is_normal:
+        words.append(f"{law.name} {'counts' if law.scale == 'count' else 'errors'}")
+    return words + model._variant
 
 
 def label(model: Model) -> str:
@@ -319,6 +324,6 @@ def label(model: Model) -> str:
     ]
     if model._has_stationary_law and not model.stationary:
         notes.insert(0, "nonstationary")
-    if model.observation != "lognormal" or model.shared_error:
+    if not observer(model)._is_normal or model.shared_error:
         notes.insert(0, "shared error" if model.shared_error else model.observation)
     return f"{model.name}({', '.join(notes)})" if notes else model.name

@@ -113,7 +113,8 @@ def check_estimable(model: Model, data: Observations, series: "Series | Floats")
     """Refuse data that are too few, or too uniform, to estimate the free parameters."""
     rows = (series.y if isinstance(series, Series) else series).size
     lost = len(data) - rows
-    of_rows = ("tau2", "tau2_unknown", "omega2", "dispersion", "phi", "power", "detection")
+    of_rows: tuple[str, ...] = ("tau2", "tau2_unknown", "omega2", "detection")
+    of_rows += tuple(parameter.name for parameter in observer(model).parameters)
     rows_needed = len(model.free) + 1
     of_times = sum(variable_name(name) not in of_rows for name in model.free)
     times_needed = max(of_times + 1 + (lost > 0), 2)

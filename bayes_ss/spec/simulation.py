@@ -93,7 +93,7 @@ def simulate(
     times = blank.times if model._is_linear else every_step(blank.times)
     index, rng = np.searchsorted(times, blank.time), generator(seed)
     path = draw_paths(model, values, finite_steps(model, values, times), 1, rng)
-    y = observer(model).draw(values, path, index, blank.effort, rng)[0]
+    y = observer(model)._draw_rows(values, path, index, blank.effort, rng)[0]
     efforts, is_known = None if effort is None else blank.effort, (index == 0) & model._known_start
     if observer(model).counts:
         y[is_known] = np.round(blank.effort[is_known] * np.exp(values["x0"]))

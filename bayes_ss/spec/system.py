@@ -133,7 +133,7 @@ class Design:
 
     def of_counts(self, values: Values) -> Values:
         """Return the values that a law of counts reads, with any known errors in each row's."""
-        return self.row_errors.for_counts(values)
+        return self.row_errors.for_counts(observer(self.model), values)
 
     def system(self, values: Values, y: Tensor, draws: int = 1, columns: int = 1) -> System:
         """Return a batch. Values are numbers, or broadcast to the shape (draw, column, 1)."""
@@ -170,14 +170,14 @@ class Design:
         signal = states[:, self.time_index, self.unit_index] - system.target[..., 0]
         if law.counts:
             return states, self.draw_counts(draws, signal, rng)
-        unit = law.draw({"tau2": 1.0}, np.zeros(signal.shape), rows, np.ones(rows.size), rng)
+        unit = law._draw_rows({"tau2": 1.0}, np.zeros(signal.shape), rows, np.ones(rows.size), rng)
         return states, signal + np.sqrt(system.error) * unit
 
     def draw_counts(self, draws: Values, signal: Floats, rng: np.random.Generator) -> Floats:
         """Draw each row about its log mean per unit of effort."""
         rows, effort = np.arange(self.rows.size), self.data.effort[self.rows]
         values = self.of_counts(by_draw(draws))
-        return observer(self.model).draw(values, signal, rows, effort, rng)
+        return observer(self.model)._draw_rows(values, signal, rows, effort, rng)
 
 
 def design_of(model: Model, data: Observations) -> tuple[Design, Floats]:
@@ -193,7 +193,7 @@ def design_of(model: Model, data: Observations) -> tuple[Design, Floats]:
 
 def needs_system(model: Model, data: Observations | None = None) -> bool:
     """Tell whether a model, or the known errors of its data, are beyond the scalar filters."""
-    is_plain = model.observation in ("lognormal", "poisson", "negbin") and not model.terms.given
+    is_plain = observer(model)._has_kernels and not model.terms.given
     return model._is_vector or not is_plain or (data is not None and data.se_log is not None)
 
 
@@ -209,7 +209,7 @@ def check_linear(model: Model, data: Observations | None = None) -> None:
     if model.shared_error:
         raise DataError("Only the five plain models, without known errors, have a shared error.")
     if data is not None:
-        check_law(model.observation, data)
+        check_law(observer(model), data)
 
 
 def as_batch(draws: Values) -> tuple[dict[str, Floats], int]:

@@ -19,6 +19,7 @@ from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.spec.model import Model, label, observer
+from bayes_ss.spec.observation.naming import law_of
 from bayes_ss.spec.registry import as_model, built_in
 from bayes_ss.spec.simulation import Seed, repeatable
 from bayes_ss.spec.terms import Terms
@@ -170,7 +171,7 @@ def _defaults(
     method: str | None, observation: str | None, has_terms: bool
 ) -> Sequence[str | Model]:
     if observation not in (None, "lognormal"):
-        is_linear = has_terms or observation not in ("poisson", "negbin")
+        is_linear = has_terms or not law_of(observation)._has_kernels
         return ("egss", "ouss") if method == "bayes" else _COUNT_MODELS[: 4 if is_linear else None]
     return _MAIN_MODELS if method == "bayes" else (*_MAIN_MODELS, *_SUBMODELS)
 

@@ -69,9 +69,10 @@ class Apart(NamedTuple):
 
     def surveys(self, elapsed: Floats, rng: np.random.Generator) -> Iterator[tuple[Floats, Floats]]:
         """Yield the states, and counts of them by the series' own observation model."""
-        for pairs in zip(*(each.surveys(elapsed, rng) for each in self.futures), strict=True):
-            states = _side_by_side([each for each, _ in pairs])
-            paths = self.history.paths.resized(len(states))
+        paths = None
+        for each in zip(*(future.walk(elapsed, rng) for future in self.futures), strict=True):
+            states = _side_by_side(list(each))
+            paths = self.history.paths.resized(len(states)) if paths is None else paths
             yield states, counts_with_total(self.engine, paths, states, rng)
 
     def passage(self, thresholds: Floats, elapsed: Floats, rng: np.random.Generator) -> Floats:

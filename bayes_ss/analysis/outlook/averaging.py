@@ -84,6 +84,11 @@ class Average(NamedTuple):
         """Return the log abundance as (draw, time)."""
         return np.concatenate([each.totals(times, rng, unit) for each in self.parts.values()])
 
+    def walk(self, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+        """Yield the states as (draw, unit) at each time since the last survey."""
+        for states in zip(*(each.walk(elapsed, rng) for each in self.parts.values()), strict=True):
+            yield np.concatenate(states)
+
     def surveys(self, elapsed: Floats, rng: np.random.Generator) -> Iterator[tuple[Floats, Floats]]:
         """Yield the states and their counts at each time since the last survey."""
         for pairs in zip(*(x.surveys(elapsed, rng) for x in self.parts.values()), strict=True):

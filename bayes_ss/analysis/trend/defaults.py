@@ -17,6 +17,7 @@ from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.maximum import fit_maximum
 from bayes_ss.inference.result import Answer, Fit, engine_of
 from bayes_ss.spec.model import Model
+from bayes_ss.spec.observation.naming import name_of
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.terms import Terms, checked_terms
 
@@ -87,7 +88,7 @@ def answering_fit(
     """Return the fit that was given, or else that of egss, with a sentence on any seasons."""
     source = source.fit if isinstance(source, Answer) else source
     if isinstance(source, Fit):
-        if observation not in (None, engine_of(source).observation):
+        if observation is not None and name_of(observation) != engine_of(source).observation:
             raise DataError("A fit has its own observation model. Give its data instead.")
         if populations is not None:
             raise DataError("A fit has its own populations. Give its data instead.")

@@ -270,14 +270,16 @@ def _persistence_caution(
 ) -> dict[str, str]:
     """Say if a clear trend rests on errors being new each time. In a total they average out."""
     way = direction(period.realised)
-    is_verdict = way * period.change.estimate > 0
-    if not is_verdict or engine.units or engine.scheme is not None:
+    if not way or engine.units or engine.scheme is not None:
         return {}
     other = trend_if_errors_persist(engine, paths, period, level)
     if other is None or direction(other) == way:
         return {}
+    what = "rise" if way > 0 else "fall"
+    if way * period.change.estimate <= 0:  # the change from end to end goes the other way
+        what = "trend"
     return {
-        "persistent_errors": f"The {'rise' if way > 0 else 'fall'} would not be clear if errors "
+        "persistent_errors": f"The {what} would not be clear if errors "
         "of counting last for years, as with a change of observer or method."
     }
 

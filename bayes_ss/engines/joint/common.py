@@ -175,7 +175,7 @@ class JointEngine(VectorEngine):
             effort = self.data.effort[self.series_index == series][-1:]
             excess = np.maximum(states[:, [unit]] + np.log(effort) - 30, 0)  # too many to draw
             values = self.design.as_series(paths.values, series)
-            drawn = observer(self.model).draw(
+            drawn = observer(self.model)._draw_rows(
                 values, states[:, [unit]] - excess, first, effort, rng
             )
             counts[:, [unit]] = (drawn / effort if self.has_counts else np.exp(drawn)) * np.exp(

@@ -65,7 +65,7 @@ class JointCountsEngine(JointEngine):
         if self.has_counts:
             rows = design.draw_counts(drawn, signals, rng)
         else:
-            unit = observer(self.model).draw(
+            unit = observer(self.model)._draw_rows(
                 {"tau2": 1.0}, 0 * signals, design.rows, 1 + 0 * signal, rng
             )
             rows = signals + np.sqrt(design.error(drawn)) * unit

@@ -117,7 +117,7 @@ class Laplace:
         return amounts, repeats.astype(float)
 
     def _of_law(self, values: Values) -> Values:
-        return self.layout.known.for_counts({**values, "power": POWER})
+        return self.layout.known.for_counts(observer(self.model), {**values, "power": POWER})
 
 
 class Approximation:

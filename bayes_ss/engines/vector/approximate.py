@@ -132,12 +132,14 @@ class ApproximateEngine(VectorEngine):
             states = np.tile(past._last_states(values, rng), (25, 1))
             signal, index = states - system.target[0, own, 0], np.arange(own.sum())
             if law.counts:
-                of_rows = design.row_errors.take(np.flatnonzero(own)).for_counts(by_draw(values))
-                simulated = law.draw(of_rows, signal, index, effort[own], rng).mean(axis=1)
+                of_rows = design.row_errors.take(np.flatnonzero(own)).for_counts(
+                    law, by_draw(values)
+                )
+                simulated = law._draw_rows(of_rows, signal, index, effort[own], rng).mean(axis=1)
                 with np.errstate(divide="ignore"):
                     observed, sd = np.log(self.y[own].sum() / effort[own].sum()), states.std()
             else:
-                unit = law.draw({"tau2": 1.0}, 0 * signal, index, effort[own], rng)
+                unit = law._draw_rows({"tau2": 1.0}, 0 * signal, index, effort[own], rng)
                 simulated = np.mean(signal + np.sqrt(system.error[0, own]) * unit, axis=1)
                 observed, sd = self.y[own].mean(), simulated.std()
             score = normal_score(self.y[own].mean(), simulated, rng)

@@ -251,7 +251,7 @@ class VectorEngine(Engine):
     def observe(self, paths: Paths, states: Floats, rng: np.random.Generator) -> Floats:
         """Count without any effect of season or detection, and with the median known error."""
         if self.data.se_log is not None:
-            values = self.design.row_errors.for_one_count(paths.values, self.has_counts)
+            values = self.design.row_errors.for_one_count(observer(self.model), paths.values)
             paths = replace(paths, values=dict(values))
         return super().observe(paths, states, rng)
 

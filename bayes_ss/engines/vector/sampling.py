@@ -20,10 +20,13 @@ from bayes_ss.graph.vector_models import Guide, add_latent, new_model, parameter
 from bayes_ss.graph.vector_ops import vector_loglik
 from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.kernels.vector.likelihood import regress_each
+from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Priors, Tensor, Values
 
 if TYPE_CHECKING:
     from bayes_ss.engines.vector.gaussian import GaussianEngine
+
+_LEAST_MEAN = 1e-6  # of a zero that says nothing of the state, as a failed survey does
 
 
 class CollapsedTarget:
@@ -110,9 +113,10 @@ def _error_like(
         # What a usual error has beyond the scale is an outlier's, and stays as the scale shrinks.
         return values["tau2"] + np.maximum(usual - 2 * np.median(usual - known), known)[rows]
     mean = (np.exp(y) * engine.data.effort[engine.design.rows])[rows]
-    if "phi" in values:
-        return values["phi"] * mean ** (values["power"] - 2)
-    return pt.as_tensor(1 / np.maximum(mean, engine.y[rows]) + values.get("dispersion", 0.0))
+    law = observer(engine.model)
+    if law.scale == "count":  # a count far above its mean is surer than that mean would make it
+        mean = np.maximum(mean, np.maximum(engine.y[rows], _LEAST_MEAN))
+    return pt.as_tensor(law.squared_cv(values, mean))
 
 
 def _add_means(

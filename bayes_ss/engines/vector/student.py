@@ -18,7 +18,7 @@ from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import System, smooth_each
 from bayes_ss.kernels.vector.mixture import mixture_each
 from bayes_ss.spec.evaluation import Evaluation
-from bayes_ss.spec.observation import DEGREES
+from bayes_ss.spec.observation.student import DEGREES
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.system import Design
 

@@ -14,7 +14,7 @@ from bayes_ss.output import (
 from bayes_ss.output.blocks import Finding, capitalised, listed, percent
 from bayes_ss.output.fit_summary import METHODS
 from bayes_ss.output.report.analyses import Analyses
-from bayes_ss.output.trend_summary import COUNT_LAWS
+from bayes_ss.output.trend_summary import count_law
 from bayes_ss.spec.model import label
 
 _PLAIN_WORDS = {
@@ -60,7 +60,7 @@ def findings(found: Analyses) -> dict[str, Finding]:
             answers["Red List criterion A"] = outlook_summaries.red_list_finding(risk)
     if others := trend_summary.later_cautions(trend):
         answers["Cautions"] = Finding("", points=list(others.values()))
-    law = COUNT_LAWS.get(engine_of(found.main).observation or "")
+    law = count_law(found.main)
     if law and engine_of(found.main).scheme is None:
         zeros = int((found.data.abundance == 0).sum())
         cause = f"The series has {zeros} zero{'s' * (zeros > 1)}, and a zero has no logarithm. "
@@ -94,7 +94,7 @@ def methods(found: Analyses) -> str:
     """Write a paragraph that can go into a paper."""
     request, fit = found.request, found.trend.fit
     engine = engine_of(fit)
-    error = COUNT_LAWS.get(engine.observation or "", engine.observation or "its own")
+    error = count_law(fit) or engine.observation or "its own"
     sentences = [
         f"Log abundance was a latent state of the model {label(fit.model)}, with {error} "
         "observation error. The realised trend is the least-squares slope through that state, and "

@@ -7,7 +7,7 @@ from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.data.table import brief
 from bayes_ss.spec.joint.design import JointDesign
-from bayes_ss.spec.model import label
+from bayes_ss.spec.model import label, observer
 
 
 def check_enough(design: JointDesign) -> None:
@@ -58,7 +58,7 @@ def check_enough(design: JointDesign) -> None:
 
 def exact_rows(design: JointDesign) -> np.ndarray:
     """Tell which rows have no error at all."""
-    if design.model.observation not in ("lognormal", "student"):
+    if observer(design.model).counts:
         return np.zeros(design.rows.size, bool)
     return design.error(dict.fromkeys(design.model.free, 1.0) | design.constants) == 0
 

@@ -178,7 +178,7 @@ class JointDesign(Design):
         name = self.layout.errors[series]
         values = {**values, variable_name(name or "tau2"): values[name] if name else 0.0}
         own = self.row_errors.take(np.flatnonzero(self.series_index == series))
-        return own.for_one_count(values, observer(self.model).counts)
+        return own.for_one_count(observer(self.model), values)
 
     def _own_error(self, values: Values) -> Tensor:
         return _by_row(matrices.vector_of(self.layout.errors, values), self.series_index)

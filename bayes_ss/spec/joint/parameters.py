@@ -29,7 +29,9 @@ def declared(layout: Layout, sizes: Sizes, errors: Sequence[Parameter]) -> tuple
             change = sizes.change[[each == name for each in layout.errors]].mean()
             own = replace(own, prior=partial(_as_given, exponential_prior(change)))
         elif name != errors[0].name:
-            raise DataError("tweedie has one phi for all the series. Use the error equal.")
+            raise DataError(
+                f"That law has one {errors[0].name} for all the series. Use the error equal."
+            )
         found.append(own)
     return (*found, *errors[1:])
 

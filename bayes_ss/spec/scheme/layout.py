@@ -66,7 +66,7 @@ class Layout:
 
 def layout_of(model: Scheme, data: SeriesSet) -> Layout:
     """Check a table, and lay it out."""
-    check_law(model.observation, data)
+    check_law(observer(model), data)
     y, series = observed_values(model, data), data.series_index
     times = _times(data)
     time = np.searchsorted(times, data.time - 1e-9)

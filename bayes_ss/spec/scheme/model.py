@@ -11,6 +11,7 @@ from bayes_ss.data.observations import is_fractional
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model, observer
+from bayes_ss.spec.observation.contract import Expanded
 from bayes_ss.spec.parameters import POSITIVE, Parameter
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
 from bayes_ss.spec.scheme.detection import follows_season
@@ -88,9 +89,10 @@ class Scheme(Model):
                 f"An index cannot take {', '.join(refused)}: each time has an effect of its own. "
                 "Leave that out."
             )
-        if self.shared_error or self.observation == "student":
+        law = observer(self)
+        if self.shared_error or not (law._is_normal or isinstance(law, Expanded)):
             raise DataError(
-                "An index takes no shared error or student observation. Leave that out."
+                f"An index takes no shared error or {law.name} observation. Leave that out."
             )
         if self.fixed.get("sigma2_detection") == 0:
             raise DataError("To give the kinds no effect, leave out that covariate of detection.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.spec.model import Model, observer
-from bayes_ss.spec.observation import OBSERVATIONS
+from bayes_ss.spec.observation.naming import name_of
 from bayes_ss.spec.parameters import POSITIVE, REAL, STEP_VARIANCE, Domain, Parameter, variable_name
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior, level_prior
 
@@ -57,7 +57,7 @@ class Spatial(Model):
         observation: str = "lognormal",
         shared_error: bool = False,
     ) -> None:
-        check_choice("observation", observation, OBSERVATIONS)
+        observation = name_of(observation)
         if shared_error:
             raise DataError("The spatial model has no shared error.")
         fixed = dict(fixed or {})

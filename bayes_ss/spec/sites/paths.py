@@ -69,7 +69,7 @@ class SiteProcess:
         data, rows = self.density.data, self.density.rows
         time = np.searchsorted(self.pattern.steps, data.steps[rows])
         means = states[data.site_index[rows], time] - self.covariance.tau2 / 2
-        return observer(self.density.model).draw(
+        return observer(self.density.model)._draw_rows(
             self.values, means[None], np.arange(time.size), data.effort[rows], rng
         )[0]
 

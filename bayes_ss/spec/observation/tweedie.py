@@ -6,8 +6,10 @@ from types import ModuleType
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss._errors import DataError
+from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.tweedie import log_series_each
+from bayes_ss.spec.observation.contract import Expanded, Expansion
 from bayes_ss.spec.parameters import POSITIVE, Parameter
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
 from bayes_ss.spec.terms import bounded_parameter
@@ -25,45 +27,36 @@ def _phi_prior(scales: Scales) -> Prior:
     )
 
 
-class Tweedie:
+class Tweedie(Expanded):
     """The amount has the mean effort * exp(state)."""
 
-    counts, scale = True, "amount"
-    parameters: tuple[Parameter, ...] = (
+    name = "tweedie"
+    title = "Tweedie"
+    scale = "amount"
+    parameters = (
         Parameter("phi", POSITIVE, "variance of an amount whose mean is 1", _phi_prior),
         # Nearer 1 the law is a comb, and any rounding of the data gives its likelihood spikes.
         bounded_parameter("power", "how that variance rises with the mean", 1.1, 1.9),
     )
+    _takes_known_errors = True
 
-    def law(
-        self, values: Values, state: Tensor, effort: Tensor, xp: ModuleType
-    ) -> tuple[str, Values]:
-        """Name a law that PyMC lacks, and `graph` supplies."""
-        return "Tweedie", {"mu": effort * xp.exp(state), **{n: values[n] for n in ("phi", "power")}}
+    def draw(self, values: Values, log_mean: Floats, rng: np.random.Generator) -> Floats:
+        """Draw amounts."""
+        return draw_tweedie(np.exp(log_mean), values["phi"], values["power"], rng)
 
-    def log_variance(self, values: Values, count: Tensor, total: Tensor) -> Tensor:
-        """Return the squared CV of the mean of some rows."""
-        return values["phi"] * (total / count) ** (values["power"] - 2) / count
+    def squared_cv(self, values: Values, mean: Tensor) -> Tensor:
+        """Return that of an amount."""
+        return values["phi"] * mean ** (values["power"] - 2)
 
-    def draw(
-        self,
-        values: Values,
-        paths: Floats,
-        index: Integers,
-        effort: Floats,
-        rng: np.random.Generator,
-    ) -> Floats:
-        """Draw the rows at the indexed times of each path."""
-        phi, power = (per_draw(values[name]) for name in ("phi", "power"))
-        return draw_tweedie(effort * np.exp(paths[:, index]), phi, power, rng)
-
-    def expansion(self, values: Values, y: Floats, log_mean: Floats) -> tuple[Floats, ...]:
-        """Return the part of the log-density that has the log mean, its slope and its sharpness."""
+    def expansion(self, values: Values, y: Floats, log_mean: Floats) -> Expansion:
+        """Return the terms that have the mean."""
         phi, power = values["phi"], values["power"]
         seen, expected = y * np.exp((1 - power) * log_mean), np.exp((2 - power) * log_mean)
-        value = seen / (1 - power) - expected / (2 - power)
-        sharpness = (power - 1) * seen + (2 - power) * expected
-        return value / phi, (seen - expected) / phi, sharpness / phi
+        return Expansion(
+            value=(seen / (1 - power) - expected / (2 - power)) / phi,
+            slope=(seen - expected) / phi,
+            curvature=((power - 1) * seen + (2 - power) * expected) / phi,
+        )
 
     def constant(self, values: Values, y: Floats) -> Floats:
         """Return the rest of the log-density."""
@@ -72,10 +65,17 @@ class Tweedie:
         powers = np.resize(np.asarray(values["power"], float), len(phis))
         return log_series_each(np.array(y, float), phis, powers).reshape(phi.shape)
 
+    def _distribution(
+        self, values: Values, state: Tensor, effort: Tensor, xp: ModuleType
+    ) -> tuple[str, Values]:
+        return "Tweedie", {"mu": effort * xp.exp(state), **self._own(values)}
 
-def per_draw(value: Tensor) -> Floats:
-    """Give a number, or one for each draw, a last axis of rows. One that has it is left alone."""
-    return np.asarray(value if np.ndim(value) == 2 else np.reshape(value, (-1, 1)))
+    def _with_added_error(self, values: Values, squared_cv: Tensor, amounts: Floats) -> Values:
+        return {**values, "phi": values["phi"] + squared_cv * amounts ** (2 - values["power"])}
+
+    def _check_fixed(self, fixed: Values) -> None:
+        if fixed.get("phi") == 0:
+            raise DataError("phi must be fixed above 0.")
 
 
 def draw_tweedie(mean: Floats, phi: Floats, power: Floats, rng: np.random.Generator) -> Floats:
