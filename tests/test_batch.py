@@ -132,7 +132,12 @@ def test_a_killed_run_on_two_cores_resumes_to_the_same_rows(counts, whole, tmp_p
         ss.batch(counts, "gss", output=output, **SLOW)
     resumed = ss.batch(counts, "ouss", output=output, cores=2, **SLOW)
     assert 3 <= resumed.attrs["resumed"] < 24
-    assert resumed.equals(whole)
+    # The rows that the command made give their advice as it is typed.
+    as_in_python = {
+        "--observation negbin": "observation='negbin'",
+        "--observation tweedie": "observation='tweedie'",
+    }
+    assert resumed.replace(as_in_python, regex=True).equals(whole)
     assert list(pd.read_csv(output)["status"]) == list(whole["status"])
 
 

@@ -4,16 +4,15 @@ import io
 import sys
 from dataclasses import fields
 
+import numba
 import numpy as np
 import pytest
-from numba.core.registry import cpu_target
 
 import bayes_ss as ss
 from bayes_ss import _progress
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.climbed import ClimbedSurface
 from bayes_ss.engines.integrated import CompiledClimber
-from bayes_ss.kernels.jit import announced_cache
 
 TIMES = [0, 1, 1, 2, 3, 5, 6, 7, 8, 10, 11, 12, 13, 14]
 SURVEYS = ss.Observations(TIMES, [18, 10, 14, 9, 14, 27, 31, 22, 12, 6, 9, 16, 25, 19])
@@ -79,10 +78,12 @@ def test_compiling_is_announced_once_and_only_on_a_terminal(monkeypatch, is_term
     errors.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", errors)
     monkeypatch.setattr(_progress, "_said", set())
-    cache = announced_cache(in_python)
-    cache.disable()
-    for _ in range(2):
-        cache.load_overload((), cpu_target.target_context)
+
+    def kernel(x):
+        return x + 1
+
+    kernel.__module__ = "bayes_ss.kernels.new"
+    assert [numba.njit(kernel)(x) for x in (1, 1.5)] == [2, 2.5]
     assert errors.getvalue().count("Compiling") == is_terminal
 
 

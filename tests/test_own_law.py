@@ -52,6 +52,7 @@ def test_its_likelihood_is_that_of_quadrature(law):
     assert found == pytest.approx(exact, abs=0.03)
 
 
+@pytest.mark.slow
 def test_it_gets_fits_trends_and_forecasts(law, data, fit):
     assert fit.params["p_zero"] == pytest.approx(np.mean(data.abundance == 0), abs=0.02)
     assert fit.loglik > ss.fit(data, "egss", observation="negbin").loglik + 5
@@ -63,6 +64,7 @@ def test_it_gets_fits_trends_and_forecasts(law, data, fit):
     assert 0 < ss.risk(data, 3, 10, observation=law, seed=1).mean < 1
 
 
+@pytest.mark.slow
 def test_it_goes_with_its_fit_to_a_worker_and_is_asked_for_by_a_saved_one(law, fit, tmp_path):
     assert ss.states(pickle.loads(cloudpickle.dumps(fit))).equals(ss.states(fit))
     ss.save(fit, tmp_path / "a.nc")

@@ -47,7 +47,7 @@ def test_cases(command, file, options, trend):
         ("biomass_with_zero", "", "--observation tweedie"),
         ("biomass_with_zero", "--observation poisson", "use --observation tweedie"),
         ("known_cv", "--cv cv --observation poisson", "Use --observation negbin"),
-        ("known_cv", "--cv cv --se cv", "known errors once"),
+        ("known_cv", "--cv cv --se cv", "more than once"),
         ("known_cv", "--cv cv --model ricker", "cannot take known errors"),
         ("harvest", "--growth harvest --model spatial", "cannot take growth"),
         ("harvest", "--growth rain", "no column 'rain'"),
@@ -67,7 +67,7 @@ def test_warnings_name_the_options_and_go_once_they_are_used():
     assert "cv='cv'" in ss.read(CASES / "known_cv.csv").warnings[0]
     data = ss.read(CASES / "method_switch.csv")
     assert ss.fit(data, "egss", detection="type").data.warnings == []
-    assert "--detection 'type'" in data.warnings[0]
+    assert "detection='type'" in data.warnings[0]
 
 
 def test_covariates_match_nlme():

@@ -75,7 +75,7 @@ def several_columns_error(records: Records, can_be_series: bool) -> DataError:
     columns = stacked_columns(records) or list(pd.unique(records.others.columns[0]))
     remedies = abundance_remedies(columns)
     possible = [name for name in columns if not names.is_described(name)]
-    are_alike = len(possible) > 1 and len(set(map(names.is_abundance, possible))) == 1
+    are_alike = bool(possible) and len(set(map(names.is_abundance, columns))) == 1
     if are_alike and can_be_series:
         of_row = records.others.columns[0][records.is_counted]
         together = reread("To analyse them together", series="columns")

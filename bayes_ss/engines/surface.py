@@ -63,5 +63,10 @@ def no_finite_peak(name: str, method: str = "reml") -> EstimationError:
     return EstimationError(
         f"The likelihood of {name} has no finite peak for these data: it rises without bound as "
         f"tau2 goes to 0 with the start at the first count.",
-        Remedy("For a method with no such spike", {"method": method}),
+        by_method(method),
     )
+
+
+def by_method(method: str) -> Remedy:
+    """Advise a method whose maximum is finite."""
+    return Remedy("For a method that has a finite one", {"method": method})

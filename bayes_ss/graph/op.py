@@ -43,9 +43,23 @@ class KalmanLoglik(OpGradient, Op):
         return of_data + [upstream[0] * derivative for derivative in outputs[1:]]
 
 
-def _run(y: Any, count: Any, steps: Any, *law: Any) -> tuple[Any, ...]:
-    """Return the log-likelihood and its derivatives, each as an array of no dimensions."""
-    out = compounded_loglik(y, count, steps, np.array([each.item() for each in law]))
+def _run(
+    y: Any,
+    count: Any,
+    steps: Any,
+    start_mean: Any,
+    start_variance: Any,
+    slope: Any,
+    shift: Any,
+    noise: Any,
+    tau2: Any,
+    omega2: Any,
+) -> tuple[Any, ...]:
+    """Return the log-likelihood and its derivatives. PyTensor holds each scalar in an array."""
+    start = [start_mean.item(), start_variance.item()]
+    step = [slope.item(), shift.item(), noise.item()]
+    errors = [tau2.item(), omega2.item()]
+    out = compounded_loglik(y, count, steps, np.array(start + step + errors))
     loglik, of_law = out[7], out[:7]
     return (
         np.asarray(loglik),

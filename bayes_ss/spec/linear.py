@@ -34,6 +34,7 @@ class LinearModel(Model):
     _is_vector = True
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         cls._process, cls._whole_steps = tuple(cls.process_parameters), cls.whole_steps
         cls.name = getattr(cls, "name", cls.__name__)
         cls.title = getattr(cls, "title", "Your linear model")

@@ -3,9 +3,9 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, wraps
 from types import ModuleType
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -72,12 +72,9 @@ class Model:
 
     _own_arguments: Mapping[str, Any] = {}  # those of a subclass's constructor
 
-    def __new__(cls, *arguments: Any, **options: Any) -> Self:
-        """Keep a subclass's own arguments, so that a copy with other options has them too."""
-        model = super().__new__(cls)
-        if not cls.__init__.__module__.startswith("bayes_ss."):
-            model._own_arguments = _arguments_of_subclass(cls, arguments, options)
-        return model
+    def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls) and not cls.__module__.startswith("bayes_ss."):
+            cls.__init__ = _keeping_arguments(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(
         self,
@@ -262,6 +259,18 @@ class Model:
     def _pull(self, values: Values) -> Tensor:
         """Return the growth rate that a unit of `change` adds."""
         return 1.0
+
+
+def _keeping_arguments(constructor: Callable[..., None]) -> Callable[..., None]:
+    """Make a user's constructor note its own arguments, so that a copy has them too."""
+
+    @wraps(constructor)
+    def construct(model: Model, *arguments: Any, **options: Any) -> None:
+        if "_own_arguments" not in vars(model):  # or else a further subclass has called this one
+            model._own_arguments = _arguments_of_subclass(type(model), arguments, options)
+        constructor(model, *arguments, **options)
+
+    return construct
 
 
 def _arguments_of_subclass(

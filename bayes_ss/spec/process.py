@@ -33,6 +33,7 @@ class Process(Model):
     _whole_steps = True
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         for name in _HOOKS:
             for given, other in ((name, f"_{name}"), (f"_{name}", name)):
                 if given in vars(cls) and other not in vars(cls):

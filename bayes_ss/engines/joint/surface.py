@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes_ss._advice import Remedy
 from bayes_ss._errors import EstimationError
 from bayes_ss._progress import progress
 from bayes_ss.engines.climber import SAME_HEIGHT, Peak
 from bayes_ss.engines.joint.search import Search
 from bayes_ss.engines.paths import Draws
 from bayes_ss.engines.profile_scale import ProfileScale
-from bayes_ss.engines.surface import Height, Mode, no_finite_peak
+from bayes_ss.engines.surface import Height, Mode, by_method, no_finite_peak
 from bayes_ss.engines.vector.means import Means
 from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.joint.height import Problem, evaluate
@@ -68,7 +67,7 @@ class JointSurface:
             raise EstimationError(
                 "The likelihood has no finite maximum for these data: with an estimated start it "
                 "goes on rising along a ridge, as the interactions grow.",
-                Remedy("For a method that has one", {"method": "reml"}),
+                by_method("reml"),
             )
         if self._modes[0] is not peaks:
             self._modes = peaks, list(map(self._mode, peaks))
