@@ -134,7 +134,7 @@ def test_a_killed_run_on_two_cores_resumes_to_the_same_rows(counts, whole, tmp_p
     assert 3 <= resumed.attrs["resumed"] < 24
     # The rows that the command made give their advice as it is typed.
     as_in_python = {
-        "--observation negbin": "observation='negbin'",
+        "--missing many": "ss.read(..., missing='many')",
         "--observation tweedie": "observation='tweedie'",
     }
     assert resumed.replace(as_in_python, regex=True).equals(whole)
