@@ -52,7 +52,9 @@ class _Announcer(event.Listener):
     """Explains the wait when a kernel is not on disk."""
 
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"].py_func.__module__.startswith("bayes_ss.kernels."):
+        # The functions that PyTensor generates belong to no module.
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith("bayes_ss.kernels."):
             say_once("Compiling for this machine. What is compiled is kept for later runs.")
 
     def on_end(self, ended: Any) -> None:
