@@ -12,6 +12,7 @@ from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.reading import Source
 from bayes_ss.engines.description import Description
+from bayes_ss.engines.drift_interval import DriftInterval
 from bayes_ss.engines.passage import passage_at_steps
 from bayes_ss.engines.paths import Draws, Mixture, Paths, with_total
 from bayes_ss.engines.surface import Mode, Surface
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from bayes_ss.engines.drift_interval import DriftInterval
     from bayes_ss.graph.sampler import Run
     from bayes_ss.graph.targets import Target
 
@@ -149,7 +149,7 @@ class Engine(Description):
     def _edge_flag(self, name: str, value: float) -> str:
         return _ZERO_FLAGS.get(variable_name(name) if value == 0 else "", "on_boundary")
 
-    def drift_interval(self) -> "DriftInterval | None":
+    def drift_interval(self) -> DriftInterval | None:
         """Return the calibrated interval of the drift `mu`, where there is one."""
         return None
 

@@ -6,21 +6,36 @@ is calibrated by simulation; see docs/methods.md.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
-from bayes_ss.engines.exhaustive import ExhaustiveSurface
+from bayes_ss.kernels.jit import Floats
 
 
+@dataclass(frozen=True, eq=False)
 class DriftInterval:
-    """The calibrated interval of one series, at any level. It is exact for egoe and egpn."""
+    """The calibrated interval of one series, at any level. It is exact for egoe and egpn.
 
-    def __init__(self, reml: ExhaustiveSurface) -> None:
-        model, self._highest = reml.model, reml.finite_modes()[0].loglik
-        self._loglik, self._trend, self._se = reml.trend_by_ratio()
-        self._df = reml.n - sum(model.quantities[name].in_mean for name in model.free)
-        self.method = "calibrated" if {"sigma2", "tau2"} <= set(model.free) else "t"
+    Attributes
+    ----------
+    loglik, trend, standard_error : (ratios,)
+        The REML log-likelihood, the drift and its error, along increasing ratios of the variances.
+    maximum
+        The REML log-likelihood at the estimate.
+    degrees_of_freedom
+        The number of counts, less the free parameters of the mean.
+    method
+        "t" where the ratio is known, and otherwise "calibrated".
+    """
+
+    loglik: Floats
+    trend: Floats
+    standard_error: Floats
+    maximum: float
+    degrees_of_freedom: int
+    method: str
 
     def p_value(self, margin: float) -> float:
         """Test that the drift is at least `margin` from 0, by two one-sided tests.
@@ -32,10 +47,11 @@ class DriftInterval:
         def overshoot(log_alpha: float) -> float:
             return max(map(abs, self.at(1 - 2 * math.exp(log_alpha)))) - margin
 
-        smallest, largest, best = math.log(1e-12), math.log(0.5 - 1e-9), self._loglik.argmax()
+        smallest, largest = math.log(1e-12), math.log(0.5 - 1e-9)
+        best = self.loglik.argmax()
         if overshoot(largest) >= 0:
-            score = (abs(self._trend[best]) - margin) / self._se[best]
-            return float(scipy.special.stdtr(self._df, score))
+            score = (abs(self.trend[best]) - margin) / self.standard_error[best]
+            return float(scipy.special.stdtr(self.degrees_of_freedom, score))
         if overshoot(smallest) <= 0:
             return math.exp(smallest)
         return math.exp(scipy.optimize.brentq(overshoot, smallest, largest))
@@ -43,15 +59,15 @@ class DriftInterval:
     def at(self, level: float) -> tuple[float, float]:
         """Return the lower and the upper limit."""
         probability = (1 + level) / 2
-        reach = scipy.special.stdtrit(self._df, probability) * self._se
-        highest = min(self._highest, self._loglik.max())
-        excess = self._loglik - highest + scipy.special.ndtri(probability) ** 2 / 4
+        reach = scipy.special.stdtrit(self.degrees_of_freedom, probability) * self.standard_error
+        highest = min(self.maximum, self.loglik.max())
+        excess = self.loglik - highest + scipy.special.ndtri(probability) ** 2 / 4
         inside = excess >= 0
         crossing = np.flatnonzero(inside[1:] != inside[:-1])
         before, after = np.maximum(excess[[crossing, crossing + 1]], -1e6)
         places = np.r_[np.flatnonzero(inside), crossing + before / (before - after)]
         nodes = np.arange(excess.size)
         return (
-            float(np.interp(places, nodes, self._trend - reach).min()),
-            float(np.interp(places, nodes, self._trend + reach).max()),
+            float(np.interp(places, nodes, self.trend - reach).min()),
+            float(np.interp(places, nodes, self.trend + reach).max()),
         )

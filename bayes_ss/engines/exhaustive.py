@@ -7,9 +7,11 @@ import numpy as np
 
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.engines.climber import SAME_HEIGHT
-from bayes_ss.engines.curvature import exhaustive_curvature, standard_errors
+from bayes_ss.engines.curvature import standard_errors
+from bayes_ss.engines.drift_interval import DriftInterval
 from bayes_ss.engines.profile_scale import ProfileScale
 from bayes_ss.engines.scalar import ScalarEngine
+from bayes_ss.engines.scalar_curvature import curvature_at
 from bayes_ss.engines.surface import Height, Mode, no_finite_peak
 from bayes_ss.kernels import problem as kinds
 from bayes_ss.kernels import search as kernel
@@ -124,7 +126,8 @@ class ExhaustiveSurface:
 
     def standard_errors(self) -> dict[str, float]:
         """Apply the delta method in the coordinates that are not on an edge."""
-        return standard_errors(*exhaustive_curvature(self, self.finite_modes()[0]))
+        best = self.finite_modes()[0].values
+        return standard_errors(*curvature_at(best, self.model, self.series, self.modes))
 
     def scale(self, name: str) -> ProfileScale:
         """Choose the scale of a quantity from those of the data."""
@@ -164,10 +167,21 @@ class ExhaustiveSurface:
         rows[rows[:, kernel.CONVERGED] != 1] = np.nan
         return rows[:, kernel.LOGLIK], self._values(rows, {})
 
-    def trend_by_ratio(self) -> Floats:
-        """Return the log-likelihood, trend and standard error along the ratio of the variances."""
-        problem = self._problem({})
-        return scan_trend(self._schedule, problem, self._means[0], self._within[0], new_work())
+    def drift_interval(self) -> DriftInterval:
+        """Scan the trend and its standard error along the ratio of the variances."""
+        model = self.model
+        loglik, trend, standard_error = scan_trend(
+            self._schedule, self._problem({}), self._means[0], self._within[0], new_work()
+        )
+        free_means = sum(model.quantities[name].in_mean for name in model.free)
+        return DriftInterval(
+            loglik=loglik,
+            trend=trend,
+            standard_error=standard_error,
+            maximum=self.finite_modes()[0].loglik,
+            degrees_of_freedom=self.n - free_means,
+            method="calibrated" if {"sigma2", "tau2"} <= set(model.free) else "t",
+        )
 
     def _has_no_residual(self, mode: Mode) -> bool:
         model = self.model

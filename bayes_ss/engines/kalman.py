@@ -301,7 +301,7 @@ class ExhaustiveEngine(KalmanEngine):
         is_free = all(name in ("sigma2", "tau2") and x == 0 for name, x in model.fixed.items())
         if model._has_stationary_law or model.shared_error or not is_free:
             return None
-        return DriftInterval(self._surface("reml"))
+        return self._surface("reml").drift_interval()
 
     @property
     def _has_fixed_design(self) -> bool:

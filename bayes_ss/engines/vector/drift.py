@@ -16,27 +16,31 @@ if TYPE_CHECKING:
 _RATIOS = 60
 
 
-class _ScannedInterval(DriftInterval):
-    """Its ratio is that of the process noise to all of the usual error, known or not."""
-
-    def __init__(self, engine: "GaussianEngine") -> None:
-        regression, best = engine.regression("reml"), engine.surface("reml").finite_modes()[0]
-        draws = {n: np.atleast_1d(best.values[n]) for n in (*engine.shapes, *engine.constants)}
-        known = float(np.median(engine.design.known))
-        is_scanned = "sigma2" in engine.shapes and engine.design.error(best.values).any()
-        if is_scanned or len(engine.shapes) == 2:
-            draws |= _along_ratios(engine, best.values, known)
-        self._loglik, solved = regression.solve(engine, draws)
-        at = list(regression.means.priors).index("mu")
-        self._trend, self._se = solved[:, at, -1], np.sqrt(np.sum(solved[:, at, :-1] ** 2, axis=1))
-        self._highest, self._df = best.loglik, engine.y.size - len(engine.means)
-        self.method = "t" if self._loglik.size == 1 else "calibrated"
-
-
 def drift_interval(engine: "GaussianEngine") -> DriftInterval | None:
-    """Return the interval, where there is one."""
+    """Return the interval, where there is one.
+
+    Its ratio is that of the process noise to all of the usual error, known or not.
+    """
     is_trend = isinstance(engine.model, ExponentialGrowth) and "mu" in engine.means
-    return _ScannedInterval(engine) if is_trend and {*engine.shapes} <= {"sigma2", "tau2"} else None
+    if not is_trend or not {*engine.shapes} <= {"sigma2", "tau2"}:
+        return None
+    regression = engine.regression("reml")
+    best = engine.surface("reml").finite_modes()[0]
+    draws = {n: np.atleast_1d(best.values[n]) for n in (*engine.shapes, *engine.constants)}
+    has_noise_and_error = "sigma2" in engine.shapes and engine.design.error(best.values).any()
+    if has_noise_and_error or len(engine.shapes) == 2:
+        draws |= _along_ratios(engine, best.values, known=float(np.median(engine.design.known)))
+    loglik, solved = regression.solve(engine, draws)
+    # Each mean's row holds a root of its covariance, and then its estimate.
+    drift = solved[:, list(regression.means.priors).index("mu")]
+    return DriftInterval(
+        loglik=loglik,
+        trend=drift[:, -1],
+        standard_error=np.sqrt(np.sum(drift[:, :-1] ** 2, axis=1)),
+        maximum=best.loglik,
+        degrees_of_freedom=engine.y.size - len(engine.means),
+        method="t" if loglik.size == 1 else "calibrated",
+    )
 
 
 def _along_ratios(
