@@ -9,9 +9,9 @@ import pandas as pd
 from bayes_ss._advice import Remedy, offer
 from bayes_ss._errors import DataError
 from bayes_ss.data import names
+from bayes_ss.data.abundance_checks import abundance_remedies
 from bayes_ss.data.layout import ROW, Records
 from bayes_ss.data.options import ReadOptions, reread
-from bayes_ss.data.roles import abundance_remedies
 from bayes_ss.data.selection import blank_error, has_dittos
 from bayes_ss.data.table import brief, holds_values, texts
 
