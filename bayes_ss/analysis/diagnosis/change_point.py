@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_ss._advice import Remedy
-from bayes_ss._errors import DataError, check_choice, check_count, check_level
-from bayes_ss.analysis.trend.defaults import needed_observation
+from bayes_ss._errors import DataError, check_count, check_level
+from bayes_ss.analysis.trend.defaults import check_term_names, needed_observation
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.data.observations import Observations, up_to
 from bayes_ss.data.reading import Source, read
@@ -128,8 +128,7 @@ def change_test(
     """
     check_count("resamples", resamples)
     check_level(level)
-    for name in terms:
-        check_choice("option", name, ("growth", "detection", "season"))
+    check_term_names(terms)
     model, seed = as_model(model, observation=observation, **terms), repeatable(seed)
     if model.terms.change_point is not None:
         raise DataError(

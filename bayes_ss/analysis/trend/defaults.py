@@ -58,10 +58,15 @@ def needed_observation(data: Observations) -> str:
     return "tweedie" if is_fractional(data.abundance).any() else "negbin"
 
 
-def terms_of(options: Mapping[str, Any]) -> Terms:
-    """Check the terms that a question was given."""
+def check_term_names(options: Mapping[str, Any]) -> None:
+    """Refuse an option that is none of the terms that answers take."""
     for name in options:
         check_choice("option", name, ("growth", "detection", "season"))
+
+
+def terms_of(options: Mapping[str, Any]) -> Terms:
+    """Check the terms that a question was given."""
+    check_term_names(options)
     return checked_terms(
         options.get("growth"), options.get("detection"), options.get("season"), None
     )
