@@ -33,8 +33,8 @@ from .analysis.uncertainty.profiles import profile as profile
 from .batches.running import batch as batch
 from .data.catalogue import examples as examples
 from .data.observations import Observations as Observations
-from .data.reading import example as example
-from .data.reading import read as read
+from .data.reading.entry import example as example
+from .data.reading.entry import read as read
 from .data.series_set import SeriesSet as SeriesSet
 from .data.sites import Sites as Sites
 from .inference.fitting import fit as fit

@@ -74,7 +74,7 @@ def test_a_batch_without_an_output_is_refused(command):
 def test_flags_do_not_leak_between_threads_that_compile(monkeypatch):
     import pytensor
 
-    from bayes_ss.graph import sampler
+    from bayes_ss.graph.nuts import sampler
 
     config, seen = pytensor.config, []
     first_is_in, second_is_in, first_is_out = (threading.Event() for _ in range(3))

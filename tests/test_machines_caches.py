@@ -10,7 +10,10 @@ import pytest
 
 import bayes_ss as ss
 
-KERNEL = "from bayes_ss.kernels.jit import compiled\n{}\n@compiled\ndef value():\n    return {}\n"
+KERNEL = (
+    "from bayes_ss.kernels.compile.jit import compiled\n"
+    "{}\n@compiled\ndef value():\n    return {}\n"
+)
 CALLER = KERNEL.format("from bayes_ss.kernels.sites.inner import value as inner", "inner()")
 CALL = """
 from bayes_ss.kernels.outer import value as within
@@ -18,7 +21,7 @@ from bayes_ss.monitoring.outer import value as beyond
 print(within(), beyond(), "loaded" if within.stats.cache_hits else "compiled")
 """
 USE_EVERY_CACHE = """
-import bayes_ss.graph.op, matplotlib.pyplot, pytensor, pytensor.tensor as pt
+import bayes_ss.graph.ops.scalar_kalman, matplotlib.pyplot, pytensor, pytensor.tensor as pt
 x = pt.dscalar()
 print(pytensor.function([x], x + 1, mode="NUMBA")(1))
 """

@@ -14,7 +14,7 @@ from bayes_ss._cores import on_threads, one_blas_thread, usable_cores
 from bayes_ss.analysis.uncertainty.resampling import over_resamples
 from bayes_ss.inference.result import engine_of, values_of
 from bayes_ss.monitoring.plans import ONE_OFF_SHARES
-from tests import brute_force, dense_design
+from tests.reference import brute_force, dense_design
 from validation.houessou2021 import GAMMAS, RHOS, SURVEY, VARIANCES
 from validation.index_speed import crested_tit, many_sites
 from validation.peers.refitting import PEERS

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import bayes_ss as ss
-from tests.dense_scheme import simulated
-from tests.joint_references import REFERENCES
+from tests.reference.dense_scheme import simulated
+from tests.reference.joint_references import REFERENCES
 from validation.limits import within
 from validation.study import compiles, field_file, on_all_cores
 

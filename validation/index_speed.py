@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_ss as ss
-from tests.dense_scheme import simulated
+from tests.reference.dense_scheme import simulated
 from validation.peers.refitting import glmmtmb_index
 from validation.study import compiles, field_file
 from validation.timing import measured, present, seconds

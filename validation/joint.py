@@ -8,7 +8,7 @@ import pandas as pd
 import bayes_ss as ss
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.output.finding_summaries import populations_finding
-from tests.joint_references import REFERENCES
+from tests.reference.joint_references import REFERENCES
 from validation.limits import holds, is_covered, within
 from validation.study import compiles, field_file, on_all_cores
 

@@ -4,7 +4,7 @@ import pandas as pd
 
 import bayes_ss as ss
 from bayes_ss.inference.result import engine_of
-from tests import brute_force
+from tests.reference import brute_force
 from validation.study import field_file, on_all_cores
 
 REAL_FITS = [

@@ -7,7 +7,7 @@ import pandas as pd
 
 import bayes_ss as ss
 from bayes_ss.analysis.uncertainty.profiles import cutoff
-from tests.dense_sites import random_sites
+from tests.reference.dense_sites import random_sites
 from validation.limits import within
 from validation.study import compiles, field_file, on_all_cores
 

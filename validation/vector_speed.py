@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_ss as ss
-from tests.joint_references import REFERENCES, data_of, model_of
+from tests.reference.joint_references import REFERENCES, data_of, model_of
 from validation.peers.vector import several_series, with_covariates
 from validation.study import compiles, field_file
 from validation.terms import simulated

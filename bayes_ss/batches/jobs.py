@@ -15,12 +15,12 @@ from bayes_ss.analysis.diagnosis.density_dependence import density_test
 from bayes_ss.analysis.trend.indices import index
 from bayes_ss.analysis.trend.trends import trend
 from bayes_ss.analysis.uncertainty.confidence import intervals
-from bayes_ss.data.layout import Records
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.options import ReadOptions
-from bayes_ss.data.populations import to_population, to_sites
-from bayes_ss.data.several import to_series
-from bayes_ss.data.time_labels import Time, time_of
+from bayes_ss.data.reading.options import ReadOptions
+from bayes_ss.data.reading.populations import to_population, to_sites
+from bayes_ss.data.reading.records import Records
+from bayes_ss.data.reading.several import to_series
+from bayes_ss.data.times.labels import Time, time_of
 from bayes_ss.engines.choice import engine_class
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit

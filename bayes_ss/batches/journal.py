@@ -14,7 +14,7 @@ from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss._files import replacing
 from bayes_ss.batches.jobs import Row
-from bayes_ss.data.spreadsheets import csv_line, write_csv
+from bayes_ss.data.files.spreadsheets import csv_line, write_csv
 
 
 class Journal:

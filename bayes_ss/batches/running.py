@@ -25,13 +25,13 @@ from bayes_ss.analysis.uncertainty.confidence import check_interval
 from bayes_ss.batches.jobs import YEARLY, Job, Row, Task
 from bayes_ss.batches.journal import Journal
 from bayes_ss.batches.workers import on_cluster, on_local_cores
-from bayes_ss.data.layout import ROW, SERIES, Records
-from bayes_ss.data.names import is_naming
-from bayes_ss.data.options import ReadOptions, as_list
-from bayes_ss.data.populations import groups
-from bayes_ss.data.reading import TableSource, read_records
+from bayes_ss.data.files.names import is_naming
+from bayes_ss.data.reading.entry import TableSource, read_records
+from bayes_ss.data.reading.options import ReadOptions, as_list
+from bayes_ss.data.reading.populations import groups
+from bayes_ss.data.reading.records import ROW, SERIES, Records
 from bayes_ss.data.tidy import with_stored_options
-from bayes_ss.data.time_labels import Time
+from bayes_ss.data.times.labels import Time
 from bayes_ss.engines.choice import engine_class
 from bayes_ss.inference.fitting import SETTINGS, checked_method
 from bayes_ss.spec.joint.structure import Structure

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from bayes_ss._advice import Caller, Remedy
 from bayes_ss._files import can_be_read_again
 from bayes_ss._foresight import rehearse
-from bayes_ss.data.options import ADDED_TO, as_list
-from bayes_ss.data.times import label_of
+from bayes_ss.data.reading.options import ADDED_TO, as_list
+from bayes_ss.data.times.dates import label_of
 
 PROGRAM = "bayes-ss"
 _WITH_COMMAS = ("limits", "coords")

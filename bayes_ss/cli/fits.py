@@ -14,7 +14,7 @@ from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import option
 from bayes_ss.cli.parsing import listed_numbers
 from bayes_ss.cli.pictures import picture, write_picture
-from bayes_ss.data.spreadsheets import write_csv
+from bayes_ss.data.files.spreadsheets import write_csv
 from bayes_ss.inference import fitting
 from bayes_ss.inference.result import engine_of
 from bayes_ss.output import diagnosis_summary, records

@@ -13,7 +13,7 @@ from bayes_ss.cli.options import option
 from bayes_ss.cli.parsing import named_numbers
 from bayes_ss.cli.pictures import picture, write_picture
 from bayes_ss.cli.questions import Assessed, End, Generation, Horizon, Observation, Start, Threshold
-from bayes_ss.data.spreadsheets import write_csv
+from bayes_ss.data.files.spreadsheets import write_csv
 from bayes_ss.output import index_summary, outlook_summaries, records
 from bayes_ss.output.saving import files
 from bayes_ss.spec.simulation import repeatable

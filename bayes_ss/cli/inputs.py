@@ -9,10 +9,10 @@ from bayes_ss._errors import DataError
 from bayes_ss.cli.options import flag, option
 from bayes_ss.cli.parsing import named_texts
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.options import ReadOptions, reread
-from bayes_ss.data.reading import read, read_series, read_sites
+from bayes_ss.data.reading.entry import read, read_series, read_sites
+from bayes_ss.data.reading.options import ReadOptions, reread
 from bayes_ss.data.tidy import with_stored_options
-from bayes_ss.data.time_codes import TIME_FORMATS
+from bayes_ss.data.times.codes import TIME_FORMATS
 from bayes_ss.engines.choice import engine_class
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.saving.files import is_saved_fit, load

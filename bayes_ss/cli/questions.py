@@ -20,7 +20,7 @@ from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import option
 from bayes_ss.cli.parsing import named_numbers, structure_option
 from bayes_ss.cli.pictures import draw_to_files, picture, write_picture
-from bayes_ss.data.trim import trim_of
+from bayes_ss.data.files.trim import trim_of
 from bayes_ss.inference.result import Fit
 from bayes_ss.output import finding_summaries, outlook_summaries, records, trend_summary
 from bayes_ss.output.report.analyses import DEFAULT_SEED, Request

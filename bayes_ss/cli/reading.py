@@ -6,7 +6,7 @@ from typing import Annotated
 from bayes_ss.cli.groups import Common
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import option
-from bayes_ss.data.writing import write_tidy
+from bayes_ss.data.files.writing import write_tidy
 from bayes_ss.output.reading_summary import reading_blocks, reading_record
 
 

@@ -14,7 +14,7 @@ from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import flag, option
 from bayes_ss.cli.questions import End, Start
 from bayes_ss.data import catalogue
-from bayes_ss.data.spreadsheets import write_csv
+from bayes_ss.data.files.spreadsheets import write_csv
 from bayes_ss.output import finding_summaries, records
 from bayes_ss.output.blocks import Note
 

@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ss._advice import Remedy
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
-from bayes_ss.data.columns import Texts, name_of_row, to_numbers
-from bayes_ss.data.numbers import plain_number
-from bayes_ss.data.time_labels import from_to, labels_at
-from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss.data.files.columns import Texts, name_of_row, to_numbers
+from bayes_ss.data.files.numbers import plain_number
+from bayes_ss.data.times.labels import from_to, labels_at
 
 _Data = TypeVar("_Data", bound="Observations")
 

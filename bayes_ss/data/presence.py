@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.data.observations import is_fractional
-from bayes_ss.kernels.jit import Floats
 
 _NEAREST = 5  # surveys, which show what a run of zeros would have counted
 # Animals that it would have counted. Chance gives none of 6 in 0.25% of Poisson counts. One zero

@@ -7,12 +7,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ss._advice import Remedy
+from bayes_ss._arrays import Integers
 from bayes_ss._errors import DataError
-from bayes_ss.data.names import are_places, is_place
+from bayes_ss.data.files.names import are_places, is_place
+from bayes_ss.data.files.table import brief
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.sites import as_names
-from bayes_ss.data.table import brief
-from bayes_ss.kernels.jit import Integers
 
 
 class SeriesSet(Observations):

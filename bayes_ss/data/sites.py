@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
-from bayes_ss.data.columns import to_numbers
-from bayes_ss.data.numbers import is_missing
+from bayes_ss.data.files.columns import to_numbers
+from bayes_ss.data.files.numbers import is_missing
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.times import label_of
-from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss.data.times.dates import label_of
 
 _EARTH_RADIUS = 6371.0088  # km
 

@@ -12,10 +12,10 @@ from typing import Any
 import pandas as pd
 
 from bayes_ss._errors import DataError
-from bayes_ss.data.options import ReadOptions, as_list
-from bayes_ss.data.rows import from_rows
-from bayes_ss.data.table import Table, from_frame, texts
-from bayes_ss.data.text_files import decode, split
+from bayes_ss.data.files.rows import from_rows
+from bayes_ss.data.files.table import Table, from_frame, texts
+from bayes_ss.data.files.text_files import decode, split
+from bayes_ss.data.reading.options import ReadOptions, as_list
 
 OPTIONS_COLUMN = "bayes_ss_options"
 SITE_OPTIONS = ("site", "coords", "lonlat", "stratum", "covariate")

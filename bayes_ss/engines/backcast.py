@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import Paths
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.joint.model import Joint
 from bayes_ss.spec.model import is_trend
 from bayes_ss.spec.registry import is_unaltered

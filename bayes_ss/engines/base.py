@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.reading import Source
+from bayes_ss.data.reading.entry import Source
 from bayes_ss.engines.description import Description
 from bayes_ss.engines.drift_interval import DriftInterval
 from bayes_ss.engines.passage import passage_at_steps
 from bayes_ss.engines.paths import Draws, Mixture, Paths, with_total
 from bayes_ss.engines.surface import Mode, Surface
 from bayes_ss.engines.totals.units import coverage_of, with_kept_shares
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import Evaluation, with_derived
 from bayes_ss.spec.model import Model, label, observer
 from bayes_ss.spec.parameters import element_names, variable_name
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from bayes_ss.graph.sampler import Run
-    from bayes_ss.graph.targets import Target
+    from bayes_ss.graph.nuts.pymc_targets import Target
+    from bayes_ss.graph.nuts.sampler import Run
 
 _ZERO_FLAGS = {
     "tau2": "no_observation_error",

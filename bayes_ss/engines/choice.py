@@ -1,7 +1,7 @@
 """The one place that asks what family a model is of."""
 
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.reading import Source, read
+from bayes_ss.data.reading.entry import Source, read
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.counts import CountsEngine
 from bayes_ss.engines.grid import GridEngine

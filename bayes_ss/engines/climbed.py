@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._cores import one_blas_thread
 from bayes_ss._errors import EstimationError
 from bayes_ss._progress import progress
@@ -15,7 +16,6 @@ from bayes_ss.engines.climber import SAME_HEIGHT, Climber, Peak
 from bayes_ss.engines.curvature import standard_errors
 from bayes_ss.engines.profile_scale import ProfileScale
 from bayes_ss.engines.surface import Height, Mode, no_finite_peak
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import COMPLEX_STEP, Evaluation, complex_step, with_derived
 from bayes_ss.spec.parameters import REAL
 from bayes_ss.spec.priors import Prior, Priors, Tensor, Values, with_converted
@@ -293,7 +293,7 @@ def with_prior(likelihood: ClimbedSurface, priors: Priors) -> ClimbedSurface:
     """Add the log prior to a full likelihood that has an axis for each free parameter."""
     engine, own = likelihood.engine, {}
     if priors is not None:
-        from bayes_ss.graph.priors import prior_densities
+        from bayes_ss.graph.models.priors import prior_densities
 
         own = prior_densities(engine.model, priors)
     axes, converts = dict(likelihood.axes), dict(likelihood.priors)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss.engines.axes import Axis
 from bayes_ss.engines.surface import RIVAL_MODE
-from bayes_ss.kernels.jit import Floats, Integers
 
 SAME_HEIGHT = 2e-3  # peaks are told apart by height, since climbs end far apart on a flat ridge
 _SETTLED = 1e-4

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.data.observations import time_means
 from bayes_ss.engines.grid import GridEngine
 from bayes_ss.engines.grid_filter import count_constants
 from bayes_ss.engines.paths import Draws, Paths
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.laplace import weigh_each
+from bayes_ss.kernels.counts.laplace import weigh_each
 from bayes_ss.spec.evaluation import steps_at
 from bayes_ss.spec.series import Series
 

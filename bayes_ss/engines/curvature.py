@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats
+from bayes_ss._arrays import Floats
 
 # From a displacement, in steps, to the objective and the quantities there.
 Probe = Callable[[Floats], tuple[float, dict[str, float]]]

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss.data.observations import Observations, is_fractional
 from bayes_ss.engines.paths import Draws
-from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.model import Model, label, observer
 from bayes_ss.spec.observation.contract import Observation
 from bayes_ss.spec.priors import Prior, Scales, Values

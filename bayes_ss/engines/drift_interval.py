@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bayes_ss.kernels.jit import Floats
+from bayes_ss._arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.engines.climber import SAME_HEIGHT
 from bayes_ss.engines.curvature import standard_errors
@@ -13,12 +14,11 @@ from bayes_ss.engines.profile_scale import ProfileScale
 from bayes_ss.engines.scalar import ScalarEngine
 from bayes_ss.engines.scalar_curvature import curvature_at
 from bayes_ss.engines.surface import Height, Mode, no_finite_peak
-from bayes_ss.kernels import problem as kinds
-from bayes_ss.kernels import search as kernel
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.problem import Problem, Schedule
-from bayes_ss.kernels.surface import ESTIMATES, SLOTS, new_work
-from bayes_ss.kernels.trend import scan_trend
+from bayes_ss.kernels.scalar import grid_search as kernel
+from bayes_ss.kernels.scalar import problem as kinds
+from bayes_ss.kernels.scalar.concentrated import ESTIMATES, SLOTS, new_work
+from bayes_ss.kernels.scalar.drift_scan import scan_trend
+from bayes_ss.kernels.scalar.problem import Problem, Schedule
 from bayes_ss.spec.gompertz import long_run
 from bayes_ss.spec.model import Model, is_trend
 from bayes_ss.spec.parameters import REAL

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.engines.base import Residual, joined, thinned
 from bayes_ss.engines.climbed import ClimbedSurface, with_prior
@@ -13,7 +14,6 @@ from bayes_ss.engines.integrated import IntegratedSurface
 from bayes_ss.engines.paths import Draws, Mixture, Paths, normal_score, one_by_one
 from bayes_ss.engines.scalar import ScalarEngine
 from bayes_ss.engines.surface import Surface
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import Evaluation, finite_steps
 from bayes_ss.spec.model import label, observer
 from bayes_ss.spec.priors import Priors, Values

@@ -8,11 +8,18 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayes_ss.kernels.grid import Growth, Measurements, Resolution, filter_step, grid_logliks, grow
-from bayes_ss.kernels.integrated import Likelihood
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.kalman import LOG_2PI
-from bayes_ss.kernels.tape import Tape
+from bayes_ss._arrays import Floats
+from bayes_ss.kernels.counts.grid_filter import (
+    Growth,
+    Measurements,
+    Resolution,
+    filter_step,
+    grid_logliks,
+    grow,
+)
+from bayes_ss.kernels.counts.objective import Likelihood
+from bayes_ss.kernels.scalar.kalman import LOG_2PI
+from bayes_ss.kernels.tape.interpreter import Tape
 from bayes_ss.spec.evaluation import steps_at
 from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.priors import Values

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss.engines.climbed import ClimbedSurface
 from bayes_ss.engines.climber import Climber, Peak
 from bayes_ss.engines.surface import RIVAL_MODE
-from bayes_ss.kernels.ascent import ascend, information_at
-from bayes_ss.kernels.integrated import Likelihood, loglik_at
-from bayes_ss.kernels.jit import Floats, Integers
-from bayes_ss.kernels.tape import Tape
+from bayes_ss.kernels.counts.local_search import ascend, information_at
+from bayes_ss.kernels.counts.objective import Likelihood, loglik_at
+from bayes_ss.kernels.tape.interpreter import Tape
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.process import Process
 from bayes_ss.spec.tracing import Recorder

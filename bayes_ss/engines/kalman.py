@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.engines.axes import between
 from bayes_ss.engines.base import Contrasts, Residual
@@ -20,8 +21,7 @@ from bayes_ss.engines.paths import Draws, Mixture, Paths
 from bayes_ss.engines.scalar import ScalarEngine
 from bayes_ss.engines.shared_error import SharedErrorSurface
 from bayes_ss.engines.surface import Mode, Surface
-from bayes_ss.kernels import kalman
-from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss.kernels.scalar import kalman
 from bayes_ss.spec.evaluation import Evaluation, finite_steps, steps_at, with_derived
 from bayes_ss.spec.observation.lognormal import error_variances
 from bayes_ss.spec.priors import Priors, Values
@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from bayes_ss.graph.sampler import Run
-    from bayes_ss.graph.targets import Target
+    from bayes_ss.graph.nuts.pymc_targets import Target
+    from bayes_ss.graph.nuts.sampler import Run
 
 _LAWS = {"smoothed": kalman.SMOOTHED, "filtered": kalman.FILTERED, "leave_one_out": kalman.LEFT_OUT}
 _Arguments = tuple[Floats, Integers, Floats, Floats, Floats, Floats]
@@ -157,11 +157,11 @@ class KalmanEngine(ScalarEngine):
         if form == "latent":
             return super().target(form, priors)
         if self._is_traceable(priors):
-            from bayes_ss.graph.traced import traced_marginal
+            from bayes_ss.graph.nuts.traced_scalar import traced_marginal
 
             traced = traced_marginal(self.model, self.series, self.scales, self.priors)
             return self._traced_target(traced)
-        from bayes_ss.graph.targets import MarginalTarget
+        from bayes_ss.graph.nuts.pymc_targets import MarginalTarget
 
         self._check_compounds()
         return MarginalTarget(self.model, self.data, self.scales, priors)

@@ -5,12 +5,12 @@ import math
 import numpy as np
 import xarray as xr
 
+from bayes_ss._arrays import Floats
 from bayes_ss._cores import on_threads
 from bayes_ss.engines.paths import Draws
 from bayes_ss.engines.scalar import ScalarEngine
-from bayes_ss.graph.sampler import Run
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.kalman import LOG_2PI
+from bayes_ss.graph.nuts.sampler import Run
+from bayes_ss.kernels.scalar.kalman import LOG_2PI
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.observation.lognormal import error_variances
 from bayes_ss.spec.series import Series

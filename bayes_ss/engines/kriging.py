@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.base import Residual
 from bayes_ss.engines.paths import Mixture, normal_score
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.kalman import LOG_2PI
+from bayes_ss.kernels.scalar.kalman import LOG_2PI
 from bayes_ss.kernels.sites.filtering import FilterSolver
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.sites.density import SiteDensity

@@ -8,9 +8,9 @@ from itertools import compress
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.scalar import ScalarEngine
-from bayes_ss.kernels import kalman
-from bayes_ss.kernels.jit import Floats
+from bayes_ss.kernels.scalar import kalman
 from bayes_ss.spec.evaluation import Evaluation, steps_at
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.observation.lognormal import error_variances

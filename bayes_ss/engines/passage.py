@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.paths import Paths
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model, is_trend
 from bayes_ss.spec.registry import is_unaltered
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss._arrays import Floats, Integers
 
 # The draws of each quantity, as (draw,).
 Draws = dict[str, Floats]

@@ -12,7 +12,7 @@ _DRAWS = 2000
 def draw_priors(engine: Engine, priors: Priors, seed: int) -> Draws:
     """Draw each free parameter whose prior is proper. Default priors need no PyMC."""
     if priors or not engine.has_likelihood or set(engine.priors) != set(engine.model.free):
-        from bayes_ss.graph.models import prior_draws
+        from bayes_ss.graph.models.scalar import prior_draws
 
         return prior_draws(engine.pymc_model(engine.forms[0], priors, 1), engine.variables(), seed)
     rng = np.random.default_rng(seed)

@@ -9,9 +9,9 @@ from collections.abc import Mapping
 import numpy as np
 import scipy
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import Draws
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Prior, with_converted
 

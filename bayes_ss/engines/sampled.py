@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import is_fractional
-from bayes_ss.data.reading import Source, read
+from bayes_ss.data.reading.entry import Source, read
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites
 from bayes_ss.engines.base import Engine, Residual, joined
 from bayes_ss.engines.paths import Paths, normal_score
-from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.custom import CustomModel, user_errors
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import variable_name
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from bayes_ss.graph.sampler import Run
-    from bayes_ss.graph.targets import Target
+    from bayes_ss.graph.nuts.pymc_targets import Target
+    from bayes_ss.graph.nuts.sampler import Run
 
 
 class SampledEngine(Engine):
@@ -75,7 +75,7 @@ class SampledEngine(Engine):
 
     def prepare(self, method: str) -> None:
         """Build the model to find its parameters, and check that it keeps the contract."""
-        from bayes_ss.graph.custom import with_parameters
+        from bayes_ss.graph.models.custom import with_parameters
 
         self.model = with_parameters(self.model, self.data, cloned=method == "clone")
 
@@ -85,7 +85,7 @@ class SampledEngine(Engine):
 
     def pymc_model(self, form: str, priors: Priors, clones: int) -> "pm.Model":
         """Call the user's function."""
-        from bayes_ss.graph.custom import build_custom
+        from bayes_ss.graph.models.custom import build_custom
 
         if form != "latent" or priors is not None:
             raise DataError(f"{self.model.name} has only its latent form, and sets its own priors.")
@@ -93,7 +93,7 @@ class SampledEngine(Engine):
 
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the latent form, keeping every latent variable."""
-        from bayes_ss.graph.targets import LatentTarget
+        from bayes_ss.graph.nuts.pymc_targets import LatentTarget
 
         return LatentTarget(lambda k: self.pymc_model(form, priors, k), self.variables(), None)
 
@@ -151,7 +151,7 @@ class SampledEngine(Engine):
 
     def residuals(self, values: Values, posterior: "xr.Dataset | None") -> list[Residual]:
         """Rank each row among those that one posterior draw of all else would give."""
-        from bayes_ss.graph.custom import replicated_rows
+        from bayes_ss.graph.models.custom import replicated_rows
 
         assert posterior is not None
         rng = np.random.default_rng(0)

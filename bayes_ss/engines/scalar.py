@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes_ss.data.reading import Source, read
+from bayes_ss._arrays import Floats
+from bayes_ss.data.reading.entry import Source, read
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.climbed import ClimbedSurface, prior_axes
 from bayes_ss.engines.passage import passage_at_steps, passage_between_steps
 from bayes_ss.engines.paths import Draws, Paths
 from bayes_ss.engines.prior_space import from_scores
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import steps_at, with_derived
 from bayes_ss.spec.model import Model, is_gaussian, observer
 from bayes_ss.spec.priors import Priors, Values
@@ -25,9 +25,9 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from bayes_ss.graph.sampler import Run
-    from bayes_ss.graph.targets import Target
-    from bayes_ss.graph.traced import Traced
+    from bayes_ss.graph.nuts.pymc_targets import Target
+    from bayes_ss.graph.nuts.sampler import Run
+    from bayes_ss.graph.nuts.traced_scalar import Traced
 
 
 class ScalarEngine(Engine):
@@ -77,19 +77,19 @@ class ScalarEngine(Engine):
 
     def pymc_model(self, form: str, priors: Priors, clones: int) -> "pm.Model":
         """Build an ordinary PyMC model."""
-        from bayes_ss.graph.models import scalar_model
+        from bayes_ss.graph.models.scalar import scalar_model
 
         return scalar_model(self.model, self.data, self.scales, form, priors, clones)
 
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the latent form."""
         if self._is_traceable(priors) and self.constants.get("tau2") != 0:
-            from bayes_ss.graph.traced import traced_latent
+            from bayes_ss.graph.nuts.traced_scalar import traced_latent
 
             # With no smoother to fill the gaps afterwards, X has to hold them.
             series = self.series if is_gaussian(self.model) else self.series.at(self.schedule)
             return self._traced_target(traced_latent(self.model, self.data, series, self.priors))
-        from bayes_ss.graph.targets import LatentTarget
+        from bayes_ss.graph.nuts.pymc_targets import LatentTarget
 
         return LatentTarget(lambda k: self.pymc_model("latent", priors, k), self.variables(), ["X"])
 
@@ -99,7 +99,7 @@ class ScalarEngine(Engine):
         return not priors and is_plain and is_built_in(self.model)
 
     def _traced_target(self, traced: "Traced") -> "Target":
-        from bayes_ss.graph.traced_target import TracedTarget
+        from bayes_ss.graph.nuts.traced_target import TracedTarget
 
         return TracedTarget(self.model, traced)
 

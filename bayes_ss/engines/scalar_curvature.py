@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.curvature import delta_method
 from bayes_ss.engines.surface import Mode
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.series import Series

@@ -9,10 +9,10 @@ import math
 import numpy as np
 import scipy
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.exhaustive import RESAMPLING, ExhaustiveSurface
-from bayes_ss.kernels import search as kernel
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.surface import ESTIMATES, new_work
+from bayes_ss.kernels.scalar import grid_search as kernel
+from bayes_ss.kernels.scalar.concentrated import ESTIMATES, new_work
 from bayes_ss.spec.priors import Values
 
 _TAU2 = kernel.FIRST_ESTIMATE + ESTIMATES.index("tau2")

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._cores import one_blas_thread
 from bayes_ss._errors import DataError
-from bayes_ss.data.reading import Source, read_sites
+from bayes_ss.data.reading.entry import Source, read_sites
 from bayes_ss.data.sites import Sites
 from bayes_ss.engines import kriging
 from bayes_ss.engines.base import Contrasts, Engine, Residual, joined, thinned
@@ -21,7 +22,6 @@ from bayes_ss.engines.sampled import ranked_residuals
 from bayes_ss.engines.site_search import evaluate_sites, full_surface, profiled_surface
 from bayes_ss.engines.surface import Surface
 from bayes_ss.engines.totals.units import coverage_of, last_shares, moves_to_shares
-from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.evaluation import Evaluation
 from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.parameters import variable_name
@@ -37,8 +37,8 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from bayes_ss.graph.sampler import Run
-    from bayes_ss.graph.targets import Target
+    from bayes_ss.graph.nuts.pymc_targets import Target
+    from bayes_ss.graph.nuts.sampler import Run
 
 _EFFECTS = ("level", "eta")
 
@@ -83,17 +83,17 @@ class SiteCountsEngine(Engine):
         self, form: str, priors: Priors, clones: int, guided: bool = False
     ) -> "pm.Model":
         """Build a PyMC model. A guided one mixes better, but cannot draw from its prior."""
-        from bayes_ss.graph.sites import sites_model
+        from bayes_ss.graph.models.spatial import sites_model
 
         return sites_model(self.model, self.data, self.scales, form, priors, clones, guided)
 
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the guided form."""
-        from bayes_ss.graph.sampler import LATENT_SITES
+        from bayes_ss.graph.nuts.sampler import LATENT_SITES
 
         if not priors and (traced := self._traced_target(form)):
             return traced
-        from bayes_ss.graph.targets import LatentTarget, SitesTarget
+        from bayes_ss.graph.nuts.pymc_targets import LatentTarget, SitesTarget
 
         def build(clones: int) -> "pm.Model":
             return self.pymc_model(form, priors, clones, guided=True)
@@ -106,7 +106,7 @@ class SiteCountsEngine(Engine):
 
     def _traced_target(self, form: str) -> "Target | None":
         """Return a target for the default priors that needs no compiling, if there is one."""
-        from bayes_ss.graph.traced_sites import CountedTarget
+        from bayes_ss.graph.nuts.traced_spatial import CountedTarget
 
         if self.observation in ("poisson", "negbin") and len(self.model.strata) < 2:
             return CountedTarget(self.model, self.data, self.priors)
@@ -367,7 +367,7 @@ class SitesEngine(SiteCountsEngine):
         return kriging.site_trends(self._process(estimates), self.y, self.free_means)
 
     def _traced_target(self, form: str) -> "Target | None":
-        from bayes_ss.graph.traced_sites import SeparableTarget
+        from bayes_ss.graph.nuts.traced_spatial import SeparableTarget
 
         separable = self.separable
         return SeparableTarget(separable, self.priors) if separable and form != "latent" else None

@@ -92,7 +92,7 @@ def is_same_model(saved: Model, given: Model, data: Observations) -> bool:
     """
     if not (isinstance(saved, CustomModel) and isinstance(given, CustomModel)):
         return saved == bind(given, data).model
-    from bayes_ss.graph.custom import with_parameters
+    from bayes_ss.graph.models.custom import with_parameters
 
     given = with_parameters(given, data, cloned=False)
     if set(saved.parameters) != set(given.parameters):

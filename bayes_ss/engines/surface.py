@@ -3,9 +3,9 @@
 from typing import NamedTuple, Protocol
 
 from bayes_ss._advice import Remedy
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import EstimationError
 from bayes_ss.engines.profile_scale import ProfileScale
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.priors import Values
 
 LIKELIHOODS = ("reml", "ml", "differences", "reml2010")

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import Draws
 from bayes_ss.inference.convergence import attempts, has_converged, run_until_converged
 from bayes_ss.inference.flags import data_flags, mode_table
 from bayes_ss.inference.maximum import loglik_at
 from bayes_ss.inference.result import Fit, new_fit
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.priors import Priors
 from bayes_ss.spec.simulation import Seed, generator, repeatable

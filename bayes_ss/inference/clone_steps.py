@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_count
 from bayes_ss._progress import progress
 from bayes_ss.engines.base import Engine
-from bayes_ss.graph.sampler import Run, Settings
+from bayes_ss.graph.nuts.sampler import Run, Settings
 from bayes_ss.inference.convergence import has_converged, measure
 from bayes_ss.inference.shrinkage import behaviour, normality
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.parameters import variable_name
 
 if TYPE_CHECKING:
-    from bayes_ss.graph.targets import Start, Target
+    from bayes_ss.graph.nuts.pymc_targets import Start, Target
 
 # Chains whose means differ by more than this many of their own deviations are in different places.
 _APART = 3.0

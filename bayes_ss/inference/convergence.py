@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_ss._errors import DataError, check_count
 from bayes_ss.graph.compat import rhat_and_ess
-from bayes_ss.graph.sampler import Run, Settings
+from bayes_ss.graph.nuts.sampler import Run, Settings
 
 LARGEST_RHAT, SMALLEST_ESS = 1.01, 400
 _TARGETS = (0.9, 0.98, 0.998)

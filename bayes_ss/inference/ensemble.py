@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import is_fractional
 from bayes_ss.engines.backcast import total_before
@@ -14,7 +15,6 @@ from bayes_ss.engines.paths import Draws, Paths, with_total
 from bayes_ss.inference.fitting import refit
 from bayes_ss.inference.importance import plausible_values
 from bayes_ss.inference.result import Fit, engine_of, kept, posterior_of, priors_of
-from bayes_ss.kernels.jit import Floats
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -179,7 +179,7 @@ def _weighed(engine: Engine) -> tuple[Draws, bool]:
 
 def _sampled(engine: Engine, rng: np.random.Generator) -> tuple[Draws, bool]:
     """Run short chains on the marginal, where there are too many dimensions to weigh."""
-    from bayes_ss.graph.sampler import Settings
+    from bayes_ss.graph.nuts.sampler import Settings
     from bayes_ss.inference.convergence import measure
 
     target = engine.target("marginal", None)

@@ -5,7 +5,7 @@ from typing import Any
 
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss._foresight import end_any_rehearsal
-from bayes_ss.data.reading import Source
+from bayes_ss.data.reading.entry import Source
 from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.maximum import fit_maximum

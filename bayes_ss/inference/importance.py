@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import EstimationError
 from bayes_ss._progress import progress
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import Draws
-from bayes_ss.kernels.jit import Floats, Integers
 
 _DEGREES, _COMPONENTS, _MOST_ROUNDS = 5, 24, 25
 

@@ -4,7 +4,7 @@ import math
 
 from bayes_ss._errors import EstimationError, check_choice
 from bayes_ss._foresight import end_any_rehearsal
-from bayes_ss.data.reading import Source
+from bayes_ss.data.reading.entry import Source
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.surface import LIKELIHOODS, Surface

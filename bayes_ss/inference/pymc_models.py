@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from bayes_ss._errors import check_choice, check_count
-from bayes_ss.data.reading import Source
+from bayes_ss.data.reading.entry import Source
 from bayes_ss.engines.choice import bind
 from bayes_ss.spec.priors import Priors
 from bayes_ss.spec.registry import ModelSource

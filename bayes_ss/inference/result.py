@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.paths import Draws
 from bayes_ss.inference.display import Readable
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.priors import Priors, Values
 

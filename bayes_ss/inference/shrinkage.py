@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy
 
-from bayes_ss.kernels.jit import Floats
+from bayes_ss._arrays import Floats
 from bayes_ss.spec.parameters import Domain
 
 # Draws of one quantity, by the number of clones.

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_ss._advice import option
 from bayes_ss._errors import DataError, check_choice, check_positive
-from bayes_ss.data.reading import read_positions
+from bayes_ss.data.reading.entry import read_positions
 from bayes_ss.data.sites import Sites
 from bayes_ss.inference.result import Fit, engine_of, values_of
 from bayes_ss.monitoring.plans import Region

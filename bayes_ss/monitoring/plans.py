@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
 from bayes_ss.data.sites import distances_between
-from bayes_ss.kernels.jit import Floats, Integers
 
 VISITS = (2, 3, 5, 6, 10, 15, 30)
 ONE_OFF_SHARES = (0.0, 0.5, 0.8, 0.9, 0.96)

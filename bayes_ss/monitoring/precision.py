@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from bayes_ss.kernels.jit import Floats, Integers, compiled
+from bayes_ss._arrays import Floats, Integers
+from bayes_ss.kernels.compile.jit import compiled
 from bayes_ss.kernels.sites import cheapest_solver
 from bayes_ss.kernels.sites.kronecker import diagonalise_times
 from bayes_ss.kernels.sites.pattern import Pattern, correlations

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_choice, check_count, check_positive
 from bayes_ss.analysis.uncertainty.resampling import over_resamples
 from bayes_ss.data.observations import Observations
@@ -14,7 +15,6 @@ from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.result import Fit
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import checked_values, finite_steps, with_derived
 from bayes_ss.spec.model import Model, label
 from bayes_ss.spec.registry import as_model

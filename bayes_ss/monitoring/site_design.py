@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from bayes_ss._arrays import Floats
 from bayes_ss._cores import on_threads, one_blas_thread
 from bayes_ss._errors import DataError, EstimationError, check_count, check_level, check_positive
 from bayes_ss.data.sites import Sites
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.result import Fit
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.monitoring.assumptions import assumed_values, checked, region_of
 from bayes_ss.monitoring.plans import ONE_OFF_SHARES, Plan, Region, affordable_plans, describe
 from bayes_ss.monitoring.precision import Timing, strata_variances, variances_on

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bayes_ss.analysis.diagnosis.change_point import ChangeTest
-from bayes_ss.data.time_labels import at_time, label_at
+from bayes_ss.data.times.labels import at_time, label_at
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.blocks import Block, Finding, Heading, Note, percent, prints_as, signed
 from bayes_ss.output.fit_summary import data_sentence

@@ -8,8 +8,8 @@ import pandas as pd
 from bayes_ss.analysis.trend.indices import Index
 from bayes_ss.analysis.trend.realised import Estimate, proportional
 from bayes_ss.analysis.trend.trim import Trim
-from bayes_ss.data.table import brief
-from bayes_ss.data.time_labels import label_at, labels_at
+from bayes_ss.data.files.table import brief
+from bayes_ss.data.times.labels import label_at, labels_at
 from bayes_ss.inference.display import as_headline
 from bayes_ss.inference.result import engine_of
 from bayes_ss.output import records, trend_summary, unit_summary

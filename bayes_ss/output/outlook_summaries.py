@@ -8,9 +8,9 @@ import pandas as pd
 from bayes_ss.analysis.outlook.animals import is_in_animals
 from bayes_ss.analysis.outlook.extinction import Risk
 from bayes_ss.analysis.outlook.red_list import BANDS
-from bayes_ss.data.durations import duration
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.time_labels import at_time, label_at, named_time
+from bayes_ss.data.times.durations import duration
+from bayes_ss.data.times.labels import at_time, label_at, named_time
 from bayes_ss.inference.ensemble import plausible
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.output.blocks import (

@@ -6,8 +6,8 @@ import pandas as pd
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites
-from bayes_ss.data.time_labels import label_at, labels_at
-from bayes_ss.data.times import label_of
+from bayes_ss.data.times.dates import label_of
+from bayes_ss.data.times.labels import label_at, labels_at
 from bayes_ss.output.blocks import Block, Heading, Note, Table, listed
 from bayes_ss.output.records import Record
 

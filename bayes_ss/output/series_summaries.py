@@ -4,7 +4,7 @@ import math
 
 from bayes_ss.analysis.diagnosis.community import Interactions
 from bayes_ss.analysis.outlook.retrospect import Retrospective
-from bayes_ss.data.time_labels import label_at
+from bayes_ss.data.times.labels import label_at
 from bayes_ss.inference.result import engine_of
 from bayes_ss.output.blocks import (
     Block,

@@ -7,10 +7,10 @@ from bayes_ss.analysis.trend.defaults import are_small_counts
 from bayes_ss.analysis.trend.realised import Estimate, Period, direction, proportional
 from bayes_ss.analysis.trend.support import is_unsupported
 from bayes_ss.analysis.trend.trends import Trend, is_news
-from bayes_ss.data.durations import duration
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.series_set import SeriesSet
-from bayes_ss.data.time_labels import at_time, from_to, label_at, named_time
+from bayes_ss.data.times.durations import duration
+from bayes_ss.data.times.labels import at_time, from_to, label_at, named_time
 from bayes_ss.engines.base import Engine
 from bayes_ss.inference.display import as_headline
 from bayes_ss.inference.ensemble import ensemble_of

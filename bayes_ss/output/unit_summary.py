@@ -7,7 +7,7 @@ import pandas as pd
 from bayes_ss.analysis.trend.realised import Estimate, proportional
 from bayes_ss.analysis.trend.trends import Trend
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.time_labels import at_time, label_at
+from bayes_ss.data.times.labels import at_time, label_at
 from bayes_ss.inference.result import engine_of
 from bayes_ss.output.blocks import Block, Table, listed, signed, with_limits
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._advice import Remedy
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_choice
-from bayes_ss.data.names import is_kind
-from bayes_ss.data.numbers import decimal_remedies, is_missing, is_number
+from bayes_ss.data.files.names import is_kind
+from bayes_ss.data.files.numbers import decimal_remedies, is_missing, is_number
+from bayes_ss.data.files.table import brief, texts
 from bayes_ss.data.observations import Observations, row_name
-from bayes_ss.data.table import brief, texts
-from bayes_ss.data.time_labels import label_at, time_of
-from bayes_ss.kernels.jit import Floats
+from bayes_ss.data.times.labels import label_at, time_of
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import Parameter
 from bayes_ss.spec.terms import bounded_parameter, effect_parameter

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bayes_ss._advice import option
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.linear import LinearModel
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import Parameter

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_choice
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model, Steps
 from bayes_ss.spec.parameters import START
 from bayes_ss.spec.priors import Tensor, Values

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._advice import Remedy
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
-from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.observation.contract import Observation
 from bayes_ss.spec.parameters import POSITIVE, Parameter
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior

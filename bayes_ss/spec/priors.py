@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import scipy
 
-from bayes_ss.kernels.jit import Floats
+from bayes_ss._arrays import Floats
 
 # A float, a NumPy array or a PyTensor variable. A model is declared once for all three.
 Tensor: TypeAlias = Any

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from bayes_ss._advice import Remedy
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations, is_fractional, row_name, time_means
 from bayes_ss.data.series_set import SeriesSet, ways_to_one_series
 from bayes_ss.data.sites import Sites
-from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Scales

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
-from bayes_ss.data.columns import to_numbers
+from bayes_ss.data.files.columns import to_numbers
 from bayes_ss.data.observations import Observations, with_abundances
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites, every_site
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.kalman import accumulate
+from bayes_ss.kernels.scalar.kalman import accumulate
 from bayes_ss.spec.evaluation import checked_values, finite_steps
 from bayes_ss.spec.joint.design import joint_design
 from bayes_ss.spec.joint.model import Joint

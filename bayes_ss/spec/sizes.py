@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.data.series_set import SeriesSet
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.priors import Scales
 from bayes_ss.spec.series import rough_log_abundance
 

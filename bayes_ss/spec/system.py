@@ -7,9 +7,9 @@ from typing import Self
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
-from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.kernels.vector.filtering import System, filter_each, lower_roots
 from bayes_ss.spec.covariates import Covariates, with_terms
 from bayes_ss.spec.known_errors import UNKNOWN_ERROR, KnownErrors, by_draw, check_law
@@ -164,14 +164,14 @@ class Design:
         """Draw log abundances as (draw, time, unit), and rows, under `size` draws or one."""
         draws = {name: np.broadcast_to(x, size) for name, x in draws.items()}
         system, law = self.batch(draws, 0.0), observer(self.model)
-        shocks = shaken(system.noise, rng.standard_normal(system.shift.shape))
-        states = unconditional(system._replace(shift=system.shift + shocks))[0][..., 0]
+        shocks = shaken(system.process_covariance, rng.standard_normal(system.intercept.shape))
+        states = unconditional(system._replace(intercept=system.intercept + shocks))[0][..., 0]
         states, rows = states[..., : self.units], np.arange(self.rows.size)
-        signal = states[:, self.time_index, self.unit_index] - system.target[..., 0]
+        signal = states[:, self.time_index, self.unit_index] - system.observed[..., 0]
         if law.counts:
             return states, self.draw_counts(draws, signal, rng)
         unit = law._draw_rows({"tau2": 1.0}, np.zeros(signal.shape), rows, np.ones(rows.size), rng)
-        return states, signal + np.sqrt(system.error) * unit
+        return states, signal + np.sqrt(system.error_variance) * unit
 
     def draw_counts(self, draws: Values, signal: Floats, rng: np.random.Generator) -> Floats:
         """Draw each row about its log mean per unit of effort."""
@@ -221,7 +221,9 @@ def as_batch(draws: Values) -> tuple[dict[str, Floats], int]:
 
 def unconditional(system: System) -> tuple[Floats, Floats]:
     """Return the mean of the states given no rows, and each target less its mean."""
-    mean, _, innovation, _ = filter_each(system._replace(error=np.full_like(system.error, np.inf)))
+    mean, _, innovation, _ = filter_each(
+        system._replace(error_variance=np.full_like(system.error_variance, np.inf))
+    )
     return mean, innovation
 
 

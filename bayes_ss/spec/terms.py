@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_ss._errors import DataError, check_count
-from bayes_ss.data.options import as_list
+from bayes_ss.data.reading.options import as_list
 from bayes_ss.spec.parameters import REAL, Domain, Parameter, variable_name
 from bayes_ss.spec.priors import Prior, Scales
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bayes_ss.kernels import tape
-from bayes_ss.kernels.tape import Tape
+from bayes_ss.kernels.tape import interpreter as tape
+from bayes_ss.kernels.tape.interpreter import Tape
 from bayes_ss.spec.priors import Tensor
 
 _INPUT, _UNKNOWN = -1, -2

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_ss._advice import Remedy
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_count, check_level
 from bayes_ss.analysis.trend.defaults import check_term_names, needed_observation
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.data.observations import Observations, up_to
-from bayes_ss.data.reading import Source, read
-from bayes_ss.data.time_labels import Time, period_within
+from bayes_ss.data.reading.entry import Source, read
+from bayes_ss.data.times.labels import Time, period_within
 from bayes_ss.engines.base import ChangeProfile, Engine
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.paths import Draws
@@ -20,7 +21,6 @@ from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import plausible
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.result import Fit, engine_of
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.registry import ModelSource, as_model
 from bayes_ss.spec.simulation import Seed, repeatable
 

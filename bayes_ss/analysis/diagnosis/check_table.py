@@ -6,7 +6,7 @@ from bayes_ss._errors import check_level
 from bayes_ss._spellings import also_called
 from bayes_ss.analysis.diagnosis.checks import checks_of
 from bayes_ss.analysis.trend.defaults import trend_fit
-from bayes_ss.data.reading import Source, read
+from bayes_ss.data.reading.entry import Source, read
 from bayes_ss.inference.result import Answer, Fit, fit_of
 
 

@@ -12,10 +12,10 @@ from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.analysis.diagnosis import patterns
 from bayes_ss.analysis.diagnosis.outliers import with_row, worst_row
 from bayes_ss.analysis.trend.realised import period_of, proportional
-from bayes_ss.data.durations import year_length
 from bayes_ss.data.observations import is_fractional
 from bayes_ss.data.presence import presence_of
-from bayes_ss.data.time_labels import at_time, named_time, time_to_type
+from bayes_ss.data.times.durations import year_length
+from bayes_ss.data.times.labels import at_time, named_time, time_to_type
 from bayes_ss.engines.base import Engine, Residual
 from bayes_ss.engines.choice import bind
 from bayes_ss.inference.ensemble import weighed_ensemble

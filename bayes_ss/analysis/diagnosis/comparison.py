@@ -11,7 +11,7 @@ import scipy
 from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError, EstimationError, check_choice
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.reading import Source, read
+from bayes_ss.data.reading.entry import Source, read
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.engines.base import Contrasts
 from bayes_ss.engines.choice import bind, engine_class

@@ -5,18 +5,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import EstimationError, check_choice, check_count
 from bayes_ss.analysis.trend.defaults import answering_fit, estimated_observation, regulated_like
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.analysis.uncertainty.resampling import over_resamples
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.reading import Source, read
+from bayes_ss.data.reading.entry import Source, read
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import plausible
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Fit, engine_of, values_of
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.series import check_one_series
 from bayes_ss.spec.simulation import Seed, repeatable
 from bayes_ss.spec.terms import Terms

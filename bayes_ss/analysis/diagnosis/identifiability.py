@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.analysis.diagnosis.ridges import correlations, estimable_combinations, ridge_direction
 from bayes_ss.analysis.diagnosis.verdicts import WIDEST_RATIO, Evidence, judge, overlap
 from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.analysis.uncertainty.profiles import Profiler, has_profile
-from bayes_ss.data.reading import Source
+from bayes_ss.data.reading.entry import Source
 from bayes_ss.engines.choice import engine_class
 from bayes_ss.engines.paths import Draws
 from bayes_ss.engines.prior_draws import draw_priors
@@ -21,7 +22,6 @@ from bayes_ss.inference.display import Readable
 from bayes_ss.inference.flags import unidentified
 from bayes_ss.inference.result import Fit, draws_by_clones, draws_of, engine_of, priors_of
 from bayes_ss.inference.shrinkage import behaviour
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.parameters import REAL, variable_name
 from bayes_ss.spec.priors import Priors
 from bayes_ss.spec.registry import ModelSource, as_model

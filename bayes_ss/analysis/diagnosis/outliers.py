@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.data.observations import Observations, is_fractional, with_abundances
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.series import rough_log_abundance
 
 _WORTH_A_REFIT = 0.3  # the p-value of the screen

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from bayes_ss.kernels.jit import Floats
+from bayes_ss._arrays import Floats
 
 _SHORTEST_PART, _SIMULATIONS, _MOST_SIMULATED = 3, 4000, 200
 

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.engines.base import thinned
 from bayes_ss.engines.paths import Draws
 from bayes_ss.graph.compat import smoothed_weights
 from bayes_ss.inference.convergence import attempts, has_converged, run_until_converged
 from bayes_ss.inference.result import Fit, draws_of, engine_of, priors_of
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.simulation import Seed, generator
 
 _LARGEST_PARETO_SHAPE = 0.7

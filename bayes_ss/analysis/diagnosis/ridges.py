@@ -8,12 +8,12 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
+from bayes_ss._arrays import Floats
 from bayes_ss.analysis.diagnosis.verdicts import WIDEST_RATIO
 from bayes_ss.analysis.uncertainty.profiles import cutoff
 from bayes_ss.engines.paths import Draws
 from bayes_ss.inference.result import Fit, draws_by_clones, engine_of
 from bayes_ss.inference.shrinkage import behaviour
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.parameters import REAL
 
 _LEAST_LOADING = 0.3

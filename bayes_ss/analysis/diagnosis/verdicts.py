@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats
+from bayes_ss._arrays import Floats
 from bayes_ss.spec.parameters import Domain
 
 WIDEST_RATIO = 20.0  # of the limits of a positive quantity

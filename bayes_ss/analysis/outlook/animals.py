@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.data.observations import is_fractional
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.passage import Walk
 from bayes_ss.engines.paths import Paths
-from bayes_ss.kernels.jit import Floats
 
 _MOST_LOG_MEAN = 30.0  # a Poisson number about more is that mean, for all that a risk can tell
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.analysis.outlook.averaging import Average, Calibration, average_of
 from bayes_ss.data.observations import Observations
 from bayes_ss.engines.base import Engine
@@ -17,7 +18,6 @@ from bayes_ss.engines.choice import bind
 from bayes_ss.engines.paths import Paths, evenly
 from bayes_ss.inference.ensemble import Ensemble, counts_with_total
 from bayes_ss.inference.maximum import fit_maximum
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.registry import as_model
 
 # Plausible paths are each taken as exact counts. A smoothed one would have too little noise.

@@ -13,16 +13,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayes_ss._arrays import Floats
 from bayes_ss.analysis.diagnosis.checks import is_flagged
 from bayes_ss.analysis.outlook.animals import with_demographic_noise
 from bayes_ss.analysis.trend.defaults import regulated_like
-from bayes_ss.data.durations import year_length
+from bayes_ss.data.times.durations import year_length
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.passage import passage_at_steps
 from bayes_ss.inference.ensemble import Ensemble, ensemble_of, weighed_ensemble
 from bayes_ss.inference.result import Fit
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.evaluation import steps_at, with_derived
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.registry import as_model

@@ -10,7 +10,7 @@ from bayes_ss.analysis.outlook.apart import Apart
 from bayes_ss.analysis.outlook.averaging import Average, Calibration, average_of
 from bayes_ss.analysis.trend.defaults import answering_fit
 from bayes_ss.analysis.trend.support import period_cautions
-from bayes_ss.data.reading import Source
+from bayes_ss.data.reading.entry import Source
 from bayes_ss.inference.ensemble import Ensemble, ensemble_of
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Answer, Fit, engine_of, kept

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._advice import option
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_level, check_positive
 from bayes_ss._spellings import also_called
 from bayes_ss.analysis.outlook.animals import is_in_animals
@@ -18,15 +19,14 @@ from bayes_ss.analysis.trend.defaults import terms_of
 from bayes_ss.analysis.trend.realised import Estimate
 from bayes_ss.analysis.trend.steady import steady_ensemble
 from bayes_ss.data.observations import is_fractional, with_labels
-from bayes_ss.data.reading import Source
-from bayes_ss.data.time_labels import Time
+from bayes_ss.data.reading.entry import Source
+from bayes_ss.data.times.labels import Time
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import ensemble_of, times_ahead
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Answer, Fit, engine_of
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.simulation import Seed, generator, repeatable
 
 _MOST_LISTED = 30

@@ -12,8 +12,8 @@ from bayes_ss._spellings import also_called
 from bayes_ss.analysis.outlook.basis import Basis
 from bayes_ss.analysis.trend.defaults import terms_of
 from bayes_ss.data.observations import with_labels
-from bayes_ss.data.reading import Source
-from bayes_ss.data.time_labels import Time, label_at, time_of
+from bayes_ss.data.reading.entry import Source
+from bayes_ss.data.times.labels import Time, label_at, time_of
 from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.ensemble import times_ahead
 from bayes_ss.inference.result import Answer, Fit, engine_of

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_positive
 from bayes_ss.analysis.outlook.basis import Outlook
-from bayes_ss.data.durations import year_length
-from bayes_ss.data.time_labels import Time, label_at, time_of
+from bayes_ss.data.times.durations import year_length
+from bayes_ss.data.times.labels import Time, label_at, time_of
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.ensemble import times_ahead
-from bayes_ss.kernels.jit import Floats
 
 BANDS = ("not_threatened", "vulnerable", "endangered", "critically_endangered")
 _CEASED, _GOING_ON = (0.5, 0.7, 0.9), (0.3, 0.5, 0.8)

@@ -13,10 +13,10 @@ from bayes_ss._spellings import also_called
 from bayes_ss.analysis.outlook.red_list import BANDS, Windows, red_list
 from bayes_ss.analysis.trend.defaults import answering_fit
 from bayes_ss.analysis.trend.realised import period_of
-from bayes_ss.data.durations import year_length
 from bayes_ss.data.observations import up_to, with_labels
-from bayes_ss.data.reading import Source
-from bayes_ss.data.time_labels import Time, period_within
+from bayes_ss.data.reading.entry import Source
+from bayes_ss.data.times.durations import year_length
+from bayes_ss.data.times.labels import Time, period_within
 from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import ensemble_of

@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.presence import presence_of
-from bayes_ss.data.time_labels import Time, label_at, time_of
-from bayes_ss.kernels.jit import Floats
+from bayes_ss.data.times.labels import Time, label_at, time_of
 
 Base: TypeAlias = Time | Sequence[Time] | None
 

@@ -10,7 +10,7 @@ from bayes_ss._errors import DataError, check_choice
 from bayes_ss.analysis.diagnosis.checks import is_flagged
 from bayes_ss.analysis.trend.structure import joint_fit
 from bayes_ss.data.observations import Observations, is_fractional
-from bayes_ss.data.reading import Source, read
+from bayes_ss.data.reading.entry import Source, read
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.engines.choice import bind
 from bayes_ss.inference.fitting import fit

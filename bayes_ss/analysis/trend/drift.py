@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.analysis.trend.realised import estimate_of
 from bayes_ss.engines.backcast import drift_and_noise
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import Fit
-from bayes_ss.kernels.jit import Floats
 
 
 class AveragedDrift(NamedTuple):

@@ -9,24 +9,24 @@ import pandas as pd
 import scipy
 
 from bayes_ss._advice import option
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_level
 from bayes_ss._spellings import also_called
 from bayes_ss.analysis.trend.base_period import Base, base_times
 from bayes_ss.analysis.trend.realised import Estimate, Period, periods_by_unit, trend_class
 from bayes_ss.analysis.trend.trends import Trend, trend_from
 from bayes_ss.analysis.trend.trim import Trim, are_apart, trim_beside, why_apart
-from bayes_ss.data.durations import year_length
+from bayes_ss.data.files.trim import trim_of
 from bayes_ss.data.observations import Observations, with_labels
 from bayes_ss.data.presence import presence_in, presence_of
-from bayes_ss.data.reading import Source, read_series
-from bayes_ss.data.time_labels import Time
-from bayes_ss.data.trim import trim_of
+from bayes_ss.data.reading.entry import Source, read_series
+from bayes_ss.data.times.durations import year_length
+from bayes_ss.data.times.labels import Time
 from bayes_ss.engines.paths import Paths, median_and_limits
 from bayes_ss.engines.scheme.table import SchemeTable
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.result import Answer, Fit, engine_of, kept, values_of
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.registry import scheme
 from bayes_ss.spec.terms import Columns
 

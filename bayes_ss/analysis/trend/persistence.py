@@ -8,7 +8,7 @@ the trend gets the further variance that they would give it. docs/trend.md has t
 import numpy as np
 
 from bayes_ss.analysis.trend.realised import Estimate, Period, estimate_of, times_of
-from bayes_ss.data.durations import year_length
+from bayes_ss.data.times.durations import year_length
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import Paths, evenly
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_ss._arrays import Floats
 from bayes_ss.data.presence import Presence
 from bayes_ss.engines.paths import Paths, median_and_limits
-from bayes_ss.kernels.jit import Floats
 
 _STRONG = 0.05  # a year, as in TRIM
 

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_choice, check_level
-from bayes_ss.data.columns import to_numbers
+from bayes_ss.data.files.columns import to_numbers
 from bayes_ss.data.observations import with_labels
 from bayes_ss.engines.base import thinned
 from bayes_ss.engines.paths import Mixture, Paths, median_and_limits
 from bayes_ss.inference.ensemble import ensemble_of, plausible
 from bayes_ss.inference.result import Fit, engine_of, fit_of, posterior_of, values_of
-from bayes_ss.kernels.jit import Floats
 
 _MOST_DRAWS = 2000
 

@@ -10,8 +10,8 @@ import scipy
 
 from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError, EstimationError
-from bayes_ss.data.choices import mean_span_if_short
 from bayes_ss.data.observations import with_abundances
+from bayes_ss.data.reading.choices import mean_span_if_short
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.result import Fit, engine_of, values_of

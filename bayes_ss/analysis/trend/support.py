@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._advice import Remedy, caution, offer
+from bayes_ss._arrays import Floats
 from bayes_ss.analysis.trend.realised import Period, period_of
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.presence import presence_of
-from bayes_ss.data.time_labels import at_time, from_to, named_time
+from bayes_ss.data.times.labels import at_time, from_to, named_time
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.paths import Paths
-from bayes_ss.kernels.jit import Floats
 
 # A total is mostly assumed under these shares of it: counted, and between two counts.
 _WELL_COUNTED, _WELL_SPANNED = 0.5, 2 / 3

@@ -28,11 +28,11 @@ from bayes_ss.analysis.trend.realised import (
 )
 from bayes_ss.analysis.trend.steady import steady_ensemble
 from bayes_ss.analysis.trend.support import period_cautions, supported_period
-from bayes_ss.data.durations import year_length
 from bayes_ss.data.observations import Observations, is_fractional
 from bayes_ss.data.presence import presence_of
-from bayes_ss.data.reading import Source
-from bayes_ss.data.time_labels import Time, period_within
+from bayes_ss.data.reading.entry import Source
+from bayes_ss.data.times.durations import year_length
+from bayes_ss.data.times.labels import Time, period_within
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.drift_interval import DriftInterval
 from bayes_ss.engines.paths import Paths

@@ -8,9 +8,9 @@ import pandas as pd
 from bayes_ss.analysis.trend.realised import Estimate, trend_class
 from bayes_ss.analysis.trend.trends import Trend
 from bayes_ss.analysis.trend.trim_model import SiteTable, trim_totals
-from bayes_ss.data.durations import year_length
+from bayes_ss.data.files.table import brief
 from bayes_ss.data.observations import with_labels
-from bayes_ss.data.table import brief
+from bayes_ss.data.times.durations import year_length
 from bayes_ss.engines.scheme.table import SchemeTable
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import kept

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from bayes_ss._arrays import Floats
 from bayes_ss.analysis.trend.realised import Estimate, proportional
 from bayes_ss.engines.paths import median_and_limits
-from bayes_ss.kernels.jit import Floats
 
 _RESAMPLES, _SEED = 400, 3
 _MOST_ROUNDS = 5000

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError, check_count, check_level
 from bayes_ss.analysis.trend.states import state_table
 from bayes_ss.analysis.uncertainty.resampling import over_resamples, percentiles
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.result import Fit, engine_of, fit_of, values_of
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.simulation import Seed, repeatable
 
 RESAMPLES = 2000

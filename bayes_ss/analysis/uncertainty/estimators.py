@@ -6,7 +6,7 @@ import pandas as pd
 
 from bayes_ss._errors import EstimationError, check_level
 from bayes_ss.analysis.uncertainty.confidence import intervals
-from bayes_ss.data.reading import Source
+from bayes_ss.data.reading.entry import Source
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit

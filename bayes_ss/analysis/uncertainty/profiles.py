@@ -10,12 +10,12 @@ import pandas as pd
 import scipy
 from numpy.typing import ArrayLike
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError, check_choice, check_count
 from bayes_ss.engines.profile_scale import ProfileScale
 from bayes_ss.engines.surface import LIKELIHOODS, Height, Mode, Surface
 from bayes_ss.inference.maximum import keep_highest
 from bayes_ss.inference.result import Fit, engine_of, fit_of
-from bayes_ss.kernels.jit import Floats
 
 # A gain this large over the maximum is no rounding, and has restarted the search.
 _BEATEN = 2e-3

@@ -5,9 +5,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._cores import on_threads
 from bayes_ss.engines.base import Engine
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.priors import Values
 
 _Result = TypeVar("_Result")

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
-from bayes_ss.data.reading import Source, read_series
+from bayes_ss.data.reading.entry import Source, read_series
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.engines.backcast import drift_of_total
 from bayes_ss.engines.passage import passage_at_steps
@@ -17,7 +18,6 @@ from bayes_ss.engines.surface import Mode
 from bayes_ss.engines.totals.units import coverage_of, last_shares, moves_to_shares
 from bayes_ss.engines.vector.checks import check_separable
 from bayes_ss.engines.vector.common import VectorEngine
-from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.kernels.vector.filtering import lower_roots
 from bayes_ss.spec.covariates import without_warnings_on
 from bayes_ss.spec.joint import checks, matrices
@@ -134,7 +134,7 @@ class JointEngine(VectorEngine):
         self, form: str, priors: Priors, clones: int, guided: bool = False
     ) -> "pm.Model":
         """Build a PyMC model. A guided one mixes better, but cannot draw from its prior."""
-        from bayes_ss.graph.joint_models import joint_model
+        from bayes_ss.graph.models.joint import joint_model
 
         if form not in self.forms:
             raise DataError(self.why_not(form))

@@ -4,18 +4,18 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.base import Residual, joined
 from bayes_ss.engines.joint.common import JointEngine
 from bayes_ss.engines.paths import Paths
 from bayes_ss.engines.sampled import ranked_residuals
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import label, observer
 from bayes_ss.spec.priors import Priors, Values
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from bayes_ss.graph.targets import Target
+    from bayes_ss.graph.nuts.pymc_targets import Target
 
 _REPLICATES = 2000
 
@@ -34,8 +34,8 @@ class JointCountsEngine(JointEngine):
 
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the guided form."""
-        from bayes_ss.graph.sampler import LATENT_SITES
-        from bayes_ss.graph.targets import LatentTarget
+        from bayes_ss.graph.nuts.pymc_targets import LatentTarget
+        from bayes_ss.graph.nuts.sampler import LATENT_SITES
 
         target = LatentTarget(
             lambda clones: self.pymc_model(form, priors, clones, True),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.data.series_set import ways_to_one_series
 from bayes_ss.engines.base import ChangeProfile, Residual
@@ -19,13 +20,12 @@ from bayes_ss.engines.surface import Surface
 from bayes_ss.engines.vector.gaussian import GaussianEngine
 from bayes_ss.engines.vector.means import Means
 from bayes_ss.engines.vector.regression import Regression
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import filter_each
 from bayes_ss.spec.joint.checks import exact_rows
 from bayes_ss.spec.priors import Priors, Values
 
 if TYPE_CHECKING:
-    from bayes_ss.graph.targets import Target
+    from bayes_ss.graph.nuts.pymc_targets import Target
 
 
 class JointGaussianEngine(JointEngine, GaussianEngine):
@@ -85,7 +85,7 @@ class JointGaussianEngine(JointEngine, GaussianEngine):
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the marginal, which under the default priors needs no compiling."""
         if form == "latent" and not exact_rows(self.design).any():
-            from bayes_ss.graph.targets import LatentTarget
+            from bayes_ss.graph.nuts.pymc_targets import LatentTarget
 
             return LatentTarget(
                 lambda clones: self.pymc_model(form, priors, clones, True), self.variables(), ["X"]

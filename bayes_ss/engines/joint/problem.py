@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss.engines.joint.common import JointEngine
 from bayes_ss.engines.paths import Draws
 from bayes_ss.engines.vector.means import Means
-from bayes_ss.kernels.jit import Floats, Integers
-from bayes_ss.kernels.joint.height import Problem
 from bayes_ss.kernels.joint.matrices import ANGLE, LINEAR, ROOT, Wiring
+from bayes_ss.kernels.joint.objective import Problem
 from bayes_ss.kernels.vector.filtering import System
 from bayes_ss.spec.parameters import REAL
 from bayes_ss.spec.priors import Values

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.vector.draws import with_means
 from bayes_ss.engines.vector.means import Means
-from bayes_ss.graph.sampler import MARGINAL, KernelSampler, Run, Settings
-from bayes_ss.kernels.callbacks import packed
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.joint.height import block_arrays, joint_density
+from bayes_ss.graph.nuts.sampler import MARGINAL, KernelSampler, Run, Settings
+from bayes_ss.kernels.compile.callbacks import packed
 from bayes_ss.kernels.joint.matrices import ANGLE, LINEAR, ROOT
+from bayes_ss.kernels.joint.objective import block_arrays, joint_density
 
 if TYPE_CHECKING:
     from bayes_ss.engines.joint.gaussian import JointGaussianEngine

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss.engines.climber import SAME_HEIGHT, Peak
 from bayes_ss.engines.joint.problem import Coordinates
-from bayes_ss.kernels.jit import Floats, Integers
-from bayes_ss.kernels.joint.climb import CONVERGED, KNOWN, climb
-from bayes_ss.kernels.joint.height import Problem, evaluate
+from bayes_ss.kernels.joint.local_search import CONVERGED, KNOWN, climb
 from bayes_ss.kernels.joint.matrices import ANGLE, LINEAR, ROOT
+from bayes_ss.kernels.joint.objective import Problem, evaluate
 
 # The roots of the noise and of the error to start from, in units of the changes in the data.
 _SHARES = ((0.4, 0.45), (0.03, 0.8), (0.9, 0.1))
@@ -45,7 +45,7 @@ class Search:
             self.climb(self._start(fixed, noise, error))
         if thorough and self.moving.size > 2:
             system = self.problem.system
-            cost = system.target.size * (system.target.shape[1] + system.loading.shape[1])
+            cost = system.observed.size * (system.observed.shape[1] + system.loading.shape[1])
             budget = int(_WORK / (cost * (20 + 4 * self.moving.size)))
             for _, start in zip(range(budget), self._further(fixed), strict=False):
                 self.climb(start)
@@ -142,7 +142,9 @@ class Search:
         if np.all(abs(place[self._is_error]) > _ON_EDGE):
             return False
         system, trace = self.problem.system, 1e-6 * self.coordinates.unit[self._is_root].min() ** 2
-        blurred = self.problem._replace(system=system._replace(error=system.error + trace))
+        blurred = self.problem._replace(
+            system=system._replace(error_variance=system.error_variance + trace)
+        )
         return self.height(place, blurred) < height - 0.02
 
     def _on_edges(self, peak: Peak) -> Peak:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import EstimationError
 from bayes_ss._progress import progress
 from bayes_ss.engines.climber import SAME_HEIGHT, Peak
@@ -14,9 +15,8 @@ from bayes_ss.engines.paths import Draws
 from bayes_ss.engines.profile_scale import ProfileScale
 from bayes_ss.engines.surface import Height, Mode, by_method, no_finite_peak
 from bayes_ss.engines.vector.means import Means
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.joint.height import Problem, evaluate
 from bayes_ss.kernels.joint.matrices import ANGLE, LINEAR
+from bayes_ss.kernels.joint.objective import Problem, evaluate
 from bayes_ss.spec.evaluation import with_derived
 from bayes_ss.spec.parameters import POSITIVE, REAL
 from bayes_ss.spec.priors import Values

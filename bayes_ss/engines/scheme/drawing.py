@@ -4,14 +4,14 @@ from itertools import pairwise
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._cores import on_threads, one_blas_thread
 from bayes_ss.engines.paths import Draws, Paths
 from bayes_ss.engines.scheme.laplace import Approximation
 from bayes_ss.engines.scheme.posterior import SchemePosterior
 from bayes_ss.engines.scheme.wholes import Wholes
 from bayes_ss.engines.totals.wander import DRAWS_TO_MEASURE
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.scheme import Given, draw_sites
+from bayes_ss.kernels.sites.independent import Given, draw_sites
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Values
 

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy
 
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.spec.scheme.layout import Layout
+from bayes_ss._arrays import Floats
+from bayes_ss.spec.scheme.layout import SchemeLayout
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -30,7 +30,12 @@ class EffectLaw(NamedTuple):
 
     @classmethod
     def of(
-        cls, layout: Layout, curvature: Floats, precisions: Floats, paths: Floats, prior: Floats
+        cls,
+        layout: SchemeLayout,
+        curvature: Floats,
+        precisions: Floats,
+        paths: Floats,
+        prior: Floats,
     ) -> "EffectLaw":
         """Take each row's curvature, each site's P, and a root of the paths' covariance."""
         assert layout.detection is not None
@@ -53,7 +58,7 @@ def _summing(index: np.ndarray, size: int) -> "csr_array":
     return scipy.sparse.csr_array((np.ones(index.size), places), (size, index.size))
 
 
-def _block_diagonal(layout: Layout, precisions: Floats) -> "csr_array":
+def _block_diagonal(layout: SchemeLayout, precisions: Floats) -> "csr_array":
     """Set each site's P along the diagonal of one matrix."""
     firsts, site = layout.cells.firsts, layout.site_of
     widths = np.diff(firsts)[site]

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
-from bayes_ss.data.reading import Source, read_series
+from bayes_ss.data.reading.entry import Source, read_series
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.engines.backcast import drift_and_noise
 from bayes_ss.engines.base import Engine, Residual, joined
@@ -20,7 +21,6 @@ from bayes_ss.engines.scheme.table import SchemeTable
 from bayes_ss.engines.scheme.wholes import Wholes
 from bayes_ss.engines.surface import Surface
 from bayes_ss.engines.totals.wander import DRAWS_TO_MEASURE
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.covariates import with_parameters, without_warnings_on
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.priors import Priors, Values
@@ -32,8 +32,8 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from bayes_ss.graph.sampler import Run
-    from bayes_ss.graph.targets import Target
+    from bayes_ss.graph.nuts.pymc_targets import Target
+    from bayes_ss.graph.nuts.sampler import Run
 
 _LOOSE = 2.0  # a variance of one step, on the log scale
 # A small scheme gets more draws. The largest get the fewest, and have narrow intervals anyway.
@@ -125,7 +125,7 @@ class SchemeEngine(Engine):
 
     def pymc_model(self, form: str, priors: Priors, clones: int) -> "pm.Model":
         """Build the latent form."""
-        from bayes_ss.graph.scheme_model import scheme_model
+        from bayes_ss.graph.models.scheme import scheme_model
 
         if form != "latent" or clones > 1:
             raise DataError(self.why_not("cloning" if clones > 1 else f"{form} form"))
@@ -135,7 +135,7 @@ class SchemeEngine(Engine):
 
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the latent form."""
-        from bayes_ss.graph.targets import LatentTarget
+        from bayes_ss.graph.nuts.pymc_targets import LatentTarget
 
         return LatentTarget(
             lambda clones: self.pymc_model(form, priors, clones), self.variables(), ["X", "sites"]

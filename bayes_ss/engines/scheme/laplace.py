@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import scipy
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import EstimationError
 from bayes_ss.engines.scheme.effects import EffectLaw
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.scheme import absorb, information, weighed
+from bayes_ss.kernels.sites.independent import absorb, information, weighed
 from bayes_ss.spec.evaluation import COMPLEX_STEP
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.scheme.detection import Detection
-from bayes_ss.spec.scheme.layout import Layout
+from bayes_ss.spec.scheme.layout import SchemeLayout
 from bayes_ss.spec.scheme.model import POWER, Scheme, path_covariance, site_covariance
 
 _MOST_STEPS, _LONGEST_MOVE, _STEP = 60, 1.5, 1e-5
@@ -31,7 +31,7 @@ class Laplace:
     """A model and its table. `drift` is the prior standard deviation of a path's drift."""
 
     model: Scheme
-    layout: Layout
+    layout: SchemeLayout
     drift: float
 
     @cached_property

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from bayes_ss._arrays import Floats
 from bayes_ss._cores import on_threads, one_blas_thread
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss._progress import progress
@@ -13,7 +14,6 @@ from bayes_ss.engines.paths import Draws
 from bayes_ss.engines.profile_scale import ProfileScale
 from bayes_ss.engines.scheme.laplace import Approximation, Laplace
 from bayes_ss.engines.surface import Height, Mode
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.priors import Prior, Values
 
 _MOST_STEPS, _SETTLED, _LONGEST_MOVE, _STEP = 80, 2e-3, 1.5, 0.02

@@ -9,7 +9,7 @@ import scipy
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.engines.scheme.posterior import SchemePosterior
 from bayes_ss.spec.priors import Values
-from bayes_ss.spec.scheme.layout import Layout
+from bayes_ss.spec.scheme.layout import SchemeLayout
 from bayes_ss.spec.scheme.model import Scheme
 
 
@@ -18,7 +18,7 @@ class SchemeTable(NamedTuple):
 
     model: Scheme
     data: SeriesSet
-    layout: Layout
+    layout: SchemeLayout
     posterior: SchemePosterior
 
     @property

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss.engines.totals.coverage import Coverage
 from bayes_ss.engines.totals.indicator import MeanChange
 from bayes_ss.engines.totals.shares import KeptShares
-from bayes_ss.kernels.jit import Floats, Integers
-from bayes_ss.spec.scheme.layout import Layout
+from bayes_ss.spec.scheme.layout import SchemeLayout
 
 
 class _Part(NamedTuple):
@@ -28,7 +28,7 @@ class Wholes:
 
     def __init__(
         self,
-        layout: Layout,
+        layout: SchemeLayout,
         is_sum: bool,
         typical: Floats,
         few: Floats,

@@ -10,8 +10,8 @@ where i runs over the series that span both t and u. That is linear in 1 / R.
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.totals.coverage import Coverage, as_cells
-from bayes_ss.kernels.jit import Floats
 
 # In steps: how far apart two times are when their weight is 1 / e. Near 0 the path is a chain of
 # yearly ratios, which adds up the chance highs and lows of each series that joins or leaves. Far

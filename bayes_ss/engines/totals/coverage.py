@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy
 
-from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss._arrays import Floats, Integers
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

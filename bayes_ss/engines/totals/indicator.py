@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.totals.coverage import Coverage, as_cells
 from bayes_ss.engines.totals.wander import Wander, with_unknown_scale
-from bayes_ss.kernels.jit import Floats
 
 
 class MeanChange:

@@ -9,10 +9,10 @@ An uncounted share lies on a line between the series' own counts, and is flat be
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.totals.common_path import CommonPath
 from bayes_ss.engines.totals.coverage import Coverage, as_cells
 from bayes_ss.engines.totals.wander import Wander, with_unknown_scale
-from bayes_ss.kernels.jit import Floats
 
 
 class KeptShares:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss.engines.paths import Paths, evenly
 from bayes_ss.engines.totals.coverage import Coverage
 from bayes_ss.engines.totals.shares import KeptShares
 from bayes_ss.engines.totals.wander import DRAWS_TO_MEASURE
-from bayes_ss.kernels.jit import Floats, Integers
 
 
 def coverage_of(paths: Paths, unit_index: Integers, time: Floats) -> Coverage:

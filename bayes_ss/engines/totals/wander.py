@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from bayes_ss._arrays import Floats
 from bayes_ss._cores import on_threads
 from bayes_ss.engines.totals.coverage import Coverage, as_cells
-from bayes_ss.kernels.jit import Floats
 
 DRAWS_TO_MEASURE = 8  # of the states. More would not help, since all rest on the same counts.
 _MEMORY = 3.0  # in steps: the time over which the fading part of a deviation falls to 1 / e

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.data.observations import with_abundances
 from bayes_ss.engines.base import ChangeProfile, Residual, thinned
@@ -16,7 +17,6 @@ from bayes_ss.engines.surface import Surface
 from bayes_ss.engines.vector.common import VectorEngine
 from bayes_ss.engines.vector.gaussian import GaussianEngine
 from bayes_ss.engines.vector.means import Means, drawn
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import System, smooth_each
 from bayes_ss.kernels.vector.likelihood import regress_each
 from bayes_ss.spec.known_errors import by_draw
@@ -125,12 +125,12 @@ class ApproximateEngine(VectorEngine):
         when, effort = self.data.time[design.rows], self.data.effort[design.rows]
         system, rows = design.batch(values, 0.0), []
         for time in np.unique(when):
-            if time == design.times[0] and not system.noise[0, 0, 0, 0]:
+            if time == design.times[0] and not system.process_covariance[0, 0, 0, 0]:
                 continue
             own, past = when == time, self._with_rows(when < time)
             past.design = replace(past.design, times=design.times[design.times <= time])
             states = np.tile(past._last_states(values, rng), (25, 1))
-            signal, index = states - system.target[0, own, 0], np.arange(own.sum())
+            signal, index = states - system.observed[0, own, 0], np.arange(own.sum())
             if law.counts:
                 of_rows = design.row_errors.take(np.flatnonzero(own)).for_counts(
                     law, by_draw(values)
@@ -140,7 +140,7 @@ class ApproximateEngine(VectorEngine):
                     observed, sd = np.log(self.y[own].sum() / effort[own].sum()), states.std()
             else:
                 unit = law._draw_rows({"tau2": 1.0}, 0 * signal, index, effort[own], rng)
-                simulated = np.mean(signal + np.sqrt(system.error[0, own]) * unit, axis=1)
+                simulated = np.mean(signal + np.sqrt(system.error_variance[0, own]) * unit, axis=1)
                 observed, sd = self.y[own].mean(), simulated.std()
             score = normal_score(self.y[own].mean(), simulated, rng)
             rows.append(Residual(0, time, observed, signal.mean(), sd, score))
@@ -179,7 +179,7 @@ class ApproximateEngine(VectorEngine):
         """Return its system, and the law of its coefficients."""
         y, error = rows or self.working({n: x[:, 0] for n, x in as_batch(draws)[0].items()})
         system = self._under_priors.system(self.design, draws, y)
-        system.error[:] = error
+        system.error_variance[:] = error
         return system, regress_each(system, len(self.means), 1.0, 1.0)[1]
 
     def _climbed(self) -> ClimbedSurface:

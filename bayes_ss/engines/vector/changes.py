@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.base import ChangeProfile
 from bayes_ss.engines.vector.means import log_volume
 from bayes_ss.engines.vector.regression import regression_for
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import System, filter_each
 
 if TYPE_CHECKING:
@@ -42,10 +42,13 @@ def change_profile(engine: "GaussianEngine", ys: Floats) -> ChangeProfile:
         shift, target = _all_columns(by_time, ys)
         nodes = engine.design.batch(draws | _single(engine), 0.0)
         if "x0" in engine.means:  # REML ignores a variance along a mean, and this spares a 0
-            along = by_time.shift[0, 0, :, list(regression.means.priors).index("x0")]
-            nodes.noise[:, 0] += engine.scales.change * np.outer(along, along)
-        for i in range(len(nodes.noise)):
-            own = (each[i : i + 1] for each in (nodes.slope, nodes.noise, nodes.error))
+            along = by_time.intercept[0, 0, :, list(regression.means.priors).index("x0")]
+            nodes.process_covariance[:, 0] += engine.scales.change * np.outer(along, along)
+        for i in range(len(nodes.process_covariance)):
+            own = (
+                each[i : i + 1]
+                for each in (nodes.transition, nodes.process_covariance, nodes.error_variance)
+            )
             system = System(*nodes[:2], next(own), shift, next(own), target, next(own))
             innovation, variance = (each[0] for each in filter_each(system)[2:])
             if not variance.min() > 0:
@@ -72,7 +75,7 @@ def _all_columns(by_time: System, ys: Floats) -> tuple[Floats, Floats]:
         np.concatenate(
             [x[0, ..., :-2], np.moveaxis(x[..., -2], 0, -1), x[0, ..., -1:].repeat(len(ys), -1)], -1
         )[None]
-        for x in (by_time.shift, by_time.target)
+        for x in (by_time.intercept, by_time.observed)
     )
     target[0, :, -len(ys) :] += ys.T
     return np.ascontiguousarray(shift), np.ascontiguousarray(target)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.engines.paths import Draws
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.custom import user_errors
 from bayes_ss.spec.system import Design
 
@@ -43,17 +43,17 @@ def check_declaration(design: Design, probes: Draws) -> None:
         system = design.batch(probes, 0.0)
     if not all(np.isfinite(each).all() for each in system):
         raise DataError(f"The matrices of {model.name} are not all finite, at usual values.")
-    noise, size = system.noise, abs(system.noise).max()
+    noise, size = system.process_covariance, abs(system.process_covariance).max()
     is_symmetric = np.allclose(noise, noise.swapaxes(2, 3), 1e-9, 1e-12 * size)
     if not is_symmetric or np.linalg.eigvalsh(noise).min() < -1e-9 * size:
         raise DataError(f"The covariances of {model.name} must be symmetric, and not negative.")
-    for kind, moves in (("in_mean", "shift"), ("is_variance", "noise")):
+    for kind, moves in (("in_mean", "intercept"), ("is_variance", "process_covariance")):
         names = [name for name in model.free if getattr(model.quantities[name], kind)]
         # Together as well as one by one, which shows up a product of two.
         for some in [*([name] for name in names), names]:
             line = usual | {n: usual[n] + abs(usual[n]) * np.array([0, 1, 3]) for n in some}
             three = design.batch(line, 0.0)._asdict()
-            for part in ("slope", "shift", "noise") if some else ():
+            for part in ("transition", "intercept", "process_covariance") if some else ():
                 first, second, last = three[part]
                 expected = first + 3 * (second - first) * (part == moves)
                 if not np.allclose(last, expected, 1e-7, 1e-9 * abs(three[part]).max()):

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
-from bayes_ss.data.reading import Source, read
+from bayes_ss.data.reading.entry import Source, read
 from bayes_ss.engines.axes import Axis, between, from_edge
 from bayes_ss.engines.base import Engine
 from bayes_ss.engines.climbed import ClimbedSurface, prior_axes
@@ -20,7 +21,6 @@ from bayes_ss.engines.prior_space import from_scores
 from bayes_ss.engines.surface import Mode
 from bayes_ss.engines.vector.checks import check_declaration, check_separable
 from bayes_ss.engines.vector.means import Means, regressors
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import System, smooth_each
 from bayes_ss.spec.covariates import without_warnings_on
 from bayes_ss.spec.evaluation import Evaluation, with_derived
@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from bayes_ss.graph.sampler import Run
-    from bayes_ss.graph.targets import Target
+    from bayes_ss.graph.nuts.pymc_targets import Target
+    from bayes_ss.graph.nuts.sampler import Run
 
 _MOST_NUMBERS = 2_000_000  # in one array of a batch
 
@@ -90,7 +90,11 @@ class VectorEngine(Engine):
             return ()
         system, design = self.design.batch(self.probes, 0.0), self.design
         is_alone = design.firsts[1] == 1 and design.known[0] == 0
-        is_certain = is_alone and system.noise[0, 0, 0, 0] == 0 and system.noise[0].any()
+        is_certain = (
+            is_alone
+            and system.process_covariance[0, 0, 0, 0] == 0
+            and system.process_covariance[0].any()
+        )
         return (own,) * bool(is_certain and self.regressors[0, 0].any())
 
     @cached_property
@@ -158,7 +162,7 @@ class VectorEngine(Engine):
         """Tell whether values are such an explosion, by how much a disturbance grows under them."""
         if not self.has_mirror:
             return False
-        slopes = self.design.batch(values, 0.0).slope[0, 1:]
+        slopes = self.design.batch(values, 0.0).transition[0, 1:]
         if not np.isfinite(slopes).all():  # on an edge at which nothing is remembered
             return False
         with np.errstate(divide="ignore"):
@@ -184,7 +188,7 @@ class VectorEngine(Engine):
 
     def pymc_model(self, form: str, priors: Priors, clones: int) -> "pm.Model":
         """Build an ordinary PyMC model."""
-        from bayes_ss.graph.vector_models import vector_model
+        from bayes_ss.graph.models.vector import vector_model
 
         if form not in self.forms:
             raise DataError(self.why_not(form))
@@ -321,14 +325,14 @@ def perturbed_states(system: System, shocks: Floats, errors: Floats) -> Floats:
 
     The smoothed mean of a system whose shifts and rows have been perturbed is such a draw.
     """
-    shift = system.shift + shaken(system.noise, shocks)
-    target = system.target + np.sqrt(system.error)[..., None] * errors
-    return smooth_each(system._replace(shift=shift, target=target))[0]
+    shift = system.intercept + shaken(system.process_covariance, shocks)
+    target = system.observed + np.sqrt(system.error_variance)[..., None] * errors
+    return smooth_each(system._replace(intercept=shift, observed=target))[0]
 
 
 def draw_given(system: System, rng: np.random.Generator) -> Floats:
     """Draw one path for each system of a batch, as (draw, time, state)."""
-    normals = (rng.standard_normal(each.shape) for each in (system.shift, system.target))
+    normals = (rng.standard_normal(each.shape) for each in (system.intercept, system.observed))
     return perturbed_states(system, *normals)[..., 0]
 
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.paths import Draws
 from bayes_ss.engines.vector.common import VectorEngine
-from bayes_ss.graph.sampler import Run
-from bayes_ss.kernels.jit import Floats
+from bayes_ss.graph.nuts.sampler import Run
 from bayes_ss.kernels.vector.filtering import smooth_each
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def groups(engine: VectorEngine, run: Run, rng: np.random.Generator) -> dict[str
 
     def by_row(some: Draws) -> tuple[Floats, ...]:
         system = design.batch(some, engine.y)
-        return system.target, system.error, *smooth_each(system)[4:]
+        return system.observed, system.error_variance, *smooth_each(system)[4:]
 
     target, error, score, information = engine.in_chunks(by_row, draws, engine.numbers_a_draw)
     with np.errstate(divide="ignore", invalid="ignore"):  # an exact start has no density

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.drift_interval import DriftInterval
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.vector.search import search
+from bayes_ss.kernels.vector.variance_search import search
 from bayes_ss.spec.growth import ExponentialGrowth
 
 if TYPE_CHECKING:

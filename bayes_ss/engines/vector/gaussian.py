@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.engines.base import ChangeProfile, Contrasts, Residual
 from bayes_ss.engines.climbed import with_prior
@@ -21,7 +22,6 @@ from bayes_ss.engines.vector.drift import drift_interval
 from bayes_ss.engines.vector.means import Means, drawn
 from bayes_ss.engines.vector.regression import Regression, regression_for, span_of
 from bayes_ss.engines.vector.surface import VarianceSurface
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import System, filter_each, smooth_each
 from bayes_ss.kernels.vector.likelihood import regress_each
 from bayes_ss.spec.evaluation import Evaluation
@@ -30,7 +30,7 @@ from bayes_ss.spec.priors import Priors, Values
 from bayes_ss.spec.system import Design
 
 if TYPE_CHECKING:
-    from bayes_ss.graph.targets import Target
+    from bayes_ss.graph.nuts.pymc_targets import Target
 
 
 class GaussianEngine(VectorEngine):
@@ -203,9 +203,11 @@ class GaussianEngine(VectorEngine):
         design, rows = self.design, []
         system = design.batch(values, self.y)
         innovation, variance = (each[0].ravel() for each in filter_each(system)[2:])
-        target, error = system.target.ravel(), system.error[0]
+        target, error = system.observed.ravel(), system.error_variance[0]
         for time, first, end in zip(design.times, design.firsts, design.firsts[1:], strict=False):
-            if first == end or (time == design.times[0] and not system.noise[0, 0, 0, 0]):
+            if first == end or (
+                time == design.times[0] and not system.process_covariance[0, 0, 0, 0]
+            ):
                 continue
             own = error[first:end]
             weights = (own == 0) / np.sum(own == 0) if own.min() == 0 else 1 / own / np.sum(1 / own)
@@ -245,11 +247,11 @@ def _laws(design: Design, system: System, at: np.ndarray, kind: str) -> tuple[Fl
         first, end = design.firsts[time : time + 2]
         if end - first == design.units == 1 and spread[:, first].all():
             left = 1 / information[:, first]
-            mean[:, i, 0] = system.target[:, first] - score[:, first] * left[:, None]
-            variance[:, i, 0] = left - system.error[:, first]
+            mean[:, i, 0] = system.observed[:, first] - score[:, first] * left[:, None]
+            variance[:, i, 0] = left - system.error_variance[:, first]
         elif end > first:
-            error = system.error.copy()
+            error = system.error_variance.copy()
             error[:, first:end] = np.inf
-            without = smooth_each(system._replace(error=error))
+            without = smooth_each(system._replace(error_variance=error))
             mean[:, i], variance[:, i] = without[0][:, time, units], without[1][:, time, units]
     return mean, np.maximum(variance, 0)  # a difference of equals may round below 0

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import scipy
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.paths import Draws
 from bayes_ss.engines.surface import Surface
 from bayes_ss.engines.vector.approximate import ApproximateEngine
 from bayes_ss.engines.vector.common import perturbed_states
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import smooth_each
 from bayes_ss.spec.known_errors import by_draw
 from bayes_ss.spec.model import observer
@@ -101,12 +101,12 @@ class LaplaceEngine(ApproximateEngine):
         law: Any = observer(self.model)
         system, values = design.batch(draws, 0.0), by_draw(draws)
         log_effort = np.log(self.data.effort[design.rows])
-        offset = -system.target[..., 0]
+        offset = -system.observed[..., 0]
         signal = rough_log_abundance(self.data)[design.rows] + 0 * offset
         reach, move = np.full(signal.shape, 2.0), 0 * signal
         for _ in range(_MOST_STEPS):
             at, (y, error) = signal, self._expanded(values, signal)
-            system.target[..., 0], system.error[:] = y - offset, error
+            system.observed[..., 0], system.error_variance[:] = y - offset, error
             mode, _, innovation, variance, _, _ = smooth_each(system)
             before, move = move, mode[:, design.time_index, 0, 0] + offset - signal
             # Far from its count a row is nearly straight, and full steps would swing for ever.
@@ -115,7 +115,7 @@ class LaplaceEngine(ApproximateEngine):
             # The weights correct for any point of expansion, so one that is unsettled only costs.
             if not (abs(move) > 1e-6).any():
                 break
-        shapes = (*system.shift.shape[1:3], pairs), (self.y.size, pairs)
+        shapes = (*system.intercept.shape[1:3], pairs), (self.y.size, pairs)
         normals = (
             _fixed_normals(*shapes)
             if rng is None

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats
+from bayes_ss._arrays import Floats
 from bayes_ss.kernels.vector.filtering import System
 from bayes_ss.spec.priors import Prior, Tensor, Values
 from bayes_ss.spec.system import Design, as_batch, unconditional
@@ -53,7 +53,7 @@ class Means(NamedTuple):
         values, size = as_batch(draws)
         y = y if np.ndim(y) < 2 else y[:, None]
         system = design.system(self.by_column(values), y, size, len(self.basis) + 1)
-        for each in (system.shift, system.target):
+        for each in (system.intercept, system.observed):
             each[..., :-1] -= each[..., -1:]
         return system
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss.engines.vector.common import VectorEngine
 from bayes_ss.engines.vector.means import Means, log_volume, regressors
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import System
 from bayes_ss.kernels.vector.likelihood import LEAST_DISTINCT, regress_each
 from bayes_ss.spec.evaluation import Evaluation

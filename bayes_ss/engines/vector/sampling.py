@@ -9,16 +9,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss.engines.vector.common import VectorEngine
 from bayes_ss.engines.vector.draws import with_means
 from bayes_ss.engines.vector.means import Means
 from bayes_ss.graph.compat import compiler_lock
-from bayes_ss.graph.priors import check_priors
-from bayes_ss.graph.sampler import Run, Sampler, Settings
-from bayes_ss.graph.targets import LatentTarget, Stopping
-from bayes_ss.graph.vector_models import Guide, add_latent, new_model, parameters, symbolic_system
-from bayes_ss.graph.vector_ops import vector_loglik
-from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss.graph.models.priors import check_priors
+from bayes_ss.graph.models.vector import Guide, add_latent, new_model, parameters, symbolic_system
+from bayes_ss.graph.nuts.pymc_targets import LatentTarget, Stopping
+from bayes_ss.graph.nuts.sampler import Run, Sampler, Settings
+from bayes_ss.graph.ops.vector_kalman import vector_loglik
 from bayes_ss.kernels.vector.likelihood import regress_each
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Priors, Tensor, Values
@@ -74,10 +74,10 @@ class CollapsedTarget:
             )
             system = symbolic_system(engine.design, values, engine.y, len(self._means) + 1)
             is_step = np.arange(len(self._means) + 1) < len(self._means)
-            shift, target = (x - is_step * x[..., -1:] for x in (system.shift, system.target))
+            shift, target = (x - is_step * x[..., -1:] for x in (system.intercept, system.observed))
             clones = pm.Data("clones", np.ones(1))
             pm.Potential(
-                "loglik", vector_loglik(system._replace(shift=shift, target=target), clones)
+                "loglik", vector_loglik(system._replace(intercept=shift, observed=target), clones)
             )
         return built
 
@@ -89,7 +89,7 @@ def latent_target(engine: VectorEngine, priors: Priors) -> LatentTarget:
     usual = {name: x[0] for name, x in engine.probes.items()} | engine.guess(-2.0, -2.0)
     y, error = engine.working(usual)
     system = means.system(design, usual, y)
-    system.error[:] = error
+    system.error_variance[:] = error
     solved = regress_each(system, means.integrated, 1.0, 1.0)[1][0]
 
     def build(clones: int) -> pm.Model:

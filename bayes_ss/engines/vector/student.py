@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.engines.base import Contrasts
 from bayes_ss.engines.paths import Draws
@@ -14,7 +15,6 @@ from bayes_ss.engines.surface import Surface
 from bayes_ss.engines.vector.approximate import ApproximateEngine
 from bayes_ss.engines.vector.common import draw_given
 from bayes_ss.engines.vector.means import Means
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.vector.filtering import System, smooth_each
 from bayes_ss.kernels.vector.mixture import mixture_each
 from bayes_ss.spec.evaluation import Evaluation
@@ -61,12 +61,14 @@ class StudentEngine(ApproximateEngine):
     def _draw_states(self, design: Design, draws: Draws, rng: np.random.Generator) -> Floats:
         """Start from the filter's own view of which rows are outliers, and refine it exactly."""
         system = design.batch(draws, self.y)
-        error = system.error * _filtered(system, rng)[1]
+        error = system.error_variance * _filtered(system, rng)[1]
         for _ in range(_SWEEPS):
-            states = draw_given(system._replace(error=error), rng)
-            miss = system.target[..., 0] - states[:, design.time_index, 0]
-            error = (DEGREES * system.error + miss**2) / rng.chisquare(DEGREES + 1, miss.shape)
-            error *= system.error > 0
+            states = draw_given(system._replace(error_variance=error), rng)
+            miss = system.observed[..., 0] - states[:, design.time_index, 0]
+            error = (DEGREES * system.error_variance + miss**2) / rng.chisquare(
+                DEGREES + 1, miss.shape
+            )
+            error *= system.error_variance > 0
         return states
 
 
@@ -101,18 +103,19 @@ class StudentTrendEngine(StudentEngine):
             ._replace(centre=self.y[:1])
             .system(self.design, values, self.y)
         )
-        shift, target = (np.ascontiguousarray(x[..., 1:]) for x in (both.shift, both.target))
-        noise, flat = both.noise.copy(), _FLAT * self.scales.change
+        shift, target = (np.ascontiguousarray(x[..., 1:]) for x in (both.intercept, both.observed))
+        noise, flat = both.process_covariance.copy(), _FLAT * self.scales.change
         noise[0, 0, 0, 0] += flat
-        system = both._replace(shift=shift, target=target, noise=noise)
+        system = both._replace(intercept=shift, observed=target, process_covariance=noise)
         loglik = _filtered(system)[0].sum() + 0.5 * math.log(2 * math.pi * flat)
         error = self.working(values)[1][None]
         for _ in range(_REWEIGHTINGS):
-            mean, variance, _, _, score, _ = smooth_each(system._replace(error=error))
-            error = (DEGREES * system.error + (error * score[..., 0]) ** 2) / (DEGREES + 1)
+            mean, variance, _, _, score, _ = smooth_each(system._replace(error_variance=error))
+            error = (DEGREES * system.error_variance + (error * score[..., 0]) ** 2) / (DEGREES + 1)
         best, sd = (
             mean[0, 0, 0, 0],
-            math.sqrt(max(variance[0, 0, 0], 0) * _WIDER) * system.error[0, 0].astype(bool),
+            math.sqrt(max(variance[0, 0, 0], 0) * _WIDER)
+            * system.error_variance[0, 0].astype(bool),
         )
         if "x0" in values:
             return Evaluation(loglik - 0.5 * ((values["x0"] - best) / np.float64(sd)) ** 2)
@@ -122,5 +125,5 @@ class StudentTrendEngine(StudentEngine):
 
 
 def _filtered(system: System, rng: np.random.Generator | None = None) -> tuple[Floats, Floats]:
-    shape = system.error.shape
+    shape = system.error_variance.shape
     return mixture_each(system, _SIZES, _CHANCES, rng.random(shape) if rng else np.zeros(shape))

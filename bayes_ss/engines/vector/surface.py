@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import EstimationError
 from bayes_ss.engines.climbed import ClimbedSurface
 from bayes_ss.engines.climber import SAME_HEIGHT, Peak
 from bayes_ss.engines.curvature import standard_errors
 from bayes_ss.engines.surface import Mode
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.vector.search import search
+from bayes_ss.kernels.vector.variance_search import search
 from bayes_ss.spec.evaluation import with_derived
 from bayes_ss.spec.priors import Tensor
 

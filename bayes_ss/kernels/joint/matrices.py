@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers, inner
+from bayes_ss._arrays import Floats, Integers
+from bayes_ss.kernels.compile.jit import inner
 from bayes_ss.kernels.vector.filtering import System, add_product
 
 ROOT, ANGLE, LINEAR = range(3)
@@ -75,7 +76,11 @@ def _long_run(slope: Floats, noise: Floats) -> Floats:
 def filled(plain: System, wiring: Wiring, place: Floats) -> System:
     """Complete a system that has its means, its known errors and its fixed slopes."""
     values, size = values_at(wiring, place), len(wiring.noise_at)
-    slope, noise, error = plain.slope, np.zeros(plain.slope.shape), plain.error.copy()
+    slope, noise, error = (
+        plain.transition,
+        np.zeros(plain.transition.shape),
+        plain.error_variance.copy(),
+    )
     root, step = _noise_root(wiring, place, values), np.zeros((size, size))
     add_product(step, root, root.T, 1.0)
     if wiring.slope_at.max() >= 0:
@@ -97,7 +102,9 @@ def filled(plain: System, wiring: Wiring, place: Floats) -> System:
                 noise[0, i, j] = first[i, j]
     for row in range(error.size):
         error[row] += values[wiring.error_at[row]] ** 2
-    return System(plain.firsts, plain.loading, slope, plain.shift, noise, plain.target, error)
+    return System(
+        plain.first_row, plain.loading, slope, plain.intercept, noise, plain.observed, error
+    )
 
 
 @inner
@@ -109,9 +116,12 @@ def chained(system: System, wiring: Wiring, place: Floats, by: Floats, by_error:
     values, size, at = values_at(wiring, place), len(wiring.noise_at), wiring.noise_at
     by_value, gradient = np.zeros(values.size), np.zeros(place.size)
     if wiring.others[2]:
-        adjoint, moved = _long_run(system.slope[1].T.copy(), by[2].copy()), np.zeros((size, size))
-        add_product(moved, adjoint, system.slope[1], 2.0)
-        add_product(by[0], moved, system.noise[0], 1.0)
+        adjoint, moved = (
+            _long_run(system.transition[1].T.copy(), by[2].copy()),
+            np.zeros((size, size)),
+        )
+        add_product(moved, adjoint, system.transition[1], 2.0)
+        add_product(by[0], moved, system.process_covariance[0], 1.0)
         for i in range(size):
             for j in range(size):
                 by[1, i, j] += adjoint[i, j]

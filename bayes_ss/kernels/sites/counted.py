@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 from numba import carray
 
-from bayes_ss.kernels.callbacks import floats, integers, status, words_at
-from bayes_ss.kernels.jit import Floats, Integers, compiled, inner
-from bayes_ss.kernels.posterior import add_prior, unpacked
+from bayes_ss._arrays import Floats, Integers
+from bayes_ss.kernels.compile.callbacks import floats, integers, status, words_at
+from bayes_ss.kernels.compile.jit import compiled, inner
 from bayes_ss.kernels.sites.matrices import by_range, cholesky, correlate, inverse, transposed
-from bayes_ss.kernels.tape import Tape, backward, begin, repeat
+from bayes_ss.kernels.tape.interpreter import Tape, backward, begin, repeat
+from bayes_ss.kernels.tape.posterior import add_prior, unpacked
 
 # The arrays of a block, after the tape's. If the range is fixed, the matrix is a root of R, and
 # otherwise the distances. The rows are in order of site, and `_FIRSTS` tells where each begins.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats
+from bayes_ss._arrays import Floats
 from bayes_ss.kernels.sites.pattern import Adjoints, Covariance, Pattern, Solver
 
 

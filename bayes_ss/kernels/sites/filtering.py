@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss.kernels.sites.pattern import Adjoints, Covariance, Pattern, Solver, inverse_root
 
 

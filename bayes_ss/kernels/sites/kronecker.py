@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats
+from bayes_ss._arrays import Floats
 from bayes_ss.kernels.sites.pattern import Adjoints, Covariance, Pattern, Solver, inverse_root
 
 

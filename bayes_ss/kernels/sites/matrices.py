@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, inner
+from bayes_ss._arrays import Floats
+from bayes_ss.kernels.compile.jit import inner
 
 
 @inner

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss._arrays import Floats, Integers
 
 # Derivatives in the fields of a Covariance, by name.
 Adjoints = dict[str, Any]

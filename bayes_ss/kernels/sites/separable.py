@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import carray
 
-from bayes_ss.kernels.callbacks import floats, integers, status, words_at
-from bayes_ss.kernels.jit import Floats, Integers, compiled, inner
-from bayes_ss.kernels.kalman import LOG_2PI
-from bayes_ss.kernels.posterior import add_prior, unpacked
+from bayes_ss._arrays import Floats, Integers
+from bayes_ss.kernels.compile.callbacks import floats, integers, status, words_at
+from bayes_ss.kernels.compile.jit import compiled, inner
+from bayes_ss.kernels.scalar.kalman import LOG_2PI
 from bayes_ss.kernels.sites.matrices import (
     by_range,
     cholesky,
@@ -22,7 +22,8 @@ from bayes_ss.kernels.sites.matrices import (
     orthonormalise,
     transposed,
 )
-from bayes_ss.kernels.tape import begin
+from bayes_ss.kernels.tape.interpreter import begin
+from bayes_ss.kernels.tape.posterior import add_prior, unpacked
 
 # The arrays of a block, after the tape's. The sizes are of sites, times, means and replicates.
 _SIZES, _DISTANCES, _OF_SITE, _EMPTY, _CELLS, _WITHIN = range(4, 10)

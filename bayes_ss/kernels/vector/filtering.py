@@ -12,19 +12,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers, compiled, inner
+from bayes_ss._arrays import Floats, Integers
+from bayes_ss.kernels.compile.jit import compiled, inner
 
 
 class System(NamedTuple):
     """The matrices. In a batch, all but the first two have a leading axis of draws."""
 
-    firsts: Integers  # the first row of each time, and then the number of rows
+    first_row: Integers  # the first row of each time, and then the number of rows
     loading: Floats  # (row, state)
-    slope: Floats  # (time, state, state)
-    shift: Floats  # (time, state, column)
-    noise: Floats  # (time, state, state)
-    target: Floats  # (row, column)
-    error: Floats  # (row,)
+    transition: Floats  # (time, state, state)
+    intercept: Floats  # (time, state, column)
+    process_covariance: Floats  # (time, state, state)
+    observed: Floats  # (row, column)
+    error_variance: Floats  # (row,)
+
+
+class FilteredBatch(NamedTuple):
+    """The law of each state given the rows up to its time, for each system of a batch."""
+
+    mean: Floats  # (draw, time, state, column)
+    variance: Floats  # (draw, time, state)
+    innovation: Floats  # (draw, row, column)
+    innovation_variance: Floats  # (draw, row)
+
+
+class SmoothedBatch(NamedTuple):
+    """The law of each state given all the rows, for each system of a batch."""
+
+    mean: Floats  # (draw, time, state, column)
+    variance: Floats  # (draw, time, state)
+    innovation: Floats  # (draw, row, column)
+    innovation_variance: Floats  # (draw, row)
+    row_score: Floats  # (draw, row, column)
+    row_information: Floats  # (draw, row)
 
 
 class Filtered(NamedTuple):
@@ -118,7 +139,7 @@ def run_filter(system: System) -> Filtered:
 @compiled
 def run_back(system: System, filtered: Filtered) -> Scores:
     """Run backward."""
-    firsts, loading, slope = system.firsts, system.loading, system.slope
+    firsts, loading, slope = system.first_row, system.loading, system.transition
     _, _, innovation, variance, gain = filtered
     (times, size, _), columns = slope.shape, innovation.shape[1]
     score, information = np.zeros((times, size, columns)), np.zeros((times, size, size))
@@ -178,7 +199,7 @@ def smooth(system: System, filtered: Filtered, scores: Scores) -> tuple[Floats, 
     for t in range(times):
         work[:] = 0.0
         if t + 1 < times:
-            add_product(work[0], system.slope[t + 1], filtered.covariance[t], 1.0)
+            add_product(work[0], system.transition[t + 1], filtered.covariance[t], 1.0)
             add_product(mean[t], work[0].T, scores.score[t + 1], 1.0)
             add_product(work[1], scores.information[t + 1], work[0], 1.0)
         for i in range(size):
@@ -189,15 +210,15 @@ def smooth(system: System, filtered: Filtered, scores: Scores) -> tuple[Floats, 
 
 
 @compiled
-def smooth_each(batch: System) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
+def smooth_each(batch: System) -> SmoothedBatch:
     """Smooth a batch.
 
     Return the smoothed means and variances of the states; then the innovations and their variances;
     then each row's score and information.
     """
-    mean, variance = np.empty(batch.shift.shape), np.empty(batch.shift.shape[:3])
-    innovation, score = np.empty(batch.target.shape), np.empty(batch.target.shape)
-    spread, information = np.empty(batch.error.shape), np.empty(batch.error.shape)
+    mean, variance = np.empty(batch.intercept.shape), np.empty(batch.intercept.shape[:3])
+    innovation, score = np.empty(batch.observed.shape), np.empty(batch.observed.shape)
+    spread, information = np.empty(batch.error_variance.shape), np.empty(batch.error_variance.shape)
     for draw in range(len(mean)):
         system = one_of(batch, draw)
         filtered = run_filter(system)
@@ -209,23 +230,23 @@ def smooth_each(batch: System) -> tuple[Floats, Floats, Floats, Floats, Floats, 
         _copy(score[draw], scores.row_score)
         _copy(spread[draw], filtered.variance)
         _copy(information[draw], scores.row_information)
-    return mean, variance, innovation, spread, score, information
+    return SmoothedBatch(mean, variance, innovation, spread, score, information)
 
 
 @compiled
-def filter_each(batch: System) -> tuple[Floats, Floats, Floats, Floats]:
+def filter_each(batch: System) -> FilteredBatch:
     """Return the first four of `smooth_each`, given only the rows up to each time."""
-    mean, variance = np.empty(batch.shift.shape), np.empty(batch.shift.shape[:3])
-    innovation, spread = np.empty(batch.target.shape), np.empty(batch.error.shape)
+    mean, variance = np.empty(batch.intercept.shape), np.empty(batch.intercept.shape[:3])
+    innovation, spread = np.empty(batch.observed.shape), np.empty(batch.error_variance.shape)
     for draw in range(len(mean)):
         filtered = run_filter(one_of(batch, draw))
         _copy(mean[draw], filtered.mean)
         _copy(innovation[draw], filtered.innovation)
         _copy(spread[draw], filtered.variance)
-        for t in range(batch.shift.shape[1]):
-            for i in range(batch.shift.shape[2]):
+        for t in range(batch.intercept.shape[1]):
+            for i in range(batch.intercept.shape[2]):
                 variance[draw, t, i] = filtered.covariance[t, i, i]
-    return mean, variance, innovation, spread
+    return FilteredBatch(mean, variance, innovation, spread)
 
 
 @compiled

@@ -6,10 +6,12 @@ normal prior about 0 with the given `precision`, which is 0 for a flat one.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, compiled
+from bayes_ss._arrays import Floats
+from bayes_ss.kernels.compile.jit import compiled
 from bayes_ss.kernels.vector.filtering import (
     Filtered,
     System,
@@ -27,6 +29,23 @@ _CERTAIN = 1e80
 # Explosive growth makes all regressors point one way. If less than this share of one is its own,
 # their volume is rounding error, which would pass for a high restricted likelihood.
 LEAST_DISTINCT = 1e-10
+
+
+class Regressions(NamedTuple):
+    """The generalised least squares of each system of a batch."""
+
+    loglik: Floats  # (draw,)
+    solution: Floats  # (draw, column, column), as `solve` gives it
+
+    @property
+    def estimates(self) -> Floats:
+        """The best coefficients, as (draw, coefficient)."""
+        return self.solution[:, :-1, -1]
+
+    @property
+    def covariance_root(self) -> Floats:
+        """An upper triangular root of their covariance, as (draw, coefficient, coefficient)."""
+        return self.solution[:, :-1, :-1]
 
 
 @compiled
@@ -85,11 +104,9 @@ def solve(triangle: Floats) -> Floats:
 
 
 @compiled
-def regress_each(
-    batch: System, integrated: int, precision: float, clones: float
-) -> tuple[Floats, Floats]:
+def regress_each(batch: System, integrated: int, precision: float, clones: float) -> Regressions:
     """Return each log-likelihood of a batch, and what `solve` gives for it."""
-    draws, _, columns = batch.target.shape
+    draws, _, columns = batch.observed.shape
     logliks, solved = np.empty(draws), np.empty((draws, columns, columns))
     for draw in range(draws):
         filtered = run_filter(one_of(batch, draw))
@@ -98,7 +115,7 @@ def regress_each(
         for i in range(columns):
             for j in range(columns):
                 solved[draw, i, j] = own[i, j]
-    return logliks, solved
+    return Regressions(logliks, solved)
 
 
 @compiled
@@ -113,13 +130,13 @@ def with_gradient(
     loglik, triangle = regress(filtered, integrated, precision, clones)
     scores, solved = run_back(system, filtered), solve(triangle)
     means = smooth(system, filtered, scores)[0]
-    times, size, columns = system.shift.shape
+    times, size, columns = system.intercept.shape
     moments = np.zeros((columns, columns))  # of the coefficients, with the data's 1
     for c in range(integrated, columns - 1):
         solved[:, c] = 0.0
     add_product(moments, solved, solved.T, clones)
     slope, noise = np.zeros((times, size, size)), -0.5 * clones * scores.information
-    shift, target = np.zeros((times, size, columns)), np.zeros(system.target.shape)
+    shift, target = np.zeros((times, size, columns)), np.zeros(system.observed.shape)
     error, work = -0.5 * clones * scores.row_information, np.empty((size, size))
     add_product(target, scores.row_score, moments, -1.0)
     for row in range(error.size):
@@ -130,7 +147,7 @@ def with_gradient(
         add_product(noise[t], shift[t], scores.score[t].T, 0.5)
         if t:
             work[:] = 0.0
-            add_product(work, system.slope[t], filtered.covariance[t - 1], 1.0)
+            add_product(work, system.transition[t], filtered.covariance[t - 1], 1.0)
             add_product(slope[t], shift[t], means[t - 1].T, 1.0)
             add_product(slope[t], scores.information[t], work, -clones)
     return loglik, slope, shift, noise, target, error

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, compiled
+from bayes_ss._arrays import Floats
+from bayes_ss.kernels.compile.jit import compiled
 from bayes_ss.kernels.vector.filtering import System, add_product
 
 _NEGLIGIBLE = 1e-14
@@ -40,8 +41,8 @@ def mixture_each(
 
     Return the log-density of each row given those before it, and a draw of its size.
     """
-    (draws, times, size, _), count = batch.shift.shape, sizes.size
-    logs, drawn = np.zeros(batch.error.shape), np.ones(batch.error.shape)
+    (draws, times, size, _), count = batch.intercept.shape, sizes.size
+    logs, drawn = np.zeros(batch.error_variance.shape), np.ones(batch.error_variance.shape)
     joint = np.empty(
         (len(batch.loading), count, count)
     )  # (row, its own size, that of the last row)
@@ -50,17 +51,23 @@ def mixture_each(
         mean, spread = np.zeros((count, size)), np.zeros((count, size, size))
         weight[0], move = 1.0, np.empty(size)
         for t in range(times):
-            _predict(batch.slope[d, t], batch.shift[d, t], batch.noise[d, t], mean, spread)
-            for row in range(batch.firsts[t], batch.firsts[t + 1]):
-                if batch.error[d, row] == math.inf:
+            _predict(
+                batch.transition[d, t],
+                batch.intercept[d, t],
+                batch.process_covariance[d, t],
+                mean,
+                spread,
+            )
+            for row in range(batch.first_row[t], batch.first_row[t + 1]):
+                if batch.error_variance[d, row] == math.inf:
                     continue
                 centre, total = mean[np.argmax(weight)], np.zeros(count)
                 first, second = np.zeros((count, size)), np.zeros((count, size, size))
                 joint[row] = 0.0
                 for k in range(count):
-                    miss = batch.target[d, row, 0] - mean[k, 0]
+                    miss = batch.observed[d, row, 0] - mean[k, 0]
                     for own in range(count if weight[k] > _NEGLIGIBLE else 0):
-                        sharp = 1.0 / (spread[k, 0, 0] + sizes[own] * batch.error[d, row])
+                        sharp = 1.0 / (spread[k, 0, 0] + sizes[own] * batch.error_variance[d, row])
                         share = math.exp(-0.5 * miss * miss * sharp) * math.sqrt(sharp)
                         share *= weight[k] * chances[own]
                         joint[row, own, k] = share
@@ -82,7 +89,7 @@ def mixture_each(
                             spread[k, i, j] = second[k, i, j] / total[k] - move[i] * move[j]
                             spread[k, j, i] = spread[k, i, j]
         for row in range(last, -1, -1):
-            if batch.error[d, row] < math.inf:
+            if batch.error_variance[d, row] < math.inf:
                 own, left = 0, uniforms[d, row] * weight.sum() - weight[0]
                 while left > 0.0 and own + 1 < count:
                     own += 1

@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 from bayes_ss.analysis.outlook.extinction import Risk
 from bayes_ss.analysis.trend.defaults import trend_fit
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.reading import Source, read
+from bayes_ss.data.reading.entry import Source, read
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import Fit, engine_of

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from bayes_ss._errors import DataError
 from bayes_ss.analysis.outlook.retrospect import Retrospective
 from bayes_ss.analysis.trend.states import states
-from bayes_ss.data.time_labels import label_at
+from bayes_ss.data.times.labels import label_at
 from bayes_ss.inference.result import Fit, engine_of, values_of
 from bayes_ss.output.blocks import percent
 from bayes_ss.output.plot._style import (

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from bayes_ss._arrays import Floats
 from bayes_ss.analysis.trend.realised import Period
 from bayes_ss.analysis.trend.states import state_table
 from bayes_ss.analysis.trend.trends import Trend
-from bayes_ss.data.time_labels import from_to
+from bayes_ss.data.times.labels import from_to
 from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import Fit, engine_of
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.output.blocks import percent, with_limits
 from bayes_ss.output.plot._several import draw_series
 from bayes_ss.output.plot._style import (

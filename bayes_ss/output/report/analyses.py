@@ -28,7 +28,7 @@ from bayes_ss.analysis.trend.indices import index
 from bayes_ss.analysis.trend.trends import Trend, trend, trend_from
 from bayes_ss.analysis.uncertainty.estimators import estimates_of
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.time_labels import Time
+from bayes_ss.data.times.labels import Time
 from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.engines.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit, refit

@@ -18,10 +18,10 @@ from bayes_ss._spellings import also_called
 from bayes_ss.analysis.trend.defaults import answering_fit, estimated_observation
 from bayes_ss.analysis.trend.indices import index
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
-from bayes_ss.data.known_errors import with_likely_errors
-from bayes_ss.data.reading import Source, read
+from bayes_ss.data.reading.entry import Source, read
+from bayes_ss.data.reading.known_errors import with_likely_errors
 from bayes_ss.data.series_set import SeriesSet
-from bayes_ss.data.time_labels import Time
+from bayes_ss.data.times.labels import Time
 from bayes_ss.engines.choice import bind, engine_class
 from bayes_ss.inference.result import Answer, Fit
 from bayes_ss.output.blocks import Finding, to_html

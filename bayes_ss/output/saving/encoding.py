@@ -98,7 +98,7 @@ def encode_priors(priors: Any) -> Any:
     """Encode what was given as `priors`."""
     if not isinstance(priors, Mapping):
         return priors
-    from bayes_ss.graph.stored_priors import store_prior
+    from bayes_ss.graph.models.stored_priors import store_prior
 
     return {n: x if isinstance(x, str | Mapping) else store_prior(x) for n, x in priors.items()}
 

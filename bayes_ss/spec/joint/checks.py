@@ -5,7 +5,7 @@ import scipy
 
 from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
-from bayes_ss.data.table import brief
+from bayes_ss.data.files.table import brief
 from bayes_ss.spec.joint.design import JointDesign
 from bayes_ss.spec.model import label, observer
 

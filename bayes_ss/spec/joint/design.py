@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.data.series_set import SeriesSet
-from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.kernels.vector.filtering import System
 from bayes_ss.spec.covariates import Covariates, with_terms
 from bayes_ss.spec.joint import matrices
-from bayes_ss.spec.joint.layout import Layout, element, layout_of
+from bayes_ss.spec.joint.layout import JointLayout, element, layout_of
 from bayes_ss.spec.joint.model import Joint
 from bayes_ss.spec.joint.parameters import declared, derived
 from bayes_ss.spec.known_errors import UNKNOWN_ERROR, KnownErrors
@@ -44,7 +44,7 @@ class JointDesign(Design):
     model: Joint
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> JointLayout:
         """Which parameter belongs where."""
         return self.model.layout
 
@@ -216,7 +216,7 @@ def joint_design(model: Joint, data: SeriesSet, sizes: Sizes) -> tuple[JointDesi
     return JointDesign(bound, covariates, times, rows, dict(model.fixed)), y[rows]
 
 
-def _known_errors(layout: Layout, data: SeriesSet) -> KnownErrors:
+def _known_errors(layout: JointLayout, data: SeriesSet) -> KnownErrors:
     """Group the rows by their parameter: a series that has its own needs no `tau2_unknown`."""
     groups = [name or series for name, series in zip(layout.errors, layout.series, strict=True)]
     known = KnownErrors.of(data, np.array(groups)[data.series_index])
@@ -224,7 +224,7 @@ def _known_errors(layout: Layout, data: SeriesSet) -> KnownErrors:
 
 
 def _with_terms(
-    model: Joint, data: SeriesSet, layout: Layout, owners: Mapping[str, str]
+    model: Joint, data: SeriesSet, layout: JointLayout, owners: Mapping[str, str]
 ) -> tuple[Joint, Covariates]:
     names = np.array([owners.get(each) for each in data._series], dtype=object)
     bound, covariates = with_terms(model, data, {x: names == x for x in layout.populations})
@@ -237,7 +237,7 @@ def _with_terms(
     return bound, covariates
 
 
-def _effect_names(layout: Layout, name: str) -> list[str]:
+def _effect_names(layout: JointLayout, name: str) -> list[str]:
     """Species that interact each have their own effect, and colonies share one."""
     is_own = bool(layout.slopes) and layout.size > 1
     return [element(name, each) if is_own else name for each in layout.populations]

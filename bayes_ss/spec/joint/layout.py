@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._advice import Remedy
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
+from bayes_ss.data.files.table import brief
 from bayes_ss.data.series_set import SeriesSet
-from bayes_ss.data.table import brief
-from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.joint.structure import Structure
 from bayes_ss.spec.known_errors import KnownErrors
 
@@ -21,7 +21,7 @@ Pairs = dict[tuple[int, int], str]
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class JointLayout:
     """Each list names a parameter for every population, or every series. None stands for 0."""
 
     series: list[str]
@@ -47,7 +47,7 @@ class Layout:
         return len(self.populations)
 
 
-def layout_of(structure: Structure, data: SeriesSet, error_name: str | None) -> Layout:
+def layout_of(structure: Structure, data: SeriesSet, error_name: str | None) -> JointLayout:
     """Resolve a structure. `error_name` is what the observation calls the size of its error."""
     series = data.series
     if len(series) > MOST_SERIES:
@@ -80,7 +80,7 @@ def layout_of(structure: Structure, data: SeriesSet, error_name: str | None) -> 
     groups = _resolved(noise, apart, populations, "population") if noise not in _SHARED else []
     pairs = [(i, j) for i in range(size) for j in range(i)] * (noise == "unconstrained")
     is_first = ~pd.Series(population_of).duplicated().to_numpy()
-    return Layout(
+    return JointLayout(
         series=series,
         populations=populations,
         population_of=population_of.astype(np.int64),

@@ -5,8 +5,8 @@ from types import ModuleType
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.spec.joint.layout import Layout, element
+from bayes_ss._arrays import Floats
+from bayes_ss.spec.joint.layout import JointLayout, element
 from bayes_ss.spec.priors import Tensor, Values
 
 _SQUARINGS = 24
@@ -21,7 +21,7 @@ def vector_of(names: Sequence[str | None], values: Values) -> Tensor:
     return sum(terms, np.zeros(len(names)))
 
 
-def slope_of(layout: Layout, values: Values) -> Tensor:
+def slope_of(layout: JointLayout, values: Values) -> Tensor:
     """Return B. An entry that is not free is that of a random walk."""
     one = np.eye(layout.size)
     fixed = np.diag([float((i, i) not in layout.slopes) for i in range(layout.size)])
@@ -29,7 +29,7 @@ def slope_of(layout: Layout, values: Values) -> Tensor:
     return sum((_wider(values[n], 2) * np.outer(one[i], one[j]) for (i, j), n in pairs), fixed)
 
 
-def correlation_of(layout: Layout, values: Values, xp: ModuleType) -> Tensor:
+def correlation_of(layout: JointLayout, values: Values, xp: ModuleType) -> Tensor:
     """Return the correlation matrix of the noise."""
     one = np.eye(layout.size)
     if layout.is_correlated:
@@ -47,7 +47,7 @@ def correlation_of(layout: Layout, values: Values, xp: ModuleType) -> Tensor:
     return root @ xp.swapaxes(root, -1, -2)
 
 
-def noise_of(layout: Layout, values: Values, xp: ModuleType) -> Tensor:
+def noise_of(layout: JointLayout, values: Values, xp: ModuleType) -> Tensor:
     """Return Q, the covariance of the noise of one unit of time."""
     variances, correlation = vector_of(layout.noises, values), correlation_of(layout, values, xp)
     if not layout.partials:
@@ -56,7 +56,7 @@ def noise_of(layout: Layout, values: Values, xp: ModuleType) -> Tensor:
     return sd[..., None] * correlation * sd[..., None, :]
 
 
-def long_run_of(layout: Layout, slope: Tensor, noise: Tensor, xp: ModuleType) -> Tensor:
+def long_run_of(layout: JointLayout, slope: Tensor, noise: Tensor, xp: ModuleType) -> Tensor:
     """Solve V = B V B' + Q by doubling. It is NaN if B is not stable."""
     if all(i == j for i, j in layout.slopes):
         own = xp.sum(slope, axis=-1)
@@ -67,7 +67,7 @@ def long_run_of(layout: Layout, slope: Tensor, noise: Tensor, xp: ModuleType) ->
     return xp.where(xp.sum(abs(slope), axis=(-1, -2), keepdims=True) < 1e-9, noise, np.nan)
 
 
-def derived_of(layout: Layout, values: Values) -> dict[str, Floats]:
+def derived_of(layout: JointLayout, values: Values) -> dict[str, Floats]:
     """Return the correlations, and the measures of stability of Ives et al. (2003)."""
     names, correlation = layout.populations, correlation_of(layout, values, np)
     found = {element("rho", names[j], names[i]): correlation[..., i, j] for i, j in layout.partials}

@@ -5,7 +5,7 @@ from types import ModuleType
 from typing import Any
 
 from bayes_ss._errors import DataError
-from bayes_ss.spec.joint.layout import Layout
+from bayes_ss.spec.joint.layout import JointLayout
 from bayes_ss.spec.joint.matrices import derived_of
 from bayes_ss.spec.joint.structure import checked_structure
 from bayes_ss.spec.model import Model
@@ -50,7 +50,7 @@ class Joint(Model):
 
     name = "joint"
     title = "Several series in one model"
-    layout: Layout  # once it has met its data
+    layout: JointLayout  # once it has met its data
     _process: tuple[Parameter, ...] = ()
     _is_vector = True
 

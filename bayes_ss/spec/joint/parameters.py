@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from bayes_ss._errors import DataError
-from bayes_ss.spec.joint.layout import Layout, element
+from bayes_ss.spec.joint.layout import JointLayout, element
 from bayes_ss.spec.parameters import CORRELATION, POSITIVE, REAL, Domain, Parameter
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
 from bayes_ss.spec.sizes import Sizes
@@ -20,7 +20,9 @@ _STABILITY = (
 )
 
 
-def declared(layout: Layout, sizes: Sizes, errors: Sequence[Parameter]) -> tuple[Parameter, ...]:
+def declared(
+    layout: JointLayout, sizes: Sizes, errors: Sequence[Parameter]
+) -> tuple[Parameter, ...]:
     """Return the parameters, given those of the observation."""
     found = [*_means(layout, sizes), *_interactions(layout, sizes), *_noises(layout, sizes)]
     for name in filter(None, dict.fromkeys(layout.errors)):
@@ -36,7 +38,7 @@ def declared(layout: Layout, sizes: Sizes, errors: Sequence[Parameter]) -> tuple
     return (*found, *errors[1:])
 
 
-def derived(layout: Layout) -> tuple[Parameter, ...]:
+def derived(layout: JointLayout) -> tuple[Parameter, ...]:
     """Return the quantities that follow from them."""
     names = layout.populations
     found = [
@@ -46,7 +48,7 @@ def derived(layout: Layout) -> tuple[Parameter, ...]:
     return (*found, *_STABILITY[: 3 * bool(layout.slopes)])
 
 
-def _means(layout: Layout, sizes: Sizes) -> Iterator[Parameter]:
+def _means(layout: JointLayout, sizes: Sizes) -> Iterator[Parameter]:
     scales, first = sizes.scales, np.unique(layout.population_of, return_index=True)[1]
     # A series that begins late, or that has not reached its equilibrium, may be far from its mean.
     width = 10 * sizes.spread.max() + 3 * np.sqrt(scales.change * scales.span / scales.gap)
@@ -67,7 +69,7 @@ def _means(layout: Layout, sizes: Sizes) -> Iterator[Parameter]:
             yield _mean(name, f"its log count over that of {layout.series[at]}", mean, width)
 
 
-def _interactions(layout: Layout, sizes: Sizes) -> Iterator[Parameter]:
+def _interactions(layout: JointLayout, sizes: Sizes) -> Iterator[Parameter]:
     spread = sizes.spread[np.unique(layout.population_of, return_index=True)[1]]
     is_alone = all(i == j for i, j in layout.slopes) and layout.start == "stationary"
     for (i, j), name in layout.slopes.items():
@@ -81,7 +83,7 @@ def _interactions(layout: Layout, sizes: Sizes) -> Iterator[Parameter]:
             yield Parameter(name, REAL, meaning, partial(_as_given, prior))
 
 
-def _noises(layout: Layout, sizes: Sizes) -> Iterator[Parameter]:
+def _noises(layout: JointLayout, sizes: Sizes) -> Iterator[Parameter]:
     scales, meaning = sizes.scales, "process noise variance per unit of time"
     for name in dict.fromkeys(layout.noises):
         change = sizes.change[np.array(layout.noises)[layout.population_of] == name].mean()

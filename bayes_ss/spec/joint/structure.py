@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import DataError, check_choice
-from bayes_ss.data.times import label_of
+from bayes_ss.data.times.dates import label_of
 
 CHOICES = {
     "populations": ("each", "one"),

@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
-from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec import arrays
 from bayes_ss.spec.parameters import POSITIVE, Parameter
 from bayes_ss.spec.priors import Tensor, Values, exponential_prior

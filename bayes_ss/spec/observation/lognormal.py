@@ -5,7 +5,7 @@ from types import ModuleType
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats, Integers
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss.spec.observation.contract import Observation
 from bayes_ss.spec.parameters import POSITIVE, Parameter
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior

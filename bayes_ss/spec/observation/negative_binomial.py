@@ -10,8 +10,8 @@ from types import ModuleType
 import numpy as np
 import scipy
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.observation.contract import Expanded, Expansion
 from bayes_ss.spec.observation.lognormal import error_prior
 from bayes_ss.spec.parameters import POSITIVE, Parameter

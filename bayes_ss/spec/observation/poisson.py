@@ -5,7 +5,7 @@ from types import ModuleType
 import numpy as np
 import scipy
 
-from bayes_ss.kernels.jit import Floats
+from bayes_ss._arrays import Floats
 from bayes_ss.spec.observation.contract import Expanded, Expansion
 from bayes_ss.spec.priors import Tensor, Values
 

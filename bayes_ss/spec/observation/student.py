@@ -6,7 +6,7 @@ from types import ModuleType
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats
+from bayes_ss._arrays import Floats
 from bayes_ss.spec.observation.contract import Observation
 from bayes_ss.spec.observation.lognormal import ERROR
 from bayes_ss.spec.priors import Tensor, Values

@@ -6,9 +6,9 @@ from types import ModuleType
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
-from bayes_ss.kernels.jit import Floats
-from bayes_ss.kernels.tweedie import log_series_each
+from bayes_ss.kernels.counts.tweedie import log_series_each
 from bayes_ss.spec.observation.contract import Expanded, Expansion
 from bayes_ss.spec.parameters import POSITIVE, Parameter
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior

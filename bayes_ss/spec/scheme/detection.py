@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
-from bayes_ss.data.names import is_in_season, is_kind
+from bayes_ss.data.files.names import is_in_season, is_kind
 from bayes_ss.data.observations import row_name
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import as_names
-from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.covariates import as_numbers, spare_column
 from bayes_ss.spec.priors import Tensor, Values
 

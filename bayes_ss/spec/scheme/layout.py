@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from bayes_ss._advice import Remedy
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
-from bayes_ss.data.layout import WEEK
 from bayes_ss.data.presence import presence_in
+from bayes_ss.data.reading.records import WEEK
 from bayes_ss.data.series_set import SeriesSet
-from bayes_ss.kernels.jit import Floats, Integers
-from bayes_ss.kernels.scheme import Cells
+from bayes_ss.kernels.sites.independent import Cells
 from bayes_ss.spec.known_errors import KnownErrors, check_law
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.scheme.detection import Detection, detection_of
@@ -23,7 +23,7 @@ MOST_TIMES = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class SchemeLayout:
     """The series that ever count any. A series of zeros has the abundance 0, and no other part.
 
     As in TRIM, what follows the common path is a count times its weight. So a series has one
@@ -64,7 +64,7 @@ class Layout:
         return np.arange(self.times.size) + self.times.size * self.group_of[self.sites]
 
 
-def layout_of(model: Scheme, data: SeriesSet) -> Layout:
+def layout_of(model: Scheme, data: SeriesSet) -> SchemeLayout:
     """Check a table, and lay it out."""
     check_law(observer(model), data)
     y, series = observed_values(model, data), data.series_index
@@ -99,7 +99,7 @@ def layout_of(model: Scheme, data: SeriesSet) -> Layout:
 
     keys = np.searchsorted(sites, series[rows]) * times.size + time[rows]
     keys, cell_of = np.unique(keys, return_inverse=True)
-    return Layout(
+    return SchemeLayout(
         times=times,
         step=float(np.median(np.diff(times))),
         groups=groups,

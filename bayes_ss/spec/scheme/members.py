@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
-from bayes_ss.data.columns import to_numbers
+from bayes_ss.data.files.columns import to_numbers
+from bayes_ss.data.files.table import brief
 from bayes_ss.data.observations import in_given_order
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import as_names
-from bayes_ss.data.table import brief
-from bayes_ss.kernels.jit import Floats, Integers
 from bayes_ss.spec.covariates import spare_column
 
 MOST_GROUPS = 12

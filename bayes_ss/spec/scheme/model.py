@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.data.observations import is_fractional
 from bayes_ss.data.series_set import SeriesSet
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.observation.contract import Expanded
 from bayes_ss.spec.parameters import POSITIVE, Parameter

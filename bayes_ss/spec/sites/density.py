@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss.data.sites import Sites
-from bayes_ss.kernels.jit import Floats, Integers
-from bayes_ss.kernels.kalman import LOG_2PI
+from bayes_ss.kernels.scalar.kalman import LOG_2PI
 from bayes_ss.kernels.sites import cheapest_solver
 from bayes_ss.kernels.sites.pattern import Covariance, Solver
 from bayes_ss.spec.evaluation import COMPLEX_STEP, Evaluation

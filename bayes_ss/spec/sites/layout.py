@@ -2,27 +2,27 @@
 
 import numpy as np
 
+from bayes_ss._arrays import Integers
 from bayes_ss._errors import DataError
 from bayes_ss.data.sites import Sites
-from bayes_ss.kernels.jit import Integers
 from bayes_ss.kernels.sites.pattern import Pattern
 from bayes_ss.spec.priors import Scales
 from bayes_ss.spec.series import observed_values, rough_log_abundance, scales_of
-from bayes_ss.spec.sites.model import Layout, Spatial, stratum_names
+from bayes_ss.spec.sites.model import SiteLayout, Spatial, stratum_names
 
 Rows = slice | np.ndarray  # of the data: all of them, or a mask
 
 
-def layout_of(data: Sites) -> Layout:
+def layout_of(data: Sites) -> SiteLayout:
     """Measure what the sites add to a model."""
     covariate, distances = None, data.distances
     if "covariate" in data.sites:
         values = data.sites["covariate"].to_numpy()
         covariate = float(values.mean()), float(values.std()) or 1.0
     if not distances.any():
-        return Layout(data._strata, covariate)
+        return SiteLayout(data._strata, covariate)
     nearest = np.where(distances > 0, distances, np.inf).min(axis=1)
-    return Layout(
+    return SiteLayout(
         data._strata,
         covariate,
         float(np.median(nearest)),

@@ -19,7 +19,7 @@ _BY_STRATUM = ("r", "gamma", "sigma2_trend")
 _START = ("start_mean", "start_scale", "start_slope")
 
 
-class Layout(NamedTuple):
+class SiteLayout(NamedTuple):
     """What the sites add to a model: its strata, and the sizes that priors rest on."""
 
     strata: tuple[str, ...] = ()
@@ -61,7 +61,7 @@ class Spatial(Model):
         if shared_error:
             raise DataError("The spatial model has no shared error.")
         fixed = dict(fixed or {})
-        self.observation, self.shared_error, self._layout = observation, False, Layout()
+        self.observation, self.shared_error, self._layout = observation, False, SiteLayout()
         self.stationary = not set(fixed) & set(_START) if stationary is None else bool(stationary)
         self.fixed = {}
         declared = {parameter.name: parameter for parameter in self._parameters}
@@ -218,7 +218,7 @@ _DERIVED = (
 )
 
 
-def with_layout(model: Spatial, layout: Layout) -> Spatial:
+def with_layout(model: Spatial, layout: SiteLayout) -> Spatial:
     """Return the model with the parameters that some sites give it."""
     bound = Spatial(model.stationary, observation=model.observation)
     bound._layout = layout

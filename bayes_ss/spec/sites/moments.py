@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss.kernels.jit import Floats
+from bayes_ss._arrays import Floats
 from bayes_ss.kernels.sites.pattern import Covariance
 from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.sites.model import Spatial, by_stratum

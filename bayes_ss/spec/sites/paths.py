@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.data.sites import Sites
-from bayes_ss.kernels.jit import Floats
 from bayes_ss.kernels.sites.pattern import Covariance, Solver, correlations
 from bayes_ss.spec.evaluation import checked_values, with_derived
 from bayes_ss.spec.model import observer

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._cores import on_threads
-from bayes_ss.kernels.callbacks import packed
-from bayes_ss.kernels.jit import Floats, Integers
-from bayes_ss.kernels.posterior import tape_arrays
+from bayes_ss.kernels.compile.callbacks import packed
 from bayes_ss.kernels.sites.kronecker import KroneckerSolver
 from bayes_ss.kernels.sites.pattern import Covariance
 from bayes_ss.kernels.sites.separable import separable_loglik, separable_path
+from bayes_ss.kernels.tape.posterior import tape_arrays
 from bayes_ss.spec.evaluation import COMPLEX_STEP, Evaluation
 from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.sites.density import SiteDensity

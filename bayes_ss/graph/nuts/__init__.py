@@ -1,0 +1,1 @@
+"""NUTS by nutpie, and the targets that it runs on."""

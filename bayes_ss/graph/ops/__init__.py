@@ -1,0 +1,1 @@
+"""Kernels as PyTensor Ops, with their gradients."""

@@ -1,0 +1,1 @@
+"""One population whose likelihood is not Gaussian: counts, or nonlinear growth."""

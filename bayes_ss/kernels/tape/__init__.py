@@ -1,0 +1,1 @@
+"""Formulas that are recorded once, and run by one compiled interpreter."""
