@@ -87,7 +87,7 @@ def test_gradient_equals_differences(seed, options):
     system = system._replace(error_variance=system.error_variance + 0.1)
     for name, gradient in zip(System._fields[2:], with_gradient(system, *options)[1:], strict=True):
         move = rng.normal(size=gradient.shape)
-        move = move + move.swapaxes(1, 2) if name == "noise" else move
+        move = move + move.swapaxes(1, 2) if name == "process_covariance" else move
         up, down = (
             with_gradient(system._replace(**{name: getattr(system, name) + x * move}), *options)[0]
             for x in (1e-6, -1e-6)
