@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import bayes_ss as ss
-from bayes_ss.engines.base import Engine
+from bayes_ss.engines.engine import Engine
 from bayes_ss.spec.custom import CustomModel
 
 PACKAGE = Path(ss.__file__).parent

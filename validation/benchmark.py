@@ -43,13 +43,13 @@ def refitting(study):
     chunks = over_resamples(
         engine_of(fit),
         values_of(fit),
-        engine_of(fit).schedule,
+        engine_of(fit).layout.schedule,
         resamples,
         1,
         lambda rows, paths, ys: ys,
     )
     ys, t = np.concatenate(chunks), fit.data.time - fit.data.time[0]
-    likelihood = engine_of(fit).surface("reml")
+    likelihood = engine_of(fit).likelihood.surface("reml")
     reached = likelihood.refit(ys)[0]
     times = {
         "bayes-ss": ours,

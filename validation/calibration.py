@@ -82,7 +82,7 @@ def default_ranks(name, size, rng):
             continue
         y = observer(model)._draw_rows(truth, path, index, np.ones(TIME.size), rng)[0]
         engine = bind(model, ss.Observations(TIME, y if observer(model).counts else np.exp(y)))
-        engine.priors = priors
+        engine.binding.priors = priors
         run = engine.target(engine.forms[0], None).run(Settings(1000, 400, 2, 0.95), rng)
         posterior = engine.groups(run, rng)["posterior"]
         draws = {n: posterior[n] for n in model.free} | {"X": posterior["X"].sel(time=times[8])}

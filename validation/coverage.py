@@ -26,7 +26,7 @@ AVERAGED, PLAIN = ("egss", "ouss"), ("lognormal", "poisson", "negbin")
 
 
 def past(ensemble, truth):
-    paths, years = ensemble.paths, ensemble.engine.schedule
+    paths, years = ensemble.paths, ensemble.engine.layout.schedule
     whole = period_of(paths, years, years[0], years[-1], 0.95)
     recent = period_of(paths, years, max(years[0], years[-1] - 10), years[-1], 0.95)
     found = {"states": holds(paths.states[..., 0], [truth[year] for year in years])}

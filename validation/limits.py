@@ -22,7 +22,7 @@ def is_covered(fit, name, value):
     if name == "mu" and (interval := engine_of(fit).drift_interval()):
         lower, upper = interval.at(0.95)
     elif has_profile(fit):
-        if engine_of(fit).widens_profiles:
+        if engine_of(fit).likelihood.has_narrow_profiles:
             lower, upper = np.quantile(plausible(fit).draws[name], [0.025, 0.975])
             if lower <= value <= upper or (name == "mu" and "lambda" in fit.derived):
                 return lower <= value <= upper

@@ -25,7 +25,7 @@ def shortfall(case):
     if "unbounded_likelihood" in fit.flags:
         return row | {"refused": "(unbounded, so a grid finds only the spike)"}
     highest = brute_force.highest(name, stationary, kind, data)
-    refit = engine_of(fit).surface(kind).refit(engine_of(fit).y[None])[0][0]
+    refit = engine_of(fit).likelihood.surface(kind).refit(engine_of(fit).binding.y[None])[0][0]
     edge = bool(set(fit.flags) - {"multiple_modes"})
     return row | {
         "short": highest - fit.loglik,

@@ -114,8 +114,8 @@ def one_outlook(job):
     rng = np.random.default_rng([2, seed, list(CASES).index(case)])
     model, truth, data = simulated(case, rng)
     engine, times = engine_of(ss.fit(data, model)), data.times[-1] + np.array([0, 5])
-    states, rows = engine.simulate(truth, times, 1, rng)
-    counts = rows[0] if engine.has_counts else np.exp(rows[0])
+    states, rows = engine.likelihood.simulate(truth, times, 1, rng)
+    counts = rows[0] if engine.binding.law.counts else np.exp(rows[0])
     fit = ss.fit(ss.Observations(data.time, counts, columns=data.columns), model)
     ensemble = ensemble_of(fit)
     drawn = np.c_[ensemble.paths.states[:, -1], next(ensemble.walk(np.array([5.0]), rng))]

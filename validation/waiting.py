@@ -64,7 +64,7 @@ def count_loglik(data, mu, theta, variance):
 def counts(study):
     fit, rng = ss.fit("example:redstart", POISSON), np.random.default_rng(1)
     engine, t = engine_of(fit), fit.data.time - fit.data.time[0]
-    ys = engine.simulate(values_of(fit), engine.schedule, 50, rng)[1]
+    ys = engine.likelihood.simulate(values_of(fit), engine.layout.schedule, 50, rng)[1]
     series = [ss.Observations(t, y) for y in ys]
     elapsed, reached = timed(lambda: [ss.fit(data, POISSON).loglik for data in series])
     times, heights = {"bayes-ss": elapsed}, {"bayes-ss": reached}
@@ -81,9 +81,9 @@ def counts(study):
         study.check("10 times glmmTMB", table["times ours"]["glmmTMB"] >= 10)
 
     def refit(rows, paths, ys):
-        return engine.surface("ml").refit(ys)[0]
+        return engine.likelihood.surface("ml").refit(ys)[0]
 
-    given = engine, values_of(fit), engine.schedule, 2000, 1
+    given = engine, values_of(fit), engine.layout.schedule, 2000, 1
     elapsed, found = timed(lambda: np.concatenate(over_resamples(*given, refit)))
     print(f"2,000 resamples: {elapsed:.1f} s, and {np.isnan(found).sum()} with no maximum")
     study.check("they take under a minute", elapsed < 60)

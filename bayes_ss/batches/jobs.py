@@ -20,9 +20,12 @@ from bayes_ss.data.reading.options import ReadOptions
 from bayes_ss.data.reading.populations import to_population, to_sites
 from bayes_ss.data.reading.records import Records
 from bayes_ss.data.reading.several import to_series
+from bayes_ss.data.series_set import SeriesSet
+from bayes_ss.data.sites import Sites
 from bayes_ss.data.times.labels import Time, time_of
-from bayes_ss.engines.choice import engine_class
-from bayes_ss.engines.surface import LIKELIHOODS
+from bayes_ss.engines.choice import recipe_for
+from bayes_ss.engines.costs import MANY_REFITS
+from bayes_ss.engines.search.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.spec.model import Model
@@ -67,7 +70,7 @@ class Job:
         """The results that are known beforehand. Strata and model files add their own."""
         columns = ["status", "message", "flags", "n"]
         if self.model is not None:
-            names = self.model.parameters if engine_class(self.model).knows_parameters else ()
+            names = self.model.parameters if recipe_for(self.model).takes_one_series else ()
             parts = ("se", "lower", "upper") if self.interval else ("se",)
             columns += ["loglik", *names, *(f"{name}_{part}" for name in names for part in parts)]
         columns += [name + part for name in _TRENDS for part in _PARTS] * self._has_trend
@@ -85,7 +88,7 @@ class Job:
     def is_quick(self) -> bool:
         """Whether a series takes milliseconds, so that many should travel together."""
         is_exact = self.model is None or (
-            engine_class(self.model).is_quick and self.method in LIKELIHOODS
+            recipe_for(self.model).costs.affords(MANY_REFITS) and self.method in LIKELIHOODS
         )
         is_slow = self._has_trend or self.density_test
         return is_exact and not is_slow and self.interval in (None, "wald")
@@ -96,15 +99,12 @@ class Job:
         seed = int.from_bytes(hashlib.sha256(repr((self.seed, task.key)).encode()).digest()[:4])
         row: Row = {"flags": "", "warnings": ""}
         asked = {self._fit: self.model, self._trend: self._has_trend, self._test: self.density_test}
-        kind = engine_class(self.model or as_model("egss"))
-        reader: Callable[[Records, ReadOptions], Observations] = (
-            to_sites if kind.needs_sites else to_population
-        )
-        reader = (
-            to_series
-            if kind.needs_series or self.reading.series or self.index is not None
-            else reader
-        )
+        container = recipe_for(self.model or as_model("egss")).container
+        reader: Callable[[Records, ReadOptions], Observations] = to_population
+        if container is SeriesSet or self.reading.series or self.index is not None:
+            reader = to_series
+        elif container is Sites:
+            reader = to_sites
         data, messages = None, []
         for analysis in (each for each, is_asked in asked.items() if is_asked):
             try:
@@ -136,7 +136,7 @@ class Job:
     def _trend(self, row: Row, data: Observations, seed: int) -> None:
         options = {"observation": self.observation, "level": self.level, **self._period(data)}
         if self.index is None:
-            populations = getattr(getattr(self.model, "structure", None), "populations", None)
+            populations = self.model._options.get("populations") if self.model else None
             found = trend(data, populations=populations, **options)
         else:
             found = made = index(data, **options, **self.index)

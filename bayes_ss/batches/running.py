@@ -32,7 +32,7 @@ from bayes_ss.data.reading.populations import groups
 from bayes_ss.data.reading.records import ROW, SERIES, Records
 from bayes_ss.data.tidy import with_stored_options
 from bayes_ss.data.times.labels import Time
-from bayes_ss.engines.choice import engine_class
+from bayes_ss.engines.choice import recipe_for
 from bayes_ss.inference.fitting import SETTINGS, checked_method
 from bayes_ss.spec.joint.structure import Structure
 from bayes_ss.spec.registry import ModelSource, as_model
@@ -160,8 +160,8 @@ def batch(
         by, others = SERIES, records.others
         named = [np.full(len(others.rows), others.name or SERIES, dtype=object)]
         records = replace(records, others=replace(others, header=[SERIES], columns=named))
-    kind = engine_class(chosen or as_model("egss"))
-    is_several = kind.needs_sites or kind.needs_series or bool(reading.series) or index
+    recipe = recipe_for(chosen or as_model("egss"))
+    is_several = recipe.takes_several_series or bool(reading.series) or index
     keys, shown = _keys(records, as_list(by), reading, is_several)
     tasks = [Task(number, *group) for number, group in enumerate(groups(records, keys))]
 

@@ -58,7 +58,7 @@ def fit(
     interval = None if interval == "default" else interval  # as in batch
     table = intervals(result, interval, level=level, resamples=common.resamples, seed=seed)
     write_picture(
-        plot, "series" if engine_of(result).relates_series else "states", result, level=level
+        plot, "series" if engine_of(result).layout.population_of else "states", result, level=level
     )
     write_picture(profile_plot, "profile", result, level=level)
     write_picture(residual_plot, "residuals", result)
@@ -67,7 +67,7 @@ def fit(
     if site_trends is not None:
         write_csv(estimate_site_trends(result, level=level).reset_index(), site_trends)
     # Without a likelihood the checks would compile the model again, so those are left to `check`.
-    cautions = cautions_of(result, level) if engine_of(result).has_likelihood else {}
+    cautions = cautions_of(result, level) if engine_of(result).marginal is not None else {}
     further = {name: text for name, text in cautions.items() if name not in result.flags}
     common.show(
         records.fit_record(result, table) | {"cautions": cautions},

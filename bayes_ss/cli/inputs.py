@@ -11,9 +11,11 @@ from bayes_ss.cli.parsing import named_texts
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.reading.entry import read, read_series, read_sites
 from bayes_ss.data.reading.options import ReadOptions, reread
+from bayes_ss.data.series_set import SeriesSet
+from bayes_ss.data.sites import Sites
 from bayes_ss.data.tidy import with_stored_options
 from bayes_ss.data.times.codes import TIME_FORMATS
-from bayes_ss.engines.choice import engine_class
+from bayes_ss.engines.choice import recipe_for
 from bayes_ss.inference.result import Fit
 from bayes_ss.output.saving.files import is_saved_fit, load
 from bayes_ss.spec.model import Model
@@ -104,11 +106,11 @@ class Input:
         """Read the table as a model needs it, or take a saved fit's data."""
         if saved := self.saved():
             return saved.data
-        given, kind = self.reading(sites), engine_class(model or as_model("egss"))
-        if kind.needs_sites:
+        given, container = self.reading(sites), recipe_for(model or as_model("egss")).container
+        if container is Sites:
             return read_sites(self.file, ReadOptions(**given))
         given["covariates"] = model and (model.columns or None)
-        return read_series(self.file, given) if kind.needs_series else read(self.file, **given)
+        return read_series(self.file, given) if container is SeriesSet else read(self.file, **given)
 
 
 @dataclass

@@ -216,6 +216,21 @@ class Observations:
     def _row_name(self, row: int) -> str:
         return name_of_row(self._rows, row)
 
+    @property
+    def _members(self) -> dict[str, object]:
+        """What a record says of any sites or series."""
+        return {}
+
+    @property
+    def _member_of_row(self) -> dict[str, object]:
+        """A column that names each row's site or series, if there are several."""
+        return {}
+
+    @property
+    def _unused_columns(self) -> list[str]:
+        """The other columns of the table, which no model has been told to read."""
+        return [name for name in self._others if name not in self._error_columns]
+
     def _described(self) -> str:
         """Say in a phrase how much data there is."""
         text = f"{len(self)} observations"

@@ -78,6 +78,14 @@ class SeriesSet(Observations):
     def _are_places(self) -> bool:
         return is_place(self._series_column) or are_places(self.series)
 
+    @property
+    def _members(self) -> dict[str, object]:
+        return {"series": self.series, "empty_series": self.empty_series}
+
+    @property
+    def _member_of_row(self) -> dict[str, object]:
+        return {"series": np.array(self.series, dtype=object)[self.series_index]}
+
     def _described(self) -> str:
         return f"{len(self.series)} series, with {super()._described()}"
 

@@ -101,6 +101,18 @@ class Sites(Observations):
         names = self.sites.get("stratum", np.zeros(len(self.sites)))
         return np.unique(np.asarray(names), return_inverse=True)[1]
 
+    @property
+    def _members(self) -> dict[str, object]:
+        return {"sites": len(self.sites), "empty_sites": self.empty_sites}
+
+    @property
+    def _member_of_row(self) -> dict[str, object]:
+        return {"site": self.sites.index[self.site_index]}
+
+    @property
+    def _unused_columns(self) -> list[str]:
+        return [name for name in self._others if name not in self._site_columns]
+
     def _described(self) -> str:
         strata = f" in {len(self._strata)} strata" if self._strata else ""
         return f"{len(self.sites)} sites{strata}, with {super()._described()}"

@@ -1,19 +1,34 @@
 """The one place that asks what family a model is of."""
 
+from typing import NamedTuple
+
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.reading.entry import Source, read
-from bayes_ss.engines.base import Engine
-from bayes_ss.engines.counts import CountsEngine
-from bayes_ss.engines.grid import GridEngine
-from bayes_ss.engines.joint.counts import JointCountsEngine
-from bayes_ss.engines.joint.gaussian import JointGaussianEngine
-from bayes_ss.engines.kalman import ExhaustiveEngine, KalmanEngine
-from bayes_ss.engines.sampled import SampledEngine
+from bayes_ss.engines.binding import Binding
+from bayes_ss.engines.costs import SAMPLING, Costs
+from bayes_ss.engines.engine import SAMPLING_METHODS, Engine
+from bayes_ss.engines.general.binding import ModelFileBinding
+from bayes_ss.engines.general.engine import ModelFileEngine
+from bayes_ss.engines.joint.binding import JointBinding
+from bayes_ss.engines.joint.engine import JointGaussianEngine, JointLatentEngine
+from bayes_ss.engines.joint.gaussian import JointLikelihood
+from bayes_ss.engines.likelihood import Marginal
+from bayes_ss.engines.scalar.binding import GridBinding, ScalarBinding
+from bayes_ss.engines.scalar.counts import CountsLikelihood
+from bayes_ss.engines.scalar.engine import GridEngine, KalmanEngine
+from bayes_ss.engines.scalar.grid import GridLikelihood
+from bayes_ss.engines.scalar.kalman import KalmanLikelihood
+from bayes_ss.engines.scheme.binding import SchemeBinding
 from bayes_ss.engines.scheme.engine import SchemeEngine
-from bayes_ss.engines.sites import SiteCountsEngine, SitesEngine
-from bayes_ss.engines.vector.gaussian import GaussianEngine
-from bayes_ss.engines.vector.laplace import LaplaceEngine
-from bayes_ss.engines.vector.student import StudentEngine, StudentTrendEngine
+from bayes_ss.engines.scheme.marginal import SchemeMarginal
+from bayes_ss.engines.spatial.binding import GaussianSpatialBinding, SpatialBinding
+from bayes_ss.engines.spatial.engine import SpatialGaussianEngine, SpatialLatentEngine
+from bayes_ss.engines.spatial.gaussian import SpatialLikelihood
+from bayes_ss.engines.vector.binding import VectorBinding
+from bayes_ss.engines.vector.engine import VectorEngine, VectorGaussianEngine
+from bayes_ss.engines.vector.gaussian import GaussianLikelihood
+from bayes_ss.engines.vector.laplace import LaplaceLikelihood
+from bayes_ss.engines.vector.student import StudentLikelihood, StudentTrendLikelihood
 from bayes_ss.spec.custom import CustomModel
 from bayes_ss.spec.growth import ExponentialGrowth
 from bayes_ss.spec.joint.model import Joint
@@ -25,44 +40,100 @@ from bayes_ss.spec.sites.model import Spatial
 from bayes_ss.spec.system import check_linear, needs_system
 
 
-def engine_class(model: Model) -> type[Engine]:
-    """Choose the engine of a model. Its class attributes are known without any data.
+class Recipe(NamedTuple):
+    """The classes that serve a model, and what they tell before any data are read."""
 
-    Data with known errors move a linear model to the vector engine, which has the same methods but
-    for reml2010, and is slower.
+    binding: type[Binding]
+    marginal: type[Marginal] | None
+    engine: type[Engine]
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The methods of fitting that exist, with the default first."""
+        return self.marginal.methods if self.marginal else SAMPLING_METHODS
+
+    @property
+    def costs(self) -> Costs:
+        """What work on it costs."""
+        return self.marginal.costs if self.marginal else Costs(refit_seconds=SAMPLING)
+
+    @property
+    def container(self) -> type[Observations] | None:
+        """What it reads its data into. None means whatever they hold."""
+        return self.binding.container
+
+    @property
+    def takes_one_series(self) -> bool:
+        """Whether it does, so that the names of its parameters do not depend on the data."""
+        return self.container is Observations
+
+    @property
+    def takes_several_series(self) -> bool:
+        """Whether it needs its rows told apart, by series or by site."""
+        return self.container not in (Observations, None)
+
+    def make(self, model: Model, data: Source) -> Engine:
+        """Bind a model to some data."""
+        binding = self.binding(model, data)
+        return self.engine(binding, self.marginal(binding) if self.marginal else None)
+
+
+RECIPES = {
+    "kalman": Recipe(ScalarBinding, KalmanLikelihood, KalmanEngine),
+    "counts": Recipe(GridBinding, CountsLikelihood, GridEngine),
+    "nonlinear": Recipe(GridBinding, GridLikelihood, GridEngine),
+    "vector": Recipe(VectorBinding, GaussianLikelihood, VectorGaussianEngine),
+    "vector counts": Recipe(VectorBinding, LaplaceLikelihood, VectorEngine),
+    "student": Recipe(VectorBinding, StudentLikelihood, VectorEngine),
+    "student trend": Recipe(VectorBinding, StudentTrendLikelihood, VectorEngine),
+    "joint": Recipe(JointBinding, JointLikelihood, JointGaussianEngine),
+    "joint counts": Recipe(JointBinding, None, JointLatentEngine),
+    "spatial": Recipe(GaussianSpatialBinding, SpatialLikelihood, SpatialGaussianEngine),
+    "spatial counts": Recipe(SpatialBinding, None, SpatialLatentEngine),
+    "scheme": Recipe(SchemeBinding, SchemeMarginal, SchemeEngine),
+    "model file": Recipe(ModelFileBinding, None, ModelFileEngine),
+}
+
+
+def recipe_for(model: Model) -> Recipe:
+    """Choose what serves a model.
+
+    Data with known errors move a linear model of one population to a vector recipe, which has the
+    same methods but for reml2010, and is slower.
     """
     if isinstance(model, CustomModel):
-        return SampledEngine
+        return RECIPES["model file"]
     if isinstance(model, Scheme):
-        return SchemeEngine
+        return RECIPES["scheme"]
     if isinstance(model, Joint):
-        return JointGaussianEngine if is_gaussian(model) else JointCountsEngine
+        return RECIPES["joint" if is_gaussian(model) else "joint counts"]
     if needs_system(model):
         check_linear(model)
-        return _vector_class(model)
+        return _vector_recipe(model)
     if isinstance(model, Spatial):
-        return SiteCountsEngine if observer(model).counts else SitesEngine
+        return RECIPES["spatial counts" if observer(model).counts else "spatial"]
     if not is_gaussian(model):
-        return CountsEngine if model._is_linear else GridEngine
+        return RECIPES["counts" if model._is_linear else "nonlinear"]
     # The exhaustive search has its own reduced form of the built-in transitions.
-    return ExhaustiveEngine if is_unaltered(model) else KalmanEngine
+    return RECIPES["kalman" if is_unaltered(model) else "vector"]
 
 
 def bind(model: ModelSource, data: Source) -> Engine:
     """Read the data that a model needs, check them against it, and return its engine."""
     model = as_model(model)
-    kind = engine_class(model)
-    if kind.needs_sites or kind.needs_series or kind is SampledEngine:
-        return kind(model, data)
-    if not isinstance(data, Observations):
-        data = read(data, covariates=model.columns or None)
-    return (kind if data.se_log is None else _vector_class(model))(model, data)
+    recipe = recipe_for(model)
+    if recipe.takes_one_series:
+        if not isinstance(data, Observations):
+            data = read(data, covariates=model.columns or None)
+        if data.se_log is not None:
+            recipe = _vector_recipe(model)
+    return recipe.make(model, data)
 
 
-def _vector_class(model: Model) -> type[Engine]:
+def _vector_recipe(model: Model) -> Recipe:
     if observer(model).counts:
-        return LaplaceEngine
+        return RECIPES["vector counts"]
     if is_gaussian(model):
-        return GaussianEngine
-    has_level = isinstance(model, ExponentialGrowth | SmoothTrend) and "x0" in model.free
-    return StudentTrendEngine if has_level else StudentEngine
+        return RECIPES["vector"]
+    has_free_level = isinstance(model, ExponentialGrowth | SmoothTrend) and "x0" in model.free
+    return RECIPES["student trend" if has_free_level else "student"]

@@ -3,14 +3,18 @@
 A unit is one population, or one site. Arrays end in the axes (time, unit).
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy
 
 from bayes_ss._arrays import Floats, Integers
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # The draws of each quantity, as (draw,).
 Draws = dict[str, Floats]
@@ -45,11 +49,14 @@ class Paths:
 
     def take(self, draws: Integers) -> "Paths":
         """Return some of the draws."""
-        values, latent = (
-            {name: x[draws] for name, x in each.items()} for each in (self.values, self.latent)
-        )
+        values = {name: x[draws] for name, x in self.values.items()}
+        latent = {name: x[draws] for name, x in self.latent.items()}
         total = None if self.total is None else self.total[draws]
         return Paths(values, self.times, self.states[draws], latent, total=total)
+
+    def last_draw(self) -> "Paths":
+        """Return only that one."""
+        return self.take(np.array([-1]))
 
     def resized(self, size: int) -> "Paths":
         """Return a number of evenly spaced draws, repeated if there are fewer."""
@@ -66,8 +73,10 @@ class Paths:
 
     def at(self, times: Floats) -> Floats:
         """Return the states at some times, on a straight line between any that were not drawn."""
-        place = np.interp(times, self.times, np.arange(self.times.size))
-        before, after, share = place.astype(int), np.ceil(place).astype(int), place[:, None] % 1
+        index = np.interp(times, self.times, np.arange(self.times.size))
+        before = index.astype(int)
+        after = np.ceil(index).astype(int)
+        share = index[:, None] % 1
         return self.states[:, before] * (1 - share) + self.states[:, after] * share
 
     def last_with_total(self) -> Floats:
@@ -93,36 +102,41 @@ class Mixture(NamedTuple):
     def quantiles(self, probabilities: Floats) -> Floats:
         """Return a quantile for each probability, along the first axis."""
         if self.weight is not None:
-            order = np.argsort(self.mean, axis=0)
-            nodes, weights = (
-                np.take_along_axis(each, order, 0).reshape(len(order), -1).T
-                for each in (self.mean, self.weight / self.weight.sum(axis=0))
-            )
-            found = [
-                np.interp(probabilities, (np.cumsum(w) - w / 2)[w > 0], x[w > 0])
-                for x, w in zip(nodes, weights, strict=True)
-            ]
-            return np.transpose(found).reshape(len(probabilities), *self.mean.shape[1:])
+            return self._weighted_quantiles(probabilities, self.weight)
         if not np.any(self.variance):
             return np.quantile(self.mean, probabilities, axis=0)
-        return np.array([self._quantile(probability) for probability in probabilities])
+        return np.array([self._normal_quantile(probability) for probability in probabilities])
 
-    def _quantile(self, probability: float) -> Floats:
+    def _weighted_quantiles(self, probabilities: Floats, weight: Floats) -> Floats:
+        """Interpolate the distribution function, which takes half of each node's weight there."""
+        order = np.argsort(self.mean, axis=0)
+        nodes = np.take_along_axis(self.mean, order, 0).reshape(len(order), -1)
+        shares = np.take_along_axis(weight / weight.sum(axis=0), order, 0).reshape(len(order), -1)
+        quantiles = []
+        for node, share in zip(nodes.T, shares.T, strict=True):
+            below = np.cumsum(share) - share / 2
+            quantiles.append(np.interp(probabilities, below[share > 0], node[share > 0]))
+        return np.transpose(quantiles).reshape(len(probabilities), *self.mean.shape[1:])
+
+    def _normal_quantile(self, probability: float) -> Floats:
+        """Solve for a quantile, which lies between the least and the greatest component's."""
         from scipy.optimize.elementwise import find_root
 
         means, variances = np.broadcast_arrays(self.mean, self.variance)
-        mean, sd = means.reshape(len(means), -1), np.sqrt(variances).reshape(len(means), -1)
-        each = mean + (sd * scipy.special.ndtri(probability) if probability != 0.5 else 0)
-        low, high = each.min(axis=0), each.max(axis=0)
+        mean = means.reshape(len(means), -1)
+        sd = np.sqrt(variances).reshape(len(means), -1)
+        # A standard deviation may be infinite, and the median is then still the mean.
+        by_component = mean if probability == 0.5 else mean + sd * scipy.special.ndtri(probability)
+        low, high = by_component.min(axis=0), by_component.max(axis=0)
 
-        def excess(x: Floats, at: Integers) -> Floats:
+        def excess(x: Floats, cells: Integers) -> Floats:
             with np.errstate(divide="ignore", invalid="ignore"):  # a state may be known exactly
-                shares = scipy.special.ndtr((x - mean[:, at]) / sd[:, at])
+                shares = scipy.special.ndtr((x - mean[:, cells]) / sd[:, cells])
             return np.nan_to_num(shares, nan=0.5).mean(axis=0) - probability
 
-        if (at := np.flatnonzero(low < high)).size:
-            ends = low[at] - 1e-9, high[at] + 1e-9
-            low[at] = find_root(excess, ends, args=(at,), tolerances={"xatol": 1e-8}).x
+        if (cells := np.flatnonzero(low < high)).size:
+            bracket = low[cells] - 1e-9, high[cells] + 1e-9
+            low[cells] = find_root(excess, bracket, args=(cells,), tolerances={"xatol": 1e-8}).x
         return low.reshape(means.shape[1:])
 
 
@@ -138,18 +152,27 @@ def with_total(states: Floats) -> Floats:
     return np.concatenate([states, np.logaddexp.reduce(states, -1, keepdims=True)], axis=-1)
 
 
+def as_draws(values: Mapping[str, Floats | float]) -> Draws:
+    """Give each value an axis of draws. Single numbers are one draw."""
+    return {name: np.atleast_1d(x) for name, x in values.items()}
+
+
+def joined(variable: "xr.DataArray") -> Floats:
+    """Return a variable's draws with the chains one after another."""
+    return variable.to_numpy().reshape(-1, *variable.shape[2:])
+
+
+def thinned(draws: Draws, most: int) -> Draws:
+    """Return no more than a number of evenly spaced draws."""
+    return {name: x[:: math.ceil(len(x) / most)] for name, x in draws.items()}
+
+
 def one_by_one(values: Mapping[str, Floats | float]) -> Iterator[dict[str, float]]:
     """Yield the values of each draw. Single numbers are one draw."""
     for row in zip(*np.broadcast_arrays(*map(np.atleast_1d, values.values())), strict=True):
         yield dict(zip(values, row, strict=True))
 
 
-def normal_score(observed: float, simulated: Floats, rng: np.random.Generator) -> float:
-    """Return the normal score of a value's rank among simulated ones, breaking ties at random."""
-    rank = np.sum(simulated < observed) + rng.random() * (np.sum(simulated == observed) + 1)
-    return float(scipy.special.ndtri(rank / (simulated.size + 1)))
-
-
 def evenly(available: int, wanted: int) -> Integers:
-    """Return the places of evenly spaced draws, repeated if there are too few."""
+    """Return the positions of evenly spaced draws, repeated if there are too few."""
     return np.arange(wanted) * available // wanted

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from bayes_ss._arrays import Floats
-from bayes_ss.engines.base import Engine
+from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.paths import Draws
 from bayes_ss.inference.convergence import attempts, has_converged, run_until_converged
-from bayes_ss.inference.flags import data_flags, mode_table
+from bayes_ss.inference.flags import data_flags, mode_table, raised
 from bayes_ss.inference.maximum import loglik_at
 from bayes_ss.inference.result import Fit, new_fit
 from bayes_ss.spec.model import Model
@@ -19,9 +19,11 @@ from bayes_ss.spec.simulation import Seed, generator, repeatable
 
 def fit_bayes(engine: Engine, form: str, seed: Seed, priors: Priors = None, **settings: Any) -> Fit:
     """Sample the posterior."""
-    planned, seed = attempts(**settings), repeatable(seed)
-    rng, target = generator(seed), engine.target(form, priors)
-    run, diagnostics = run_until_converged(lambda each: target.run(each, rng), planned)
+    planned = attempts(**settings)
+    seed = repeatable(seed)
+    rng = generator(seed)
+    target = engine.target(form, priors)
+    run, diagnostics = run_until_converged(lambda attempt: target.run(attempt, rng), planned)
     values = engine.draws_of(run.posterior)
     medians = {name: float(np.median(draws)) for name, draws in values.items()}
     loglik = loglik_at(engine, {name: medians[name] for name in engine.model.free})
@@ -31,12 +33,11 @@ def fit_bayes(engine: Engine, form: str, seed: Seed, priors: Priors = None, **se
         method="bayes",
         se=deviations(engine.model, values),
         loglik=loglik,
-        flags=data_flags(engine.data)
-        + ["never_overlap"] * bool(engine.unidentified)
-        + ["not_converged"] * (not has_converged(diagnostics)),
+        flags=data_flags(engine.binding)
+        + raised({"not_converged": not has_converged(diagnostics)}),
         modes=mode_table(engine, []),
         idata=engine.groups(run, rng),
-        diagnostics=engine.diagnostics | diagnostics,
+        diagnostics=engine.binding.diagnostics | diagnostics,
         seed=seed,
         _priors=priors,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_count
 from bayes_ss._progress import progress
-from bayes_ss.engines.base import Engine
+from bayes_ss.engines.engine import Engine
 from bayes_ss.graph.nuts.sampler import Run, Settings
 from bayes_ss.inference.convergence import has_converged, measure
 from bayes_ss.inference.shrinkage import behaviour, normality
@@ -167,7 +167,7 @@ class CloneSteps:
         if self._peak is not None:
             errors = (name for name in self._peak if variable_name(name) == "tau2")
             floors = {name: _COLLAPSE * self._peak[name] for name in errors}
-        elif self.steps and not self._engine.has_likelihood:
+        elif self.steps and self._engine.marginal is None:
             first = self.steps[0]
             floors = {
                 name: _COLLAPSE * np.median(first.values[name]) * first.clones / clones
@@ -203,7 +203,7 @@ class CloneSteps:
 
     def _high_starts(self, run: Run, count: int) -> "list[Start]":
         """Start from the draws of highest likelihood, which is where more clones move the mass."""
-        heights = self._engine.logliks(self._engine.draws_of(run.posterior))
+        heights = self._engine.likelihood.logliks(self._engine.draws_of(run.posterior))
         best = self._rng.choice(np.argsort(-heights)[: max(heights.size // 50, 1)], count)
         places = (divmod(int(each), run.positions.shape[1]) for each in best)
         return [self._target.start_at(run, *place) for place in places]

@@ -8,18 +8,20 @@ import numpy as np
 import pandas as pd
 
 from bayes_ss._errors import EstimationError
-from bayes_ss.engines.base import Engine
-from bayes_ss.engines.surface import Mode
+from bayes_ss.engines.engine import Engine
+from bayes_ss.engines.search.surface import Mode
 from bayes_ss.inference.bayes import deviations
 from bayes_ss.inference.clone_steps import CloneSteps, Step, sequence_of
 from bayes_ss.inference.convergence import attempts, has_converged
-from bayes_ss.inference.flags import data_flags, mode_table
+from bayes_ss.inference.flags import data_flags, mode_table, raised
 from bayes_ss.inference.maximum import fit_maximum, loglik_at
 from bayes_ss.inference.result import Cloning, Fit, new_fit
 from bayes_ss.inference.shrinkage import behaviour, largest_eigenvalue, nearest_edge, normality
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.priors import Priors
 from bayes_ss.spec.simulation import Seed, generator, repeatable
+
+_TUNE = 500  # half the usual, since each step starts where the last ended
 
 
 def fit_clone(
@@ -31,14 +33,19 @@ def fit_clone(
     **settings: Any,
 ) -> Fit:
     """Clone the data until the posterior has shrunk onto the maximum."""
-    model, planned, seed = engine.model, attempts(**{"tune": 500} | settings), repeatable(seed)
+    planned = attempts(**{"tune": _TUNE} | settings)
+    seed = repeatable(seed)
     sequence_of(clones, 2)  # refuses bad numbers before anything is compiled
-    exact, peak = fit_maximum(engine, "ml") if engine.has_likelihood else None, None
+    exact = fit_maximum(engine, "ml") if engine.marginal else None
+    finite_peak = None  # to start the chains at, where they could otherwise fall into a spike
     if exact is not None and "unbounded_likelihood" in exact.flags:
-        peak = engine.inside(engine.surface("ml").finite_modes()[0].values)
-    rng, target = generator(seed), engine.target(form, priors)
+        likelihood = engine.likelihood
+        finite_peak = likelihood.inside(likelihood.surface("ml").finite_modes()[0].values)
+
+    rng = generator(seed)
+    target = engine.target(form, priors)
     sequence, may_stop = sequence_of(clones, target.stopping.cap)
-    runner = CloneSteps(engine, target, rng, peak)
+    runner = CloneSteps(engine, target, rng, finite_peak)
     runner.run(sequence, may_stop, planned)
     if not runner.steps or max(runner.all_collapsed, default=0) >= runner.steps[-1].clones:
         raise EstimationError(
@@ -47,54 +54,68 @@ def fit_clone(
             "valley around a finite peak, if there is one; otherwise use REML or a Bayesian fit."
         )
 
-    steps, behaviours = runner.steps, runner.behaviours()
-    last = steps[-1]
+    model, steps, last = engine.model, runner.steps, runner.steps[-1]
+    behaviours = runner.behaviours()
     with np.errstate(all="ignore"):  # kappa can overflow
-        estimates = {name: float(draws.mean()) for name, draws in last.values.items()}
-    estimates |= engine.constants
-    loglik = loglik_at(engine, {name: estimates[name] for name in model.free})
-    errors = {name: sd * last.clones**0.5 for name, sd in deviations(model, last.values).items()}
-    for name, quantity in model.quantities.items():
-        if name not in model.fixed and errors[name] > 0:
-            found = behaviour({step.clones: step.spread[name] for step in steps}, quantity.domain)
-            if found == "edge":
-                estimates[name] = nearest_edge(last.values[name], quantity.domain)
-            errors[name] = {"edge": math.nan, "levels_off": math.inf}.get(found, errors[name])
+        means = {name: float(draws.mean()) for name, draws in last.values.items()}
+    loglik = loglik_at(engine, {name: means[name] for name in model.free})
+    estimates, errors = _estimates(model, steps, means | engine.binding.constants)
     check = None if exact is None else _cross_check(exact, steps, estimates)
-    raised = {
-        "never_overlap": bool(engine.unidentified),
-        "not_estimable": "levels_off" in behaviours.values(),
+
+    estimable = [name for name in behaviours if behaviours[name] != "levels_off"]
+    of_cloning = {
+        "not_estimable": len(estimable) < len(behaviours),
         "multiple_modes": exact is not None and "multiple_modes" in exact.flags,
-        "unbounded_likelihood": peak is not None or any(step.collapsed for step in steps),
-        "disagrees_with_ml": check is not None
-        and any(
-            not check["agree"][name] for name, each in behaviours.items() if each != "levels_off"
-        ),
+        "unbounded_likelihood": finite_peak is not None or any(step.collapsed for step in steps),
+        "disagrees_with_ml": check is not None and not check["agree"][estimable].all(),
         "not_converged": not has_converged(last.diagnostics) or (may_stop and not runner.settled()),
     }
-    edges = tuple(name for name, each in behaviours.items() if each == "edge")
-    flags = engine.edge_flags(Mode(loglik, estimates, edges=edges)) + data_flags(engine.data)
+    edges = tuple(name for name in behaviours if behaviours[name] == "edge")
+    flags = engine.edge_flags(Mode(loglik, estimates, edges=edges)) + data_flags(engine.binding)
+    variances = {step.clones: {n: step.spread[n].var() for n in model.free} for step in steps}
     return new_fit(
         engine,
         estimates,
         method="clone",
         se=errors,
         loglik=loglik,
-        flags=flags + [name for name, is_raised in raised.items() if is_raised],
+        flags=flags + raised(of_cloning),
         modes=mode_table(engine, []) if exact is None else exact.modes,
         idata=engine.groups(last.run, rng),
-        diagnostics=engine.diagnostics | last.diagnostics | {"clones": last.clones},
+        diagnostics=engine.binding.diagnostics | last.diagnostics | {"clones": last.clones},
         cloning=Cloning(
-            form,
-            _step_table(model, steps, runner.all_collapsed),
-            _by_clones({s.clones: {n: s.spread[n].var() for n in model.free} for s in steps}),
-            behaviours,
-            check,
-            {step.clones: step.spread for step in steps},
+            form=form,
+            steps=_step_table(model, steps, runner.all_collapsed),
+            variances=_by_clones(variances),
+            behaviour=behaviours,
+            cross_check=check,
+            _draws={step.clones: step.spread for step in steps},
         ),
         seed=seed,
         _priors=priors,
     )
+
+
+def _estimates(
+    model: Model, steps: list[Step], means: dict[str, float]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Return the estimates and their standard errors, from the means of the last step.
+
+    With K clones the posterior variance is that of the estimate over K. A quantity that goes to an
+    edge is put on it and has no error, and one that does not shrink has an infinite error.
+    """
+    last, estimates = steps[-1], dict(means)
+    errors = {name: sd * last.clones**0.5 for name, sd in deviations(model, last.values).items()}
+    for name, quantity in model.quantities.items():
+        if name in model.fixed or not errors[name] > 0:
+            continue
+        fate = behaviour({step.clones: step.spread[name] for step in steps}, quantity.domain)
+        if fate == "edge":
+            estimates[name] = nearest_edge(last.values[name], quantity.domain)
+            errors[name] = math.nan
+        elif fate == "levels_off":
+            errors[name] = math.inf
+    return estimates, errors
 
 
 def _by_clones(rows: dict[int, dict[str, object]]) -> pd.DataFrame:

@@ -6,8 +6,8 @@ from typing import Any
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss._foresight import end_any_rehearsal
 from bayes_ss.data.reading.entry import Source
-from bayes_ss.engines.choice import bind, engine_class
-from bayes_ss.engines.surface import LIKELIHOODS
+from bayes_ss.engines.choice import bind, recipe_for
+from bayes_ss.engines.search.surface import LIKELIHOODS
 from bayes_ss.inference.maximum import fit_maximum
 from bayes_ss.inference.result import Fit, priors_of
 from bayes_ss.spec.joint.structure import Structure
@@ -131,7 +131,7 @@ def refit(
 ) -> Fit:
     """Fit again, with the same data, model, method and priors unless others are given."""
     model = model or earlier.model
-    if method is None and earlier.method in engine_class(model).methods:
+    if method is None and earlier.method in recipe_for(model).methods:
         method = earlier.method
     has_priors = "priors" in _OPTIONS.get(method or "", ())
     priors = priors_for(earlier, model) if has_priors else None
@@ -157,7 +157,7 @@ def priors_for(earlier: Fit, model: Model) -> Priors:
 
 def checked_method(model: Model, method: str | None, settings: Mapping[str, Any]) -> str:
     """Return the method, which by default is the first that exists of REML, ML and NUTS."""
-    method = method or engine_class(model).methods[0]
+    method = method or recipe_for(model).methods[0]
     check_choice("method", method, _OPTIONS)
     for name in settings:
         if name not in _OPTIONS[method]:

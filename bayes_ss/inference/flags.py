@@ -1,11 +1,16 @@
 """What a reader should know about a fit, by name and in a sentence."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
-from bayes_ss.data.observations import Observations
-from bayes_ss.engines.base import Engine
-from bayes_ss.engines.surface import RIVAL_MODE, Mode
+from bayes_ss.engines.binding import Binding
+from bayes_ss.engines.engine import Engine
+from bayes_ss.engines.search.surface import RIVAL_MODE, Mode
+
+# A series with zeros is "mostly_zeros" if fewer surveys than this, or this share, counted any.
+_FEWEST_SEEN, _LEAST_SHARE_SEEN = 5, 0.25
 
 FLAGS = {
     "no_observation_error": (
@@ -167,26 +172,39 @@ FLAGS = {
 
 def unidentified(engine: Engine) -> str:
     """Name what the pattern of the counts cannot identify, if anything."""
-    reasons = "; ".join(dict.fromkeys(engine.unidentified.values()))
+    reasons = "; ".join(dict.fromkeys(engine.binding.unidentified.values()))
     return f"The data cannot identify this structure: {reasons}." if reasons else ""
 
 
-def data_flags(data: Observations) -> list[str]:
-    """Flag a series that is too empty for any estimate to be trusted, and sites that are empty."""
+def raised(flags: Mapping[str, object]) -> list[str]:
+    """Return the names of those whose condition holds."""
+    return [name for name, condition in flags.items() if condition]
+
+
+def data_flags(binding: Binding) -> list[str]:
+    """Flag a series that is too empty to trust, empty sites, and series that never overlap."""
+    data = binding.data
+    surveys = data.times.size
     seen = np.unique(data.time[data.abundance > 0]).size
-    is_sparse = seen < data.times.size and (seen < 5 or seen <= 0.25 * data.times.size)
-    return ["mostly_zeros"] * is_sparse + ["empty_sites"] * bool(getattr(data, "empty_sites", ()))
+    is_sparse = seen < _FEWEST_SEEN or seen <= _LEAST_SHARE_SEEN * surveys
+    return raised(
+        {
+            "mostly_zeros": seen < surveys and is_sparse,
+            "empty_sites": data._members.get("empty_sites"),
+            "never_overlap": binding.unidentified,
+        }
+    )
 
 
 def mode_flags(engine: Engine, modes: list[Mode], unbounded: bool) -> list[str]:
     """Return the flags of a fit that maximised something."""
     rivals = [mode for mode in modes if modes[0].loglik - mode.loglik < RIVAL_MODE]
-    raised = {
+    of_search = {
         "multiple_modes": sum(mode.converged for mode in rivals) > 1,
         "unbounded_likelihood": unbounded,
         "not_converged": not all(mode.converged for mode in rivals),
     }
-    return engine.edge_flags(modes[0]) + [name for name, is_raised in raised.items() if is_raised]
+    return engine.edge_flags(modes[0]) + raised(of_search)
 
 
 def mode_table(engine: Engine, modes: list[Mode]) -> pd.DataFrame:
@@ -196,7 +214,7 @@ def mode_table(engine: Engine, modes: list[Mode]) -> pd.DataFrame:
         [
             mode.loglik,
             *(mode.values[name] for name in names),
-            engine.edge_flags(mode) + ["not_converged"] * (not mode.converged),
+            engine.edge_flags(mode) + raised({"not_converged": not mode.converged}),
         ]
         for mode in modes
     ]

@@ -13,7 +13,7 @@ import scipy
 from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import EstimationError
 from bayes_ss._progress import progress
-from bayes_ss.engines.base import Engine
+from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.paths import Draws
 
 _DEGREES, _COMPONENTS, _MOST_ROUNDS = 5, 24, 25
@@ -41,12 +41,12 @@ def plausible_values(
     engine: Engine, rng: np.random.Generator, effort: int = 1
 ) -> tuple[Draws, float]:
     """Return draws of every parameter and constant, and the effective number of them."""
-    count, size = engine.dimensions, engine.most_draws
+    count, size = engine.likelihood.dimensions, engine.costs.most_draws
     trial, final = effort * (300 + size // 4), effort * (1500 + size)
 
     def weighed(points: Floats) -> tuple[Draws, Floats]:
         with np.errstate(all="ignore"):  # the far tails end with no weight
-            draws, logs = engine.weigh(points, rng)
+            draws, logs = engine.likelihood.weigh(points, rng)
         return draws, np.where(np.isfinite(logs), logs, -np.inf)
 
     if not count:

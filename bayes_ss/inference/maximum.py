@@ -5,9 +5,9 @@ import math
 from bayes_ss._errors import EstimationError, check_choice
 from bayes_ss._foresight import end_any_rehearsal
 from bayes_ss.data.reading.entry import Source
-from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
-from bayes_ss.engines.surface import LIKELIHOODS, Surface
+from bayes_ss.engines.engine import Engine
+from bayes_ss.engines.search.surface import LIKELIHOODS, SAME_LOGLIK, Surface
 from bayes_ss.inference.flags import data_flags, mode_flags, mode_table
 from bayes_ss.inference.result import Fit, engine_of, new_fit
 from bayes_ss.spec.evaluation import checked_values
@@ -19,29 +19,34 @@ from bayes_ss.spec.registry import built_in
 def fit_maximum(engine: Engine, method: str, priors: Priors = None) -> Fit:
     """Maximise one of the likelihoods, or the posterior."""
     end_any_rehearsal()
-    surface = engine.posterior_surface(priors) if method == "map" else engine.surface(method)
-    model, modes, errors = engine.model, surface.finite_modes(), surface.standard_errors()
-    errors |= dict.fromkeys((*model.fixed, *modes[0].edges), math.nan)
+    model, marginal = engine.model, engine.needed_marginal()
+    if method == "map":
+        maximum = marginal.posterior_mode(priors)
+    else:
+        maximum = engine.likelihood.surface(method)
+    modes = maximum.finite_modes()
+    errors = maximum.standard_errors() | dict.fromkeys((*model.fixed, *modes[0].edges), math.nan)
     table = mode_table(engine, modes)
     if method == "map":
         table = table.rename(columns={"loglik": "log_posterior"})
-        table.insert(0, "loglik", [engine.evaluate(mode.values).loglik for mode in modes])
+        table.insert(0, "loglik", [marginal.evaluate(mode.values) for mode in modes])
+    flags = mode_flags(engine, modes, maximum.unbounded) + data_flags(engine.binding)
     return new_fit(
         engine,
         modes[0].values,
         method=method,
         se={name: errors[name] for name in model.quantities},
         loglik=float(table["loglik"][0]),
-        flags=mode_flags(engine, modes, surface.unbounded) + data_flags(engine.data) + engine.flags,
+        flags=flags + marginal.flags,
         modes=table,
-        diagnostics=dict(engine.diagnostics),
+        diagnostics=dict(engine.binding.diagnostics),
         _priors=priors,
     )
 
 
 def keep_highest(fit: Fit, surface: Surface) -> bool:
     """Move a fit to its surface's maximum if a later search has found a higher one, and say so."""
-    if surface.kind != fit.method or surface.finite_modes()[0].loglik < fit.loglik + 2e-3:
+    if surface.kind != fit.method or surface.finite_modes()[0].loglik < fit.loglik + SAME_LOGLIK:
         return False
     higher = fit_maximum(engine_of(fit), fit.method)
     higher.flags.append("search_restarted")
@@ -51,8 +56,10 @@ def keep_highest(fit: Fit, surface: Surface) -> bool:
 
 def loglik_at(engine: Engine, values: Values) -> float:
     """Return the full log-likelihood, or NaN where there is no exact one."""
+    if engine.marginal is None:
+        return math.nan
     try:
-        return engine.loglik({**engine.constants, **values}) if engine.has_likelihood else math.nan
+        return engine.marginal.loglik({**engine.binding.constants, **values})
     except EstimationError:  # the engine's flags say so
         return math.nan
 
@@ -85,4 +92,5 @@ def loglik(model: str | Model, data: Source, params: Values, likelihood: str = "
     """
     check_choice("likelihood", likelihood, LIKELIHOODS)
     engine = bind(built_in(model, "an exact likelihood"), data)
-    return engine.loglik({**checked_values(engine.model, params), **engine.constants}, likelihood)
+    values = {**checked_values(engine.model, params), **engine.binding.constants}
+    return engine.needed_marginal().loglik(values, likelihood)

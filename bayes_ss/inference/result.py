@@ -9,8 +9,8 @@ import pandas as pd
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
-from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
+from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.paths import Draws
 from bayes_ss.inference.display import Readable
 from bayes_ss.spec.model import Model
@@ -126,7 +126,7 @@ class Fit(Readable):
     @property
     def n(self) -> int:
         """The number of observations in the likelihood."""
-        return engine_of(self).y.size
+        return engine_of(self).binding.y.size
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": {}}
@@ -159,7 +159,7 @@ def engine_of(fit: Fit) -> Engine:
 
     def bound() -> Engine:
         engine = bind(fit.model, fit.data)
-        engine.diagnostics |= fit.diagnostics
+        engine.binding.diagnostics.update(fit.diagnostics)
         return engine
 
     return kept(fit, "engine", bound)
@@ -177,9 +177,9 @@ def values_of(fit: Fit) -> dict[str, float]:
     """Return the estimates and the constants, as an engine takes them."""
     engine, derived = engine_of(fit), fit.derived
     if fit.method == "bayes":  # medians follow from one another only along a monotone function
-        sources = {source for source, _ in engine.monotone.values()}
+        sources = {source for source, _ in engine.binding.monotone.values()}
         derived = {name: value for name, value in derived.items() if name in sources}
-    return {**engine.constants, **derived, **fit.params}
+    return {**engine.binding.constants, **derived, **fit.params}
 
 
 def posterior_of(fit: Fit) -> "xr.Dataset | None":

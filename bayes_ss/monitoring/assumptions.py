@@ -8,13 +8,14 @@ import numpy as np
 
 from bayes_ss._advice import option
 from bayes_ss._errors import DataError, check_choice, check_positive
+from bayes_ss.analysis.trend.site_trends import site_effects_of
 from bayes_ss.data.reading.entry import read_positions
 from bayes_ss.data.sites import Sites
-from bayes_ss.inference.result import Fit, engine_of, values_of
+from bayes_ss.inference.result import Fit, values_of
 from bayes_ss.monitoring.plans import Region
 from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.sites.model import (
-    Layout,
+    SiteLayout,
     Spatial,
     by_stratum,
     for_each_stratum,
@@ -27,12 +28,12 @@ _DEFAULTS = {"sigma2_trend": 0.0, "sigma2_level": 0.0, "start_scale": 1.0, "star
 
 def assumed_values(params: Mapping[str, float] | Fit) -> tuple[Spatial, dict[str, float]]:
     """Return the model, and the values that its covariance needs."""
-    values = dict(
-        engine_of(params).as_pilot(values_of(params)) if isinstance(params, Fit) else params
-    )
+    if isinstance(params, Fit):
+        params = site_effects_of(params).as_pilot(values_of(params))
+    values = dict(params)
     strata = tuple(sorted({name.partition("[")[2][:-1] for name in values} - {""}))
     is_stationary = not any(name.startswith("start_") for name in values)
-    model = with_layout(Spatial(is_stationary), Layout(strata))
+    model = with_layout(Spatial(is_stationary), SiteLayout(strata))
     defaults = {n: x for n, x in _DEFAULTS.items() if n in map(variable_name, model.parameters)}
     return model, checked(model, for_each_stratum(model, defaults | values))
 

@@ -11,8 +11,9 @@ from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_choice, check_count, check_positive
 from bayes_ss.analysis.uncertainty.resampling import over_resamples
 from bayes_ss.data.observations import Observations
-from bayes_ss.engines.base import Engine
-from bayes_ss.engines.choice import bind, engine_class
+from bayes_ss.engines.choice import bind, recipe_for
+from bayes_ss.engines.costs import MANY_REFITS
+from bayes_ss.engines.engine import Engine
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.result import Fit
 from bayes_ss.spec.evaluation import checked_values, finite_steps, with_derived
@@ -108,7 +109,11 @@ def design_replicates(
     if isinstance(params, Fit):
         model, params = model or params.model, params.params
     model, seed = as_model(model or "gss"), repeatable(seed)
-    if not engine_class(model).is_quick or "tau2" not in model.free or model.shared_error:
+    if (
+        not recipe_for(model).costs.affords(MANY_REFITS)
+        or "tau2" not in model.free
+        or model.shared_error
+    ):
         raise DataError(
             f"This design needs a Gaussian model with a free tau2 and no shared error, such as "
             f"egss, gss or ouss, and not {label(model)}."
@@ -158,12 +163,12 @@ def _engines(model: Model, years: int, count: int) -> list[Engine]:
 def _refits(
     values: dict[str, float], forms: list[Engine], method: str, size: int, seed: int
 ) -> list[pd.DataFrame]:
-    likelihoods = [engine.surface(method) for engine in forms]
+    likelihoods = [engine.likelihood.surface(method) for engine in forms]
 
     def refit(rows: slice, paths: Floats, ys: Floats) -> list[pd.DataFrame]:
         tables = []
         for engine, likelihood in zip(forms, likelihoods, strict=True):
-            joined = ys.reshape(len(ys), engine.y.size, -1)
+            joined = ys.reshape(len(ys), engine.binding.y.size, -1)
             loglik, found = likelihood.refit(joined.mean(axis=2))
             found["tau2"] = found["tau2"] * joined.shape[2]  # that of a single count
             tables.append(pd.DataFrame(found).assign(loglik=loglik))

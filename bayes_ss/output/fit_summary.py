@@ -129,9 +129,11 @@ def resample_sentence(resamples: int, failed: int, seed: int) -> str:
 
 
 def _start_sentence(fit: Fit) -> str:
-    if fit.n == len(fit.data) or not (engine_of(fit).is_single or engine_of(fit).relates_series):
+    if fit.n == len(fit.data) or not (
+        engine_of(fit).layout.rows_count_whole or engine_of(fit).layout.population_of
+    ):
         return ""
-    if engine_of(fit).series_names:
+    if engine_of(fit).layout.series:
         return f" Exact first counts are the start, so the likelihood has {fit.n} observations."
     return (
         " The first time is taken as known, at an abundance of "

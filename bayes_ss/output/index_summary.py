@@ -163,7 +163,12 @@ def yearly_blocks(result: Index) -> list[Block]:
         total = f"{amount(row.total)} ({amount(row.total_lower)} to {amount(row.total_upper)})"
         counted = f"{row.counted:,} ({row.counted_share:.0%})"
         rows.append([label_at(data, row.time), _ratios(row), total, counted])
-    header = ["time", "index", engine_of(result.fit).whole.split(" of ")[0], "counted (share)"]
+    header = [
+        "time",
+        "index",
+        engine_of(result.fit).layout.whole.split(" of ")[0],
+        "counted (share)",
+    ]
     base = f"The index is 1 in {base_label(result)}."
     if result.base < result.base_end:
         base = f"The index has the mean 1 in {base_label(result)}."

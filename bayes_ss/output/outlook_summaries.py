@@ -298,8 +298,8 @@ def _site_risks(result: Risk) -> list[Block]:
 def _abundance(fit: Fit) -> str:
     engine = engine_of(fit)
     if engine.scheme is not None:
-        return engine.whole
-    return "total abundance" if engine.units else "abundance"
+        return engine.layout.whole
+    return "total abundance" if engine.layout.units else "abundance"
 
 
 def _basis(fit: Fit, models: dict[str, float] | None, seed: int) -> str:
@@ -309,7 +309,7 @@ def _basis(fit: Fit, models: dict[str, float] | None, seed: int) -> str:
             "The total is projected from its own history, and so is each population, so they need "
             "not add up. "
         )
-        return apart * bool(engine_of(fit).units) + (
+        return apart * bool(engine_of(fit).layout.units) + (
             f"It averages over {weights}, at survey steps, with the noise to come calibrated on "
             f"real series (seed {seed}). No such calculation foresees a new threat or a rescue."
         )
@@ -319,7 +319,7 @@ def _basis(fit: Fit, models: dict[str, float] | None, seed: int) -> str:
         else "the likelihood under weak priors"
     )
     shares = "In the total each keeps its share, so the parts need not add up to it. "
-    return (shares if engine_of(fit).units else "") + (
+    return (shares if engine_of(fit).layout.units else "") + (
         f"The uncertainty of the parameters and of the present state comes from {source} (seed "
         f"{seed}). It assumes that the model holds, and goes on holding."
     )

@@ -1,11 +1,8 @@
 """What was understood of a file, and what was left."""
 
-import numpy as np
 import pandas as pd
 
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.series_set import SeriesSet
-from bayes_ss.data.sites import Sites
 from bayes_ss.data.times.dates import label_of
 from bayes_ss.data.times.labels import label_at, labels_at
 from bayes_ss.output.blocks import Block, Heading, Note, Table, listed
@@ -23,16 +20,12 @@ def reading_record(data: Observations) -> Record:
         "first": label_at(data, data.times[0]),
         "last": label_at(data, data.times[-1]),
         "missing_times": data.missing_times.tolist(),
-        "unused_columns": _unused(data),
+        "unused_columns": data._unused_columns,
         "notes": data.notes,
         "warnings": data.warnings,
         "observations": _rows(data).to_dict(orient="records"),
     }
-    if isinstance(data, Sites):
-        return record | {"sites": len(data.sites), "empty_sites": data.empty_sites}
-    if isinstance(data, SeriesSet):
-        return record | {"series": data.series, "empty_series": data.empty_series}
-    return record
+    return record | data._members
 
 
 def reading_blocks(data: Observations) -> list[Block]:
@@ -41,7 +34,7 @@ def reading_blocks(data: Observations) -> list[Block]:
     if gaps := list(dict.fromkeys(labels_at(data, data.missing_times))):
         more = f" and {len(gaps) - _MOST_ROWS} more" * (len(gaps) > _MOST_ROWS)
         left.append(f"Left empty at {', '.join(gaps[:_MOST_ROWS])}{more}.")
-    if unused := _unused(data):
+    if unused := data._unused_columns:
         left.append(f"Not used: {listed(list(map(repr, unused)))}.")
     understood = [*data.notes, *[f"Rates will be per {data.unit}."] * bool(data.unit)]
     return [
@@ -52,19 +45,9 @@ def reading_blocks(data: Observations) -> list[Block]:
     ]
 
 
-def _unused(data: Observations) -> list[str]:
-    """Return the other columns, but for those that describe the sites."""
-    if not isinstance(data, Sites):
-        return [name for name in data._others if name not in data._error_columns]
-    return [name for name in data._others if name not in data._site_columns]
-
-
 def _rows(data: Observations) -> pd.DataFrame:
     columns: dict[str, object] = {"row": [data._row_name(row) for row in data._order]}
-    if isinstance(data, Sites):
-        columns["site"] = data.sites.index[data.site_index]
-    if isinstance(data, SeriesSet):
-        columns["series"] = np.array(data.series, dtype=object)[data.series_index]
+    columns |= data._member_of_row
     if data.labels:
         columns["label"] = labels_at(data, data.time)
     columns |= {"time": data.time, "abundance": data.abundance}

@@ -17,8 +17,6 @@ from bayes_ss.analysis.outlook.retrospect import Retrospective
 from bayes_ss.analysis.trend.realised import Period
 from bayes_ss.analysis.trend.trends import Trend
 from bayes_ss.data.observations import Observations
-from bayes_ss.data.series_set import SeriesSet
-from bayes_ss.data.sites import Sites
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.monitoring.replicate_design import ReplicateDesign
 from bayes_ss.monitoring.site_design import SiteDesign
@@ -228,11 +226,7 @@ def _data_record(data: Observations) -> Record:
         "notes": data.notes,
         "warnings": data.warnings,
     }
-    if isinstance(data, Sites):
-        return record | {"sites": len(data.sites), "empty_sites": data.empty_sites}
-    if isinstance(data, SeriesSet):
-        return record | {"series": data.series, "empty_series": data.empty_series}
-    return record
+    return record | data._members
 
 
 def _cloning_record(fit: Fit) -> Record:

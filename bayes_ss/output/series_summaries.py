@@ -36,7 +36,7 @@ def interactions_finding(result: Interactions) -> str:
         if effects
         else "No effect of one population on another is clear."
     )
-    has_others = any(on != of for on, of in engine_of(result.fit).interactions)
+    has_others = any(on != of for on, of in engine_of(result.fit).binding.interactions)
     left, lower, upper = result.stability.loc["persistence"]
     fading = (
         f"At worst, {left:.0%} of a disturbance is left after a step ({lower:.0%} to {upper:.0%})"

@@ -11,7 +11,7 @@ from bayes_ss.data.observations import Observations
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.times.durations import duration
 from bayes_ss.data.times.labels import at_time, from_to, label_at, named_time
-from bayes_ss.engines.base import Engine
+from bayes_ss.engines.engine import Engine
 from bayes_ss.inference.display import as_headline
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import Fit, engine_of
@@ -67,7 +67,7 @@ def trend_finding(result: Trend, more: Sequence[str] = ()) -> Finding:
     """Give the verdict and its figure, then the other figures and `more`, and then the cautions."""
     data, engine = result.fit.data, engine_of(result.fit)
     finding = _what_happened(result)
-    if result.by_unit is not None and engine.relates_series:
+    if result.by_unit is not None and engine.layout.population_of:
         if _are_species(engine):  # those that eat one another have no total worth reading
             verdict = "The model lets the populations act on one another, so each is told apart."
             finding = Finding(verdict, points=unit_summary.each_change(result.by_unit))
@@ -84,7 +84,7 @@ def trend_finding(result: Trend, more: Sequence[str] = ()) -> Finding:
 
 def _what_happened(result: Trend) -> Finding:
     """Give the verdict and its figures. A change from nothing, or to it, has no size."""
-    data, subject = result.fit.data, engine_of(result.fit).whole
+    data, subject = result.fit.data, engine_of(result.fit).layout.whole
     whole = Period(result.start, result.end, result.realised, result.change)
     if withheld := result.cautions.get("change_withheld"):
         finding = Finding(withheld)
@@ -112,7 +112,7 @@ def _what_happened(result: Trend) -> Finding:
 
 
 def _rise_or_fall(result: Trend, whole: Period) -> Finding:
-    data, subject = result.fit.data, engine_of(result.fit).whole
+    data, subject = result.fit.data, engine_of(result.fit).layout.whole
     figure, points = _figures(data, whole, result.level)
     finding = Finding(f"The {subject} {_verdict(whole)}.", figure, points)
     if (fall := result.since_peak) is not None:
@@ -157,7 +157,7 @@ def data_cautions(fit: Fit) -> list[str]:
 
 def count_law(fit: Fit) -> str | None:
     """Return the name of a fit's law, if it is one of whole counts."""
-    law = engine_of(fit).law
+    law = engine_of(fit).binding.law
     return law.title if law.scale == "count" else None
 
 
@@ -167,12 +167,12 @@ def basis_sentences(fit: Fit) -> list[str]:
     if law := count_law(fit):
         zeros = int((data.abundance == 0).sum())
         cause = ""
-        if zeros and engine_of(fit).is_single:
+        if zeros and engine_of(fit).layout.rows_count_whole:
             cause = f", since there {'is a zero' if zeros == 1 else f'are {zeros} zeros'}"
         elif are_small_counts(data):
             cause = ", since the counts are small"
         sentences.append(f"This rests on a {law} count model{cause}.")
-    if (observed := engine_of(fit).law).scale == "amount":
+    if (observed := engine_of(fit).binding.law).scale == "amount":
         sentences.append(f"This rests on a {observed.title} model, for amounts that can be zero.")
     if data.se_log is not None:
         sentences.append("Each count is weighed by its known error.")
@@ -181,16 +181,16 @@ def basis_sentences(fit: Fit) -> list[str]:
 
 def _series_cautions(fit: Fit) -> list[str]:
     engine = engine_of(fit)
-    if not engine.relates_series or len(engine.series_names) < 2:
+    if not engine.layout.population_of or len(engine.layout.series) < 2:
         return []
-    if not engine.units:
+    if not engine.layout.units:
         return [
-            f"The {len(engine.series_names)} series count one population, on the scale of "
-            f"{engine.series_names[0]}."
+            f"The {len(engine.layout.series)} series count one population, on the scale of "
+            f"{engine.layout.series[0]}."
         ]
     if _are_species(engine):
         return ["Any total adds up populations that act on one another, and may mean little."]
-    if engine.units != engine.series_names or _are_places(fit.data):
+    if engine.layout.units != engine.layout.series or _are_places(fit.data):
         return []
     return [
         caution(
@@ -205,7 +205,7 @@ def _are_places(data: Observations) -> bool:
 
 
 def _are_species(engine: Engine) -> bool:
-    return any(on != of for on, of in engine.interactions)
+    return any(on != of for on, of in engine.binding.interactions)
 
 
 def tendency(result: Trend) -> str:

@@ -64,7 +64,7 @@ def change_of(row: pd.Series, data: Observations) -> str:
 
 def unit_table(result: Trend) -> list[Block]:
     """Tabulate the populations, each over its own counts."""
-    if result.by_unit is None or not engine_of(result.fit).relates_series:
+    if result.by_unit is None or not engine_of(result.fit).layout.population_of:
         return []
     data, rows = result.fit.data, []
     for name, row in result.by_unit.iterrows():

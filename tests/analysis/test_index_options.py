@@ -124,9 +124,11 @@ def test_effects_of_detection_are_integrated_out_as_in_the_dense_twin():
     covariance = states + design * detection.variances(values) @ design.T + 0.04 * np.eye(len(data))
     levels, inverse = np.eye(5)[data.series_index], np.linalg.inv(covariance)
     about = levels.T @ inverse @ levels
-    pull = (inverse - inverse @ levels @ np.linalg.solve(about, levels.T @ inverse)) @ engine.y
+    pull = (
+        inverse - inverse @ levels @ np.linalg.solve(about, levels.T @ inverse)
+    ) @ engine.binding.y
     volume = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(about)[1]
-    expected = -0.5 * (volume + engine.y @ pull + (len(data) - 5) * np.log(2 * np.pi))
+    expected = -0.5 * (volume + engine.binding.y @ pull + (len(data) - 5) * np.log(2 * np.pi))
     assert engine.loglik(values) == pytest.approx(expected, abs=1e-6)
     effects = detection.variances(values) * (design.T @ pull)
     assert engine.laplace.at(values).effects == pytest.approx(effects, abs=1e-7)

@@ -114,7 +114,7 @@ def test_weighing_the_likelihood_agrees_with_nuts(replicated, model):
     moved = {n: (("chain", "draw"), [draws[n].to_numpy().ravel()[kept]]) for n in fits[1].params}
     fits[1] = replace(fits[1], idata={"posterior": xr.Dataset(moved)})
     for fit in fits:  # with the usual number, a limit has a Monte Carlo error of about 4%
-        engine_of(fit).most_draws = 40_000
+        engine_of(fit).costs.most_draws = 40_000
     weighed, sampled = (ss.forecast(fit, steps=5, seed=1).to_numpy() for fit in fits)
     assert weighed == pytest.approx(sampled, rel=0.06)
     assert ss.risk(fits[0], 3, 10, seed=1).mean == pytest.approx(

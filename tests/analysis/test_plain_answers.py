@@ -92,7 +92,7 @@ def test_persistent_errors_get_the_spread_that_they_give_a_slope():
     )
     slopes = np.polyfit(YEARS, errors.T, 1)[0]
     swings = Paths({}, YEARS * 1.0, (errors - np.outer(slopes, YEARS - YEARS.mean()))[..., None])
-    period = period_of(swings, engine.schedule, 1990, 2019, 0.95)
+    period = period_of(swings, engine.layout.schedule, 1990, 2019, 0.95)
     assert trend_if_errors_persist(engine, swings, period, 0.95).upper == pytest.approx(
         1.96 * slopes.std(), rel=0.06
     )

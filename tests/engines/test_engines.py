@@ -16,8 +16,8 @@ from scipy.special import logsumexp
 
 import bayes_ss as ss
 from bayes_ss.engines.choice import bind
-from bayes_ss.engines.climber import Climber
 from bayes_ss.engines.paths import Paths
+from bayes_ss.engines.search.optimiser import Climber
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import engine_of
 from bayes_ss.spec.model import Steps
@@ -249,7 +249,7 @@ def test_one_step_densities_are_ratios_of_likelihoods(model, values):
         data = ss.read(pd.concat([frame, frame[::3].assign(abundance=9.0)]), site="site")
     engine = bind(model, data)
     totals = [engine.before(time + 0.5).loglik(values) for time in data.times[1:]]
-    found = engine.one_step_logliks(as_draws(values))[0].cumsum()
+    found = engine.likelihood.one_step_logliks(as_draws(values))[0].cumsum()
     assert found[1:] == pytest.approx(totals, abs=1e-4)
 
 

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from scipy import stats
 
 import bayes_ss as ss
-from bayes_ss.engines import grid_filter
-from bayes_ss.engines.grid import GridEngine
-from bayes_ss.engines.grid_filter import GridFilter
+from bayes_ss.engines.scalar import grid_filter
+from bayes_ss.engines.scalar.grid import GridEngine
+from bayes_ss.engines.scalar.grid_filter import GridFilter
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.series import prepare
 from tests.cases import cases

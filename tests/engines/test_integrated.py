@@ -11,8 +11,8 @@ import pytest
 import bayes_ss as ss
 from bayes_ss import _progress
 from bayes_ss.engines.choice import bind
-from bayes_ss.engines.climbed import ClimbedSurface
-from bayes_ss.engines.integrated import CompiledClimber
+from bayes_ss.engines.scalar.compiled_search import CompiledClimber
+from bayes_ss.engines.search.multistart import ClimbedSurface
 
 TIMES = [0, 1, 1, 2, 3, 5, 6, 7, 8, 10, 11, 12, 13, 14]
 SURVEYS = ss.Observations(TIMES, [18, 10, 14, 9, 14, 27, 31, 22, 12, 6, 9, 16, 25, 19])
@@ -53,7 +53,7 @@ def test_the_compiled_height_is_the_grid_filters(model):
     ],
 )
 def test_no_maximum_is_lost_and_profiles_agree(model, data):
-    surface = bind(model, data).surface("ml")
+    surface = bind(model, data).likelihood.surface("ml")
     plain, best = in_python(surface), surface.finite_modes()[0]
     assert best.converged
     assert best.loglik > plain.finite_modes()[0].loglik - 1e-4
@@ -66,10 +66,10 @@ def test_no_maximum_is_lost_and_profiles_agree(model, data):
 def test_a_refit_is_as_high_as_a_fit():
     model = ss.OUSS(observation="poisson")
     engine = bind(model, SURVEYS)
-    values = engine.surface("ml").finite_modes()[0].values
-    ys = engine.simulate(values, engine.schedule, 10, np.random.default_rng(1))[1]
+    values = engine.likelihood.surface("ml").finite_modes()[0].values
+    ys = engine.likelihood.simulate(values, engine.layout.schedule, 10, np.random.default_rng(1))[1]
     expected = [ss.fit(ss.Observations(TIMES, y), model).loglik for y in ys]
-    assert engine.surface("ml").refit(ys)[0] == pytest.approx(expected, abs=1e-4)
+    assert engine.likelihood.surface("ml").refit(ys)[0] == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])

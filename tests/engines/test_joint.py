@@ -36,9 +36,11 @@ def drawn(model, seed):
     """Return an engine, and values at which it is stable."""
     rng = np.random.default_rng(seed)
     engine = bind(model, dense.pattern(rng))
-    scores = {name: rng.normal(0, 0.1 if name[0] == "b" else 0.6) for name in engine.priors}
-    values = {x.on or name: x.from_normal(scores[name]) for name, x in engine.priors.items()}
-    values = with_converted(engine.priors, values)
+    scores = {name: rng.normal(0, 0.1 if name[0] == "b" else 0.6) for name in engine.binding.priors}
+    values = {
+        x.on or name: x.from_normal(scores[name]) for name, x in engine.binding.priors.items()
+    }
+    values = with_converted(engine.binding.priors, values)
     return engine, {name: float(values[name]) for name in engine.model.free}
 
 
@@ -51,7 +53,7 @@ def test_likelihoods_equal_the_dense_twin(model, seed):
     assert ss.loglik(model, data, values) == pytest.approx(
         dense.loglik(model, named, data), abs=1e-7
     )
-    moves = bool(engine.interactions) and not model.stationary
+    moves = bool(engine.binding.interactions) and not model.stationary
     expected = dense.loglik(model, named, data, engine.means, moves)
     assert ss.loglik(model, data, values, "reml") == pytest.approx(expected, abs=1e-7)
     place = engine.coordinates.moved(np.zeros(len(engine.shapes)), values)
@@ -63,7 +65,7 @@ def test_likelihoods_equal_the_dense_twin(model, seed):
 @pytest.mark.parametrize("kind", ["ml", "reml", "map"])
 def test_the_gradient_equals_differences(model, kind):
     engine, values = drawn(model, 1)
-    surface = engine.posterior_surface(None) if kind == "map" else engine.surface(kind)
+    surface = engine.posterior_surface(None) if kind == "map" else engine.likelihood.surface(kind)
     place = engine.coordinates.moved(np.zeros(len(engine.shapes)), values)
     for problem in (surface._search.problem, surface._holding(engine.means[:1], values)):
         steps = 1e-6 * np.eye(place.size)

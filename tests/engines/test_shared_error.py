@@ -4,7 +4,7 @@ from hypothesis import given
 from scipy.optimize import minimize
 
 import bayes_ss as ss
-from bayes_ss.engines.grid_filter import GridFilter
+from bayes_ss.engines.scalar.grid_filter import GridFilter
 from bayes_ss.spec.series import prepare
 from tests.cases import cases
 from tests.reference import dense

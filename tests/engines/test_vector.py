@@ -140,7 +140,7 @@ def test_states_and_paths_equal_the_dense_twin(name):
     left = covariance - cross @ np.linalg.solve(total, cross.T)
     np.testing.assert_allclose(paths.mean(axis=0), law.mean[0, :, 0], atol=0.004)
     np.testing.assert_allclose(np.cov(paths.T), left, atol=0.04 * left.max())
-    rows = engine.simulate(truth, data.times, 20_000, np.random.default_rng(1))[1]
+    rows = engine.likelihood.simulate(truth, data.times, 20_000, np.random.default_rng(1))[1]
     np.testing.assert_allclose(rows.mean(axis=0), expected, atol=0.03 * total.max() ** 0.5)
     np.testing.assert_allclose(np.cov(rows.T), total, atol=0.04 * total.max())
 
@@ -156,7 +156,9 @@ def test_walking_on_equals_the_smoother_beyond_the_last_survey(name):
     engine = bind(model, ss.simulate(model, truth, dense.observations(frame), 2))
     draws, rng = {key: np.full(20_000, x) for key, x in truth.items()}, np.random.default_rng(1)
     elapsed = np.array([0.5, 3.0, 4.0])
-    walked = np.hstack(list(engine.walk(engine.paths(draws, engine.schedule, rng), elapsed, rng)))
+    walked = np.hstack(
+        list(engine.walk(engine.paths(draws, engine.layout.schedule, rng), elapsed, rng))
+    )
     law = engine.states({key: x[:1] for key, x in draws.items()}, 11 + elapsed, "smoothed")
     np.testing.assert_allclose(walked.mean(axis=0), law.mean.ravel(), atol=0.015)
     np.testing.assert_allclose(walked.var(axis=0), law.variance.ravel(), rtol=0.04)

@@ -79,7 +79,7 @@ def test_likelihood_and_states_equal_quadrature(observation):
     assert ss.loglik(model, data, truth) == pytest.approx(logs[-1], abs=0.03)
     draws = {name: np.full(50, value) for name, value in truth.items()}
     np.testing.assert_allclose(
-        engine.one_step_logliks(draws).mean(0), np.diff(logs, prepend=0), atol=0.03
+        engine.likelihood.one_step_logliks(draws).mean(0), np.diff(logs, prepend=0), atol=0.03
     )
     for kind, weights, error in (
         ("smoothed", np.multiply(forward, backward), 0.03),
@@ -120,7 +120,7 @@ def test_student_differences_integrate_out_the_start():
         {"x0": 3, "mu": 0.1, "sigma2": 0.02, "tau2": 0.03},
     )
     data, starts = ss.simulate(model, truth, range(12), 1), np.linspace(0, 6, 601)
-    logs = bind(model, data).logliks(truth | {"x0": starts})
+    logs = bind(model, data).likelihood.logliks(truth | {"x0": starts})
     expected = special.logsumexp(logs) + np.log(0.01)
     assert ss.loglik(model, data, truth, "differences") == pytest.approx(expected, abs=0.02)
 

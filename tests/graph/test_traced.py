@@ -54,7 +54,7 @@ def assert_same_density(sampler, built, centre):
 )
 def test_the_marginal_is_pymcs(model):
     engine = bind(model, SINGLE if model.name == "egpn" else SURVEYS)
-    inputs = Inputs(input_values(model, engine.data, engine.scales, 3))
+    inputs = Inputs(input_values(model, engine.data, engine.binding.scales, 3))
     target = engine.target("marginal", None)
     assert_same_density(target.sampler(3), sampling_model(model, inputs, {}), target.traced.centre)
 

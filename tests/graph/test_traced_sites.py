@@ -35,7 +35,7 @@ def test_the_compiled_likelihood_is_numpys(stationary, replicates, empty, kind, 
     given = with_range({n: (TRUTH | edges)[n] for n in engine.model.free if n not in means})
     values = dict(zip(given, complex_step(np.array(list(given.values()))), strict=True))
     found = engine.separable.evaluate(values, means, kind == "reml")
-    expected = engine.density.evaluate(engine.y, values, means, kind == "reml")
+    expected = engine.density.evaluate(engine.binding.y, values, means, kind == "reml")
     assert found.loglik == pytest.approx(expected.loglik, rel=1e-9)
     assert found.gradient == pytest.approx(expected.gradient, rel=1e-5, abs=1e-6)
     assert found.means == pytest.approx(expected.means, rel=1e-6)

@@ -36,7 +36,7 @@ def test_both_forms_equal_the_dense_twin(model):
 
 @pytest.mark.parametrize("model", STRUCTURES[3:7], ids=repr)
 def test_the_compiled_density_is_that_of_pymc(model):
-    from bayes_ss.engines.vector.sampling import CollapsedTarget
+    from bayes_ss.engines.vector.targets import CollapsedTarget
 
     engine, values = drawn(model, 4)
     target, collapsed = engine.target("marginal", None), object.__new__(CollapsedTarget)
@@ -47,8 +47,8 @@ def test_the_compiled_density_is_that_of_pymc(model):
     twice = [1 + bool(built.rvs_to_transforms[x]) for x in built.free_RVs]
     gaps, rng = [], np.random.default_rng(1)
     for position in start + rng.normal(0, 0.03, (3, start.size)):
-        units = [1 / engine.priors[n].arguments.get("sigma", 1) for n in engine.shapes]
-        shifts = [-np.log(engine.priors[n].arguments.get("lam", 1)) for n in engine.shapes]
+        units = [1 / engine.binding.priors[n].arguments.get("sigma", 1) for n in engine.shapes]
+        shifts = [-np.log(engine.binding.priors[n].arguments.get("lam", 1)) for n in engine.shapes]
         point = dict(
             zip((x.name for x in built.value_vars), position * twice / units + shifts, strict=True)
         )
@@ -66,7 +66,7 @@ def test_the_guided_form_integrates_to_the_marginal(model):
     engine, values = drawn(model, 5)
     built = engine.pymc_model("latent", None, 1, guided=True)
     shocks = built["shocks"]
-    density = pm.logp(built["y"], engine.y).sum() + built["guide"] - 0.5 * (shocks**2).sum()
+    density = pm.logp(built["y"], engine.binding.y).sum() + built["guide"] - 0.5 * (shocks**2).sum()
     both = function_of(built, [density, pytensor.grad(density, shocks)], [*values, "shocks"])
     moves = np.r_[np.zeros((1, 42)), np.eye(42)].reshape(-1, 1, 14, 3)
     heights, slopes = zip(*(both(*values.values(), x) for x in moves), strict=True)

@@ -25,7 +25,7 @@ def test_filter_equals_the_dense_normal(case):
 @given(cases())
 def test_search_surface_equals_the_dense_normal(case):
     model, params, data = case
-    value = bind(model, data).surface("ml").profile(params).loglik
+    value = bind(model, data).likelihood.surface("ml").profile(params).loglik
     assert value == pytest.approx(dense.loglik(model, data, params), **EXACT)
 
 

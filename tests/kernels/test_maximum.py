@@ -55,7 +55,7 @@ def test_search_matches_brute_force(seed):
     name, stationary, kind, data = brute_force.simulated_case(seed)
     fit = ss.fit(data, name, kind, stationary=stationary)
     assert fit.loglik == pytest.approx(brute_force.highest(name, stationary, kind, data), abs=1e-4)
-    quick = engine_of(fit).surface(kind).refit(engine_of(fit).y[None])[0][0]
+    quick = engine_of(fit).likelihood.surface(kind).refit(engine_of(fit).binding.y[None])[0][0]
     assert quick == pytest.approx(fit.loglik, abs=1e-6)
 
 

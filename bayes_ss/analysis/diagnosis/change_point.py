@@ -13,14 +13,17 @@ from bayes_ss.analysis.trend.defaults import check_term_names, needed_observatio
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.data.observations import Observations, up_to
 from bayes_ss.data.reading.entry import Source, read
+from bayes_ss.data.series_set import SeriesSet, ways_to_one_series
 from bayes_ss.data.times.labels import Time, period_within
-from bayes_ss.engines.base import ChangeProfile, Engine
 from bayes_ss.engines.choice import bind
+from bayes_ss.engines.engine import Engine
+from bayes_ss.engines.likelihood import ChangeProfile, Likelihood
 from bayes_ss.engines.paths import Draws
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import plausible
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.result import Fit, engine_of
+from bayes_ss.spec.model import label
 from bayes_ss.spec.registry import ModelSource, as_model
 from bayes_ss.spec.simulation import Seed, repeatable
 
@@ -71,7 +74,7 @@ class ChangeTest(Readable):
     def time(self) -> TimeOfChange:
         """The times whose likelihood is as near the best as that of a true time usually is."""
         engine, rng = engine_of(self.alternative), np.random.default_rng([self.seed, 1])
-        own = engine.change_profile(engine.y[None])
+        own = _change_profile(engine, engine.binding.y[None])
         draws = _chosen(plausible(self.alternative).draws, self.null_statistics.size, rng)
         true = np.argmin(abs(draws["change_time"][:, None] - own.times), axis=1)
         heights = _simulated(engine, draws | {"change_time": own.times[true]}, rng).changed
@@ -143,7 +146,7 @@ def change_test(
         model = as_model(model, observation=needed_observation(data))
     engine, rng = bind(as_model(model, change_point="auto"), data), np.random.default_rng(seed)
     engine.prepare(engine.methods[0])
-    statistic = float(_statistics(engine.change_profile(engine.y[None]))[0])
+    statistic = float(_statistics(_change_profile(engine, engine.binding.y[None]))[0])
     null = fit(engine.data, model)
     draws = _chosen(plausible(null).draws, resamples, rng)
     unchanged = {
@@ -171,11 +174,22 @@ def _simulated(engine: Engine, draws: Draws, rng: np.random.Generator) -> Change
     parts = []
     for first in range(0, draws["change"].size, _AT_ONCE):
         some = {name: x[first : first + _AT_ONCE] for name, x in draws.items()}
-        ys = engine.simulate(some, engine.data.times, some["change"].size, rng)[1]
-        parts.append(engine.change_profile(ys))
+        ys = engine.likelihood.simulate(some, engine.data.times, some["change"].size, rng)[1]
+        parts.append(_change_profile(engine, ys))
     times, *heights = zip(*parts, strict=True)
     return ChangeProfile(times[0], *map(np.concatenate, heights))
 
 
 def _statistics(profile: ChangeProfile) -> Floats:
     return 2 * (profile.changed.max(axis=1) - profile.unchanged)
+
+
+def _change_profile(engine: Engine, ys: Floats) -> ChangeProfile:
+    """Maximise without and with a change, for each row of `ys` in place of the data."""
+    if isinstance(engine.marginal, Likelihood) and (search := engine.marginal.change_search):
+        return search(ys)
+    if isinstance(engine.data, SeriesSet):
+        raise DataError("The test for a change takes one series.", *ways_to_one_series(engine.data))
+    raise DataError(
+        f"The test for a change needs a linear model of one series, not {label(engine.model)}."
+    )

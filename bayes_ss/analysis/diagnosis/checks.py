@@ -16,8 +16,10 @@ from bayes_ss.data.observations import is_fractional
 from bayes_ss.data.presence import presence_of
 from bayes_ss.data.times.durations import year_length
 from bayes_ss.data.times.labels import at_time, named_time, time_to_type
-from bayes_ss.engines.base import Engine, Residual
 from bayes_ss.engines.choice import bind
+from bayes_ss.engines.costs import MANY_REFITS
+from bayes_ss.engines.engine import Engine
+from bayes_ss.engines.residuals import Residual
 from bayes_ss.inference.ensemble import weighed_ensemble
 from bayes_ss.inference.flags import FLAGS, unidentified
 from bayes_ss.inference.result import Fit, engine_of, kept, posterior_of, values_of
@@ -71,13 +73,15 @@ def _residuals(fit: Fit) -> list[Residual]:
 
 def _checks(fit: Fit, level: float) -> Iterator[Check]:
     engine = engine_of(fit)
-    can_refit = engine.has_likelihood and engine.is_single
+    can_refit = engine.marginal is not None and engine.layout.rows_count_whole
     yield _outlier(engine, level) if can_refit else _largest_residual(engine, _residuals(fit))
     yield from _patterns(fit)
     yield _none_seen(engine)
-    if engine.relates_series:
+    if engine.layout.population_of:
         yield _shared_years(engine, _residuals(fit))
-        yield Check("never_overlap", bool(engine.unidentified), message=unidentified(engine))
+        yield Check(
+            "never_overlap", bool(engine.binding.unidentified), message=unidentified(engine)
+        )
 
 
 def _patterns(fit: Fit) -> Iterator[Check]:
@@ -129,7 +133,7 @@ def _outlier(engine: Engine, level: float) -> Check:
         return Check("outlier", False, suspect.p_value if suspect else math.nan)
     time, row = data.time[suspect.row], suspect.row
     expected = float(f"{suspect.expected:.2g}")
-    if engine.has_counts and not is_fractional(data.abundance).any():
+    if engine.binding.law.counts and not is_fractional(data.abundance).any():
         expected = float(np.round(expected))
     words = (
         f"The count of {data.abundance[row]:,.9g} {at_time(data, time)} is an outlier: the "
@@ -140,14 +144,14 @@ def _outlier(engine: Engine, level: float) -> Check:
     except (DataError, EstimationError):
         return _judged("outlier", suspect.p_value, time, f"{words}.")
     seen = presence_of(rest.data.time, rest.data.abundance)
-    without = period_of(paths, rest.schedule, *seen.within(seen.first, seen.last), level)
+    without = period_of(paths, rest.layout.schedule, *seen.within(seen.first, seen.last), level)
     rate, lower, upper = proportional(without.realised)
     words += (
         f": without it the whole trend is {rate:+.1%} per {data.unit or 'unit of time'} "
         f"({lower:+.1%} to {upper:+.1%})."
     )
     remedies = []
-    if engine.observation == "lognormal" and engine.is_quick:
+    if engine.observation == "lognormal" and engine.costs.affords(MANY_REFITS):
         remedies.append(offer(Remedy("To discount such counts", {"observation": "student"})))
     return _judged("outlier", suspect.p_value, time, words, *remedies)
 
@@ -158,8 +162,8 @@ def _largest_residual(engine: Engine, rows: list[Residual]) -> Check:
         return Check("outlier")
     worst = max(rows, key=lambda row: abs(row.residual))
     where = (
-        f" {'of' if engine.relates_series else 'at'} {engine.series_names[worst.unit]}"
-        if engine.series_names
+        f" {'of' if engine.layout.population_of else 'at'} {engine.layout.series[worst.unit]}"
+        if engine.layout.series
         else ""
     )
     words = (
@@ -174,7 +178,7 @@ def _shared_years(engine: Engine, rows: list[Residual]) -> Check:
     """Test whether the residuals of a time add up to more than independent ones would."""
     totals = _of_total(engine, rows)[1]
     own = [row.residual for row in rows if row.unit >= 0]
-    if not (engine.units and engine.has_likelihood) or totals.size < _FEWEST_RESIDUALS:
+    if not (engine.layout.units and engine.marginal is not None) or totals.size < _FEWEST_RESIDUALS:
         return Check("shared_years")
     statistic = totals @ totals / np.mean(np.square(own))
     p_value = float(scipy.special.chdtrc(totals.size, statistic))

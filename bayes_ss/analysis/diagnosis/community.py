@@ -59,18 +59,18 @@ def interactions(fit: Fit, *, level: float = 0.95) -> Interactions:
     """
     fit = fit_of(fit)
     engine = engine_of(fit)
-    if not engine.interactions:
+    if not engine.binding.interactions:
         raise DataError(
             "This needs the model joint, with interactions.", Remedy("", {"interactions": "full"})
         )
     table, columns = intervals(fit, level=level), ["estimate", "lower", "upper"]
-    names = engine.units or [on for on, _ in engine.interactions]
+    names = engine.layout.units or [on for on, _ in engine.binding.interactions]
     matrix, lower, upper = (
         pd.DataFrame(float("nan"), pd.Index(names, name="on"), pd.Index(names, name="of"))
         for _ in columns
     )
     for on in names:
         matrix.loc[on] = [float(on == of) for of in names]
-    for pair, name in engine.interactions.items():
+    for pair, name in engine.binding.interactions.items():
         matrix.loc[pair], lower.loc[pair], upper.loc[pair] = table.loc[name, columns]
     return Interactions(matrix, lower, upper, table.loc[_STABILITY, columns], level, fit)

@@ -13,9 +13,9 @@ from bayes_ss._errors import DataError, EstimationError, check_choice
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.reading.entry import Source, read
 from bayes_ss.data.series_set import SeriesSet
-from bayes_ss.engines.base import Contrasts
-from bayes_ss.engines.choice import bind, engine_class
-from bayes_ss.engines.surface import LIKELIHOODS
+from bayes_ss.engines.choice import bind, recipe_for
+from bayes_ss.engines.likelihood import Contrasts, Likelihood
+from bayes_ss.engines.search.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.spec.model import Model, label, observer
@@ -120,19 +120,19 @@ def compare(
         candidates = [
             built_in(as_model(each, observation=observation, **terms), _NEEDED) for each in chosen
         ]
-        kinds = [engine_class(model) for model in candidates]
-        if kinds and (kinds[0].needs_sites or kinds[0].needs_series):
+        recipes = [recipe_for(model) for model in candidates]
+        if recipes and recipes[0].takes_several_series:
             data = bind(candidates[0], data).data
         elif not isinstance(data, Observations):
             data = read(data, covariates=[x for m in candidates for x in m.columns] or None)
         _check_same_scale(candidates)
-        if not all(kind.methods.count("ml") for kind in kinds):
+        if not all(recipe.methods.count("ml") for recipe in recipes):
             raise DataError(
                 "A comparison needs a likelihood, which counts at several sites or in several "
                 "series lack. Fit the widest model, and read its intervals."
             )
         method = method or (
-            "differences" if all("differences" in x.methods for x in kinds) else "ml"
+            "differences" if all("differences" in x.methods for x in recipes) else "ml"
         )
         if models is None:
             fits, left_out = _default_fits(data, candidates, method, seed)
@@ -146,8 +146,10 @@ def compare(
     else:
         table = _information_criteria(fits, criterion)
     table.attrs |= {"method": next(iter(fits.values())).method, "left_out": left_out}
-    if engine_of(next(iter(fits.values()))).needs_series:
-        table.attrs["populations"] = {n: len(engine_of(x).units) or 1 for n, x in fits.items()}
+    if engine_of(next(iter(fits.values()))).layout.population_of:
+        table.attrs["populations"] = {
+            n: len(engine_of(x).layout.units) or 1 for n, x in fits.items()
+        }
     return table
 
 
@@ -242,9 +244,12 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
             f"A {first.method} fit does not give the exact maximum of the likelihood. Refit by ml."
         )
     if first.method == "bayes" and not all(
-        engine_of(each).has_likelihood for each in fits.values()
+        isinstance(engine_of(each).marginal, Likelihood) for each in fits.values()
     ):
-        raise DataError("A predictive comparison needs a likelihood, which counts at sites lack.")
+        raise DataError(
+            "A predictive comparison needs a likelihood, which counts at sites, a model file and "
+            "an index lack."
+        )
     for name, other in others:
         reason = None
         if not np.array_equal(_rows(first), _rows(other)):
@@ -268,11 +273,11 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
 
 def _rows(fitted: Fit) -> np.ndarray:
     data = fitted.data
-    return np.c_[data.time, data.abundance, data.effort, engine_of(fitted).series_index]
+    return np.c_[data.time, data.abundance, data.effort, engine_of(fitted).layout.series_index]
 
 
 def _contrasts(fitted: Fit) -> Contrasts:
-    return engine_of(fitted).contrasts(fitted.method)
+    return engine_of(fitted).likelihood.contrasts(fitted.method)
 
 
 def _information_criteria(fits: Mapping[str, Fit], criterion: str) -> pd.DataFrame:

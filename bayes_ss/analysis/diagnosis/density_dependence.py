@@ -12,6 +12,7 @@ from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.analysis.uncertainty.resampling import over_resamples
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.reading.entry import Source, read
+from bayes_ss.engines.costs import MANY_REFITS
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import plausible
 from bayes_ss.inference.fitting import fit
@@ -113,13 +114,17 @@ def density_test_of(
         fit(data, model, likelihood) for model in (source.model, regulated_like(source.model))
     )
     statistic = 2 * (alternative.loglik - null.loglik)
-    unregulated, regulated = (engine_of(each).surface(likelihood) for each in (null, alternative))
+    unregulated, regulated = (
+        engine_of(each).likelihood.surface(likelihood) for each in (null, alternative)
+    )
 
     def statistics(rows: slice, paths: Floats, ys: Floats) -> Floats:
         return 2 * (regulated.refit(ys)[0] - unregulated.refit(ys)[0])
 
     values, simulated = _null_values(source), np.empty(0)
-    size, enough = (resamples, math.inf) if engine.is_quick else (_ROUND, _ENOUGH_EXCEEDING)
+    size, enough = (
+        (resamples, math.inf) if engine.costs.affords(MANY_REFITS) else (_ROUND, _ENOUGH_EXCEEDING)
+    )
     while simulated.size < resamples and np.sum(simulated >= statistic) < enough:
         more, own_seed = min(size, resamples - simulated.size), seed + (simulated.size << 64)
         chunks = over_resamples(engine, values, data.times, more, own_seed, statistics)

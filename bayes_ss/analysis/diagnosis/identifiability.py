@@ -13,10 +13,10 @@ from bayes_ss.analysis.diagnosis.verdicts import WIDEST_RATIO, Evidence, judge, 
 from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.analysis.uncertainty.profiles import Profiler, has_profile
 from bayes_ss.data.reading.entry import Source
-from bayes_ss.engines.choice import engine_class
+from bayes_ss.engines.choice import recipe_for
 from bayes_ss.engines.paths import Draws
 from bayes_ss.engines.prior_draws import draw_priors
-from bayes_ss.engines.surface import LIKELIHOODS, RIVAL_MODE
+from bayes_ss.engines.search.surface import LIKELIHOODS, RIVAL_MODE
 from bayes_ss.inference import fitting
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.flags import unidentified
@@ -136,10 +136,10 @@ def diagnosis_of(
             partner=partner,
             overlap=overlap(prior[name], posterior[name]) if name in prior else math.nan,
         )
-        is_log = engine.has_likelihood and variable_name(name) in ("mu", "x0", "equilibrium")
+        is_log = engine.marginal is not None and variable_name(name) in ("mu", "x0", "equilibrium")
         verdict, reasons = judge(evidence, quantity.domain, is_log)
-        if name in engine.unidentified:
-            verdict, reasons = "not_estimable", [engine.unidentified[name]]
+        if name in engine.binding.unidentified:
+            verdict, reasons = "not_estimable", [engine.binding.unidentified[name]]
         if verdict == "estimable" and unsettled:
             verdict, reasons = "weak", ["cloning did not settle, so it cannot be vouched for"]
         rows[name] = {"verdict": verdict, "reasons": reasons, **evidence._asdict()}
@@ -168,7 +168,7 @@ def _fits(
         given = source
     else:
         assert model is not None
-        method = None if "ml" in engine_class(as_model(model)).methods else "clone"
+        method = None if "ml" in recipe_for(as_model(model)).methods else "clone"
         given = fitting.fit(source, model, method, seed=seed)
     engine = engine_of(given)
 
@@ -176,13 +176,13 @@ def _fits(
         try:
             return given if given.method == method else fitting.refit(given, method, seed=seed)
         except EstimationError:
-            if method in ("bayes", "reml") or not engine.has_likelihood:
+            if method in ("bayes", "reml") or engine.marginal is None:
                 raise
             return None  # only the spike of ML, which the advice reports
 
     clone = refit("clone")
     judged = given if given.method in LIKELIHOODS else clone
-    if engine.has_likelihood and given.method not in LIKELIHOODS:
+    if engine.marginal is not None and given.method not in LIKELIHOODS:
         judged = refit("ml") or refit("reml" if "reml" in engine.methods else "bayes")
     assert judged is not None
     return judged, clone, draws_by_clones(clone).get(1) or draws_of(refit("bayes") or given)
@@ -196,7 +196,7 @@ def _is_flat(profiler: Profiler, name: str) -> bool:
     if line.domain == REAL or line.exponential:
         return (lower, upper) == line.domain
     # Far out on the line every value is the edge in all but name, so only its middle counts.
-    return float(np.ptp(np.clip([line.place(lower), line.place(upper)], -3, 3))) > 1
+    return float(np.ptp(np.clip([line.coordinate(lower), line.coordinate(upper)], -3, 3))) > 1
 
 
 def _rival(profiler: Profiler, name: str) -> float:
@@ -236,7 +236,7 @@ def _combinations(
 def _advice(judged: Fit, clone: Fit | None, verdicts: dict[str, str]) -> list[str]:
     model, data = judged.model, judged.data
     doubtful = {name for name in model.free if verdicts[name] != "estimable"}
-    cells = len(set(zip(data.time, engine_of(judged).series_index, strict=True)))
+    cells = len(set(zip(data.time, engine_of(judged).layout.series_index, strict=True)))
     has_replicates, plain = cells < len(data), set(map(variable_name, doubtful))
     variances = bool(plain & {"sigma2", "beta2", "tau2"}) and "tau2" in map(
         variable_name, model.free
@@ -245,7 +245,7 @@ def _advice(judged: Fit, clone: Fit | None, verdicts: dict[str, str]) -> list[st
     forgetful = "no_autocorrelation" in judged.flags
     advice = {
         f"{unidentified(engine)} Count them side by side for a few years.": bool(
-            engine.unidentified
+            engine.binding.unidentified
         ),
         "Take two or more replicate counts at each survey, or at some. They measure observation "
         "error directly, which separates it from process noise.": variances and not has_replicates,
@@ -257,7 +257,7 @@ def _advice(judged: Fit, clone: Fit | None, verdicts: dict[str, str]) -> list[st
         "A longer series, or one that starts far from equilibrium, would show the strength of "
         "regulation.": bool(plain & {"c", "theta", "gamma"}) and not forgetful,
         "Add sites close to others, which show how far the noise is shared.": "rho" in doubtful
-        and engine.needs_sites,
+        and engine.site_effects is not None,
         "More sites would show how much they differ.": bool(
             plain & {"sigma2_level", "sigma2_trend"}
         ),

@@ -10,8 +10,9 @@ import scipy
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.data.observations import Observations, is_fractional, with_abundances
-from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
+from bayes_ss.engines.costs import MANY_REFITS
+from bayes_ss.engines.engine import Engine
 from bayes_ss.spec.series import rough_log_abundance
 
 _WORTH_A_REFIT = 0.3  # the p-value of the screen
@@ -39,7 +40,7 @@ def worst_row(engine: Engine) -> Suspect | None:
     for row in map(int, np.argsort(-np.abs(errors))[:2]):
         score = abs(errors[row]) / scale if scale else math.inf * bool(errors[row])
         screened = _corrected(score, size - 4, size)
-        if engine.is_quick or screened < _WORTH_A_REFIT:
+        if engine.costs.affords(MANY_REFITS) or screened < _WORTH_A_REFIT:
             suspects.append(_refitted(engine, row, errors[row], scale))
         else:
             suspects.append(Suspect(row, math.nan, screened))
@@ -67,16 +68,22 @@ def _neighbour_errors(data: Observations) -> Floats:
 def _refitted(engine: Engine, row: int, error: float, scale: float) -> Suspect | None:
     data, kind = engine.data, engine.methods[0]
     guess = rough_log_abundance(data)[row] - error + math.log(data.effort[row])
-    values = np.exp(guess + scale * np.array([0.0, -0.8, 0.8] if engine.is_quick else [0.0]))
+    values = np.exp(
+        guess + scale * np.array([0.0, -0.8, 0.8] if engine.costs.affords(MANY_REFITS) else [0.0])
+    )
     values = (
-        values if is_fractional(data.abundance).any() or not engine.has_counts else values.round()
+        values
+        if is_fractional(data.abundance).any() or not engine.binding.law.counts
+        else values.round()
     )
     try:
         others = [bind(engine.model, with_row(data, row, each)) for each in values]
-        own, *freed = (each.surface(kind).finite_modes()[0].loglik for each in (engine, *others))
+        own, *freed = (
+            each.likelihood.surface(kind).finite_modes()[0].loglik for each in (engine, *others)
+        )
     except (DataError, EstimationError):  # such as when all the other rows are equal
         return None
-    size = engine.contrasts(kind).size
+    size = engine.likelihood.contrasts(kind).size
     df = max(len(data) - len(engine.model.free), 1)
     score = math.sqrt((size - 1) * math.expm1(min(2 * max(max(freed) - own, 0) / size, 50)))
     return Suspect(row, float(values[np.argmax(freed)]), _corrected(score, df, len(data)))

@@ -13,8 +13,7 @@ from scipy.special import logsumexp, softmax
 
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
-from bayes_ss.engines.base import thinned
-from bayes_ss.engines.paths import Draws
+from bayes_ss.engines.paths import Draws, thinned
 from bayes_ss.graph.compat import smoothed_weights
 from bayes_ss.inference.convergence import attempts, has_converged, run_until_converged
 from bayes_ss.inference.result import Fit, draws_of, engine_of, priors_of
@@ -79,4 +78,4 @@ def _refit(fit: Fit, times: int, rng: np.random.Generator) -> tuple[Draws, bool]
 
 def _one_step_densities(fit: Fit, draws: Draws) -> Floats:
     engine = engine_of(fit)
-    return engine.one_step_logliks(thinned(draws, 2 * engine.most_draws))
+    return engine.likelihood.one_step_logliks(thinned(draws, 2 * engine.costs.most_draws))

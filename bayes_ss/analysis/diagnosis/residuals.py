@@ -3,8 +3,8 @@
 import pandas as pd
 
 from bayes_ss.data.observations import with_labels
-from bayes_ss.engines.base import Residual
-from bayes_ss.engines.description import and_total
+from bayes_ss.engines.layout import and_total
+from bayes_ss.engines.residuals import Residual
 from bayes_ss.inference.result import Fit, engine_of, fit_of, posterior_of, values_of
 
 
@@ -41,7 +41,7 @@ def residuals(fit: Fit) -> pd.DataFrame:
     rows = engine.residuals(values_of(fit), posterior_of(fit))
     table = pd.DataFrame(rows, columns=list(Residual._fields))
     units = table.pop("unit")
-    if engine.series_names:
-        names = and_total(engine.series_names)
-        table.insert(0, "series" if engine.relates_series else "site", [names[x] for x in units])
+    if engine.layout.series:
+        names = and_total(engine.layout.series)
+        table.insert(0, engine.layout.series_name, [names[x] for x in units])
     return with_labels(table, fit.data)

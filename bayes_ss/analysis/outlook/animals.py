@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_ss._arrays import Floats
 from bayes_ss.data.observations import is_fractional
-from bayes_ss.engines.base import Engine
+from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.passage import Walk
 from bayes_ss.engines.paths import Paths
 

@@ -13,8 +13,8 @@ import numpy as np
 from bayes_ss._arrays import Floats
 from bayes_ss.analysis.outlook.averaging import Average, Calibration, average_of
 from bayes_ss.data.observations import Observations
-from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
+from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.paths import Paths, evenly
 from bayes_ss.inference.ensemble import Ensemble, counts_with_total
 from bayes_ss.inference.maximum import fit_maximum
@@ -25,7 +25,7 @@ _HISTORIES_OF_UNIT, _HISTORIES_OF_TOTAL = 3, 8
 
 
 class Apart(NamedTuple):
-    """An average of models for each unit and then the total, which answers as `Ensemble` does."""
+    """An average of models for each unit and then the total, as an `Outlook`."""
 
     history: Ensemble
     futures: list[Average]
@@ -34,7 +34,7 @@ class Apart(NamedTuple):
     def of(cls, history: Ensemble) -> "Apart":
         """Fit the average to plausible paths of each."""
         paths = history.paths
-        units = range(len(history.engine.units))
+        units = range(len(history.engine.layout.units))
         futures = [_along(history, paths.states[..., i], _HISTORIES_OF_UNIT) for i in units]
         total = _along(history, paths.whole.states[..., 0], _HISTORIES_OF_TOTAL)
         return cls(history, [*futures, total])
@@ -58,6 +58,11 @@ class Apart(NamedTuple):
     def allows_for(self) -> list[str]:
         """The total's own history has the years that its units share in it."""
         return ["shared_years"]
+
+    @property
+    def in_whole_animals(self) -> bool:
+        """Its parts are fitted to paths, which are not whole."""
+        return False
 
     def resized(self, numbers: int) -> "Apart":
         """Give each a number of draws."""
@@ -84,7 +89,7 @@ class Apart(NamedTuple):
 def _along(history: Ensemble, states: Floats, count: int) -> Average:
     """Pool the averages that some of a unit's paths give, and start them from all its paths."""
     paths, surveys = history.paths, history.engine.data
-    is_scheduled = np.isin(paths.times, history.engine.schedule)
+    is_scheduled = np.isin(paths.times, history.engine.layout.schedule)
     averages = []
     for path in states[evenly(len(states), count)]:
         data = Observations(

@@ -18,8 +18,8 @@ from bayes_ss.analysis.diagnosis.checks import is_flagged
 from bayes_ss.analysis.outlook.animals import with_demographic_noise
 from bayes_ss.analysis.trend.defaults import regulated_like
 from bayes_ss.data.times.durations import year_length
-from bayes_ss.engines.base import Engine
 from bayes_ss.engines.choice import bind
+from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.passage import passage_at_steps
 from bayes_ss.inference.ensemble import Ensemble, ensemble_of, weighed_ensemble
 from bayes_ss.inference.result import Fit
@@ -42,7 +42,7 @@ class Calibration(NamedTuple):
 
 
 class Average(NamedTuple):
-    """Ensembles of several models with their weights, which answers as one `Ensemble` does."""
+    """Ensembles of several models with their weights, as an `Outlook`."""
 
     parts: dict[str, Ensemble]
     weights: dict[str, float]
@@ -134,13 +134,13 @@ def average_of(egss: Fit, times: ArrayLike = ()) -> Average:
 
 def _rescaled(ensemble: Ensemble, calibration: Calibration) -> Ensemble:
     engine, paths, _ = ensemble
-    model, year = engine.model, year_length(engine.data) if engine.data.unit else engine.step
+    model, year = engine.model, year_length(engine.data) if engine.data.unit else engine.layout.step
     # A series that spans no year has no annual noise to compare, so its own step stands in.
-    year = year if year < np.ptp(engine.data.times) else engine.step
+    year = year if year < np.ptp(engine.data.times) else engine.layout.step
     noise = steps_at(model, paths.values, np.array([0.0, year])).noise[:, 1]
     pulled = (calibration.typical**2 / np.median(noise)) ** calibration.pull
     factor = np.exp(2 * calibration.spread * np.random.default_rng(0).standard_normal(len(paths)))
-    values = {name: paths.values[name] for name in (*model.parameters, *engine.constants)}
+    values = {name: paths.values[name] for name in (*model.parameters, *engine.binding.constants)}
     for name in values.keys() & {*_PROCESS_VARIANCES, *_ERROR_VARIANCES}:
         values[name] = values[name] * factor * (pulled if name in _PROCESS_VARIANCES else 1)
     return ensemble._replace(paths=replace(paths, values=with_derived(model, values)))

@@ -7,16 +7,15 @@ from numpy.typing import ArrayLike
 
 from bayes_ss.analysis.diagnosis.checks import cautions_of
 from bayes_ss.analysis.outlook.apart import Apart
-from bayes_ss.analysis.outlook.averaging import Average, Calibration, average_of
+from bayes_ss.analysis.outlook.averaging import Calibration, average_of
+from bayes_ss.analysis.outlook.contract import Outlook
 from bayes_ss.analysis.trend.defaults import answering_fit
 from bayes_ss.analysis.trend.support import period_cautions
 from bayes_ss.data.reading.entry import Source
-from bayes_ss.inference.ensemble import Ensemble, ensemble_of
+from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Answer, Fit, engine_of, kept
 from bayes_ss.spec.terms import Terms
-
-Outlook = Ensemble | Average | Apart
 
 
 class Basis(NamedTuple):
@@ -44,7 +43,7 @@ class Basis(NamedTuple):
         fit, label = self.fit, f"average at {np.ravel(times).tolist()}"
         if not self.is_averaged:
             return ensemble_of(fit, times)
-        if not engine_of(fit).series_names:
+        if not engine_of(fit).layout.series:
             return kept(fit, label, lambda: average_of(fit, times)).calibrated(Calibration())
         if fit.model.terms.growth or fit.model.terms.change_point is not None:
             return ensemble_of(fit, times)  # a path by itself does not tell what those will do

@@ -12,8 +12,8 @@ from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_level, check_positive
 from bayes_ss._spellings import also_called
 from bayes_ss.analysis.outlook.animals import is_in_animals
-from bayes_ss.analysis.outlook.averaging import Average
-from bayes_ss.analysis.outlook.basis import Basis, Outlook
+from bayes_ss.analysis.outlook.basis import Basis
+from bayes_ss.analysis.outlook.contract import Outlook
 from bayes_ss.analysis.outlook.red_list import Windows, red_list
 from bayes_ss.analysis.trend.defaults import terms_of
 from bayes_ss.analysis.trend.realised import Estimate
@@ -21,7 +21,7 @@ from bayes_ss.analysis.trend.steady import steady_ensemble
 from bayes_ss.data.observations import is_fractional, with_labels
 from bayes_ss.data.reading.entry import Source
 from bayes_ss.data.times.labels import Time
-from bayes_ss.engines.base import Engine
+from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import ensemble_of, times_ahead
@@ -175,7 +175,7 @@ def default_thresholds(fit: Fit) -> list[float]:
 
 def round_horizon(engine: Engine, length: float) -> float:
     """Return the round length of time that is nearest to one, and no less than a step."""
-    length = max(length, engine.step)
+    length = max(length, engine.layout.step)
     size = 10.0 ** math.floor(math.log10(length))
     rounds = size * np.array(_ROUND if size >= 10 else _ROUND_UNDER_TEN)
     return float(f"{rounds[np.argmin(abs(np.log(rounds / length)))]:.2g}")
@@ -207,12 +207,12 @@ def _logs(thresholds: list[float]) -> Floats:
 
 def _thresholds_of_units(fit: Fit, of_total: float | None, given: float | None) -> dict[str, float]:
     engine = engine_of(fit)
-    units = engine.units if len(engine.units) > 1 else []
+    units = engine.layout.units if len(engine.layout.units) > 1 else []
     if given is not None:
         check_positive("The threshold of a site", given)
         return dict.fromkeys(units, given)
     # Colonies, and still more species, differ too much to share one.
-    if of_total is None or engine.relates_series:
+    if of_total is None or engine.layout.population_of:
         return dict(zip(units, default_thresholds(fit), strict=False))
     return dict.fromkeys(units, of_total)
 
@@ -246,7 +246,7 @@ def risk_from(
     elapsed, seed = times_ahead(engine, horizon), repeatable(seed)
     rng, probabilities = generator(seed), median_and_limits(level)
     outlook = basis.outlook(windows.times if windows else ())
-    in_whole_animals = isinstance(outlook, Average) and outlook.in_whole_animals
+    in_whole_animals = outlook.in_whole_animals
     if not (in_whole_animals and threshold == 0):
         check_positive("The threshold", threshold)
     by_unit = chances_of(basis, outlook, [*own.values(), threshold], elapsed, level, rng)
@@ -262,7 +262,7 @@ def risk_from(
     declines, each_own = red_list(outlook, windows, level, rng) if windows else None, None
     if windows and 0 < len(own) <= _MOST_LISTED:
         tables = {x: red_list(outlook, windows, level, rng, i) for i, x in enumerate(own)}
-        each_own = pd.concat(tables, names=[engine.unit_name])
+        each_own = pd.concat(tables, names=[engine.layout.unit_name])
     sites = pd.DataFrame({"threshold": list(own.values()), **at_sites}, list(own))
     return Risk(
         **{name: float(column[-1]) for name, column in summary.items()},
@@ -270,7 +270,7 @@ def risk_from(
         time_to_reach=Estimate(*np.where(mean[-1] > 0, reached, np.nan).tolist()),
         red_list=declines,
         red_list_by_unit=each_own,
-        sites=sites.rename_axis(engine.unit_name) if own else None,
+        sites=sites.rename_axis(engine.layout.unit_name) if own else None,
         threshold=threshold,
         horizon=horizon,
         level=level,

@@ -84,7 +84,7 @@ def forecast_from(
         until = time_of(data, until)
     if until is None:
         check_count("steps", steps := 10 if steps is None else steps)
-        until = last + steps * engine.step
+        until = last + steps * engine.layout.step
     elif steps is not None or not last < until < math.inf:
         raise DataError(
             f"Give either a time after the last survey, {label_at(data, last)}, or a number "
@@ -105,8 +105,10 @@ def forecast_from(
     limits, times = np.transpose(rows, (2, 0, 1)).reshape(-1, 5), np.r_[last + elapsed[:-1], until]
     table = pd.DataFrame(limits, columns=["median", "lower", "upper", "count_lower", "count_upper"])
     table.insert(0, "time", np.resize(times, len(table)))
-    if engine.units:
-        table.insert(0, engine.unit_name, np.repeat(engine.units_and_total, times.size))
+    if engine.layout.units:
+        table.insert(
+            0, engine.layout.unit_name, np.repeat(engine.layout.units_and_total, times.size)
+        )
     cautions, table = basis.cautions(outlook, level), with_labels(table, data)
     table.attrs = {"level": level, "seed": seed, "flags": list(cautions), "cautions": cautions}
     table.attrs["models"] = outlook.weights

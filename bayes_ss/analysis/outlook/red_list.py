@@ -8,10 +8,10 @@ import pandas as pd
 
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_positive
-from bayes_ss.analysis.outlook.basis import Outlook
+from bayes_ss.analysis.outlook.contract import Outlook
 from bayes_ss.data.times.durations import year_length
 from bayes_ss.data.times.labels import Time, label_at, time_of
-from bayes_ss.engines.base import Engine
+from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.ensemble import times_ahead
 
@@ -44,7 +44,7 @@ class Windows(NamedTuple):
         year, now = year_length(engine.data), _present(engine, assessed)
         length = max(3 * generation_length, 10 * year)
         back, ahead = (
-            float(max(round(each), 1)) if engine.whole_steps else each
+            float(max(round(each), 1)) if engine.layout.whole_steps else each
             for each in (length, min(length, 100 * year))
         )
         steps = times_ahead(engine, ahead)
@@ -73,7 +73,7 @@ def _present(engine: Engine, assessed: Time | None) -> float:
             f"The year of assessment must be that of the last survey, {label_at(data, last)}, or "
             "within a century after it."
         )
-    return last + round(now - last) if engine.whole_steps else now
+    return last + round(now - last) if engine.layout.whole_steps else now
 
 
 def red_list(

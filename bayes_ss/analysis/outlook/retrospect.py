@@ -127,7 +127,7 @@ def _earlier(whole: Fit, time: float, start: float) -> Fit:
     if not np.any((whole.data.times > start) & (whole.data.times <= time + 1e-9)):
         raise DataError("Too few points are left.")
     earlier = refit(whole, data=up_to(whole.data, time), seed=1)
-    if engine_of(earlier).units != engine_of(whole).units:
+    if engine_of(earlier).layout.units != engine_of(whole).layout.units:
         raise DataError("Some had not been counted by then, so the totals would not compare.")
     return earlier
 
@@ -143,7 +143,7 @@ def _change(
     fit: Fit, start: float, generation_length: float | None, level: float
 ) -> dict[str, object]:
     engine, paths, _ = ensemble_of(fit)
-    whole = period_of(paths, engine.schedule, start, paths.times[-1], level)
+    whole = period_of(paths, engine.layout.schedule, start, paths.times[-1], level)
     found = _columns("change", whole.change)
     if generation_length is not None:
         windows = Windows.of(engine, generation_length)

@@ -139,7 +139,7 @@ def trend_fit(
     if populations is not None:
         raise DataError("populations concerns several series. Read the data with series=.")
     engine = bind(as_model("egss", observation=observation, **terms.given), data)
-    is_constant = np.ptp(data.abundance / data.effort) == 0 and not engine.has_counts
+    is_constant = np.ptp(data.abundance / data.effort) == 0 and not engine.binding.law.counts
     is_few = len(data) <= len(engine.model.free) or data.times.size == _FEWEST_TIMES
     if is_constant or terms.given or not is_few:
         engine.prepare(engine.methods[0])

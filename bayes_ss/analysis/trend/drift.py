@@ -29,4 +29,4 @@ class AveragedDrift(NamedTuple):
 def averaged_drift(fit: Fit) -> AveragedDrift:
     """Draw the drift of a trend model, or that of the total of any other."""
     engine, paths, _ = ensemble_of(fit)
-    return AveragedDrift(drift_and_noise(engine, paths, np.random.default_rng(0))[0])
+    return AveragedDrift(drift_and_noise(engine.model, paths, np.random.default_rng(0)).mu)

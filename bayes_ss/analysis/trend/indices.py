@@ -103,9 +103,10 @@ class Index(Trend, Answer):
         """
         if by_group and self.group_table is None:
             raise DataError(f"This index has no groups. Name their column with {option('group')}.")
-        engine, shown = engine_of(self.fit), self.group_table if by_group else self.table
+        scheme, shown = engine_of(self.fit).scheme, self.group_table if by_group else self.table
+        assert scheme is not None
         assert shown is not None
-        paths = kept(self.fit, "unsmoothed", lambda: engine.unsmoothed(values_of(self.fit)))
+        paths = kept(self.fit, "unsmoothed", lambda: scheme.unsmoothed(values_of(self.fit)))
         logs = paths.summaries["groups"] if by_group else paths.states
         centred = logs - logs.mean(axis=1, keepdims=True)
         errors, times = centred.std(axis=0), (paths.times - paths.times.mean())[:, None]
@@ -203,7 +204,7 @@ def index_from(
     engine, data = engine_of(fitted), fitted.data
     if (scheme := engine.scheme) is None or fitted.method == "bayes":
         raise DataError("This needs a fit of the model index by map, or else a table of counts.")
-    times, counted = engine.schedule, scheme.layout.is_counted
+    times, counted = engine.layout.schedule, scheme.layout.is_counted
     is_base = base_times(data, times, base)
     trend, paths = trend_from(fitted, {}, start, end, level, None), ensemble_of(fitted).paths
     found = {each.name: getattr(trend, each.name) for each in fields(trend)}

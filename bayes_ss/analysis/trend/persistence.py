@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_ss.analysis.trend.realised import Estimate, Period, estimate_of, times_of
 from bayes_ss.data.times.durations import year_length
-from bayes_ss.engines.base import Engine
+from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.paths import Paths, evenly
 
 CORRELATION = 0.7  # of errors a year apart: about that of a new observer every six years
@@ -21,12 +21,16 @@ def trend_if_errors_persist(
     engine: Engine, paths: Paths, period: Period, level: float
 ) -> Estimate | None:
     """Return the realised trend under persistent errors, or None if the times are too few."""
-    times = times_of(engine.schedule, period.start, period.end)
+    times = times_of(engine.layout.schedule, period.start, period.end)
     if times.size < _FEWEST_TIMES:
         return None
     times = times[evenly(times.size, min(times.size, _MOST_TIMES))]
     year = year_length(engine.data)
-    lag = max(year, engine.step) if np.ptp(times) > _FEWEST_YEARS * year else engine.step
+    lag = (
+        max(year, engine.layout.step)
+        if np.ptp(times) > _FEWEST_YEARS * year
+        else engine.layout.step
+    )
     correlation = CORRELATION ** (abs(times[:, None] - times) / lag)
     centred = times - times.mean()
     weights = centred / (centred @ centred)

@@ -4,7 +4,7 @@ import pandas as pd
 
 from bayes_ss._errors import DataError, check_level
 from bayes_ss.analysis.trend.states import is_averaged, own_paths
-from bayes_ss.data.sites import Sites
+from bayes_ss.engines.engine import SiteEffects
 from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import Fit, engine_of, fit_of, values_of
@@ -34,12 +34,17 @@ def site_trends(fit: Fit, *, level: float = 0.95, variances: str = "averaged") -
     """
     fit = fit_of(fit)
     check_level(level)
-    engine = engine_of(fit)
-    if not isinstance(fit.data, Sites):
-        raise DataError(f"This needs the spatial model, not {fit.model.name}.")
+    effects = site_effects_of(fit)
     if is_averaged(fit, variances):
-        law = engine.site_trends(ensemble_of(fit).paths)
+        law = effects.trends(ensemble_of(fit).paths)
     else:
-        law = engine.site_trends(values_of(fit) if engine.has_likelihood else own_paths(fit))
+        law = effects.trends(values_of(fit) if engine_of(fit).marginal else own_paths(fit))
     estimate, lower, upper = law.quantiles(median_and_limits(level))
-    return fit.data.sites.assign(estimate=estimate, se=law.moments()[1], lower=lower, upper=upper)
+    return effects.sites.assign(estimate=estimate, se=law.moments()[1], lower=lower, upper=upper)
+
+
+def site_effects_of(fit: Fit) -> SiteEffects:
+    """Return what a fit says of its sites, or refuse one that has none."""
+    if (effects := engine_of(fit).site_effects) is None:
+        raise DataError(f"This needs the spatial model, not {fit.model.name}.")
+    return effects

@@ -10,8 +10,8 @@ from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_choice, check_level
 from bayes_ss.data.files.columns import to_numbers
 from bayes_ss.data.observations import with_labels
-from bayes_ss.engines.base import thinned
-from bayes_ss.engines.paths import Mixture, Paths, median_and_limits
+from bayes_ss.engines.costs import MANY_REFITS
+from bayes_ss.engines.paths import Mixture, Paths, median_and_limits, thinned
 from bayes_ss.inference.ensemble import ensemble_of, plausible
 from bayes_ss.inference.result import Fit, engine_of, fit_of, posterior_of, values_of
 
@@ -62,21 +62,25 @@ def states(
     check_choice("kind of state", kind, ("smoothed", "filtered", "leave_one_out"))
     check_level(level)
     engine, averages = engine_of(fit), is_averaged(fit, variances)
-    wanted = engine.schedule if times is None else _checked_times(fit, times)
-    if not engine.has_likelihood:
+    wanted = engine.layout.schedule if times is None else _checked_times(fit, times)
+    if engine.marginal is None:
         if kind != "smoothed":
             raise DataError(f"{fit.model.name} has no filter, so it has only smoothed states.")
         paths = ensemble_of(fit).paths if averages else own_paths(fit)
-        wanted = paths.times if times is None and not engine.units else wanted
+        wanted = paths.times if times is None and not engine.layout.units else wanted
         if not np.isin(wanted, paths.times).all():
             raise DataError("This fit has states only at the times of its own X.")
         law = Mixture(paths.at(wanted))
     elif not averages:
-        law = engine.states(values_of(fit), wanted, kind)
-    elif kind == "smoothed" and not engine.is_quick and wanted[-1] <= fit.data.times[-1]:
+        law = engine.marginal.states(values_of(fit), wanted, kind)
+    elif (
+        kind == "smoothed"
+        and not engine.costs.affords(MANY_REFITS)
+        and wanted[-1] <= fit.data.times[-1]
+    ):
         law = Mixture(ensemble_of(fit, wanted).paths.at(wanted))
     else:
-        law = engine.states(thinned(plausible(fit).draws, _MOST_DRAWS), wanted, kind)
+        law = engine.marginal.states(thinned(plausible(fit).draws, _MOST_DRAWS), wanted, kind)
     limits = law.quantiles(median_and_limits(level))
     table = state_table(fit, wanted, dict(zip(("estimate", "lower", "upper"), limits, strict=True)))
     table["log_mean"], table["log_sd"] = (each.T.ravel() for each in law.moments())
@@ -88,7 +92,8 @@ def is_averaged(fit: Fit, variances: str) -> bool:
     """Tell whether to average over the parameters. With none to draw, nothing is gained."""
     check_choice("treatment of the variances", variances, ("averaged", "known"))
     engine = engine_of(fit)
-    can_draw = fit.method == "bayes" or (engine.can_refit and engine.has_unknowns)
+    has_unknowns = engine.marginal.has_unknowns if engine.marginal else bool(fit.model.free)
+    can_draw = fit.method == "bayes" or (engine.can_refit and has_unknowns)
     return variances == "averaged" and can_draw
 
 
@@ -102,16 +107,20 @@ def own_paths(fit: Fit) -> Paths:
 def state_table(fit: Fit, times: Floats, logs: Mapping[str, Floats]) -> pd.DataFrame:
     """Set estimates of log abundance, each as (time, unit), beside the counts, as abundance."""
     engine, data = engine_of(fit), fit.data
-    units, scale = max(len(engine.units), 1), engine.scale_of_rows(values_of(fit))
+    units, scale = max(len(engine.layout.units), 1), engine.binding.scale_of_rows(values_of(fit))
     rows = pd.DataFrame({"count": data.abundance, "effort": data.effort * scale})
-    cells = [engine.unit_index, data.time]
-    if data.abundance.min() > 0 and (engine.relates_series or not engine.units):
+    cells = [engine.layout.unit_index, data.time]
+    if data.abundance.min() > 0 and (engine.layout.population_of or not engine.layout.units):
         observed = np.exp(pd.Series(data.log_abundance - np.log(scale)).groupby(cells).mean())
     else:
         observed = rows["count"].groupby(cells).sum() / rows["effort"].groupby(cells).sum(
             min_count=1
         )
-    table = {engine.unit_name: np.repeat(engine.units, times.size)} if engine.units else {}
+    table = (
+        {engine.layout.unit_name: np.repeat(engine.layout.units, times.size)}
+        if engine.layout.units
+        else {}
+    )
     table["time"] = np.tile(times, units)
     table["observed"] = observed.reindex(
         pd.MultiIndex.from_product([range(units), times])

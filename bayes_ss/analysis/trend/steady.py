@@ -7,7 +7,7 @@ or falling too often, and would never give it a risk of 0 or 1.
 from bayes_ss._errors import DataError
 from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
 from bayes_ss.engines.choice import bind
-from bayes_ss.engines.surface import LIKELIHOODS
+from bayes_ss.engines.search.surface import LIKELIHOODS
 from bayes_ss.inference.ensemble import Ensemble, weighed_ensemble
 from bayes_ss.inference.result import Fit, engine_of, kept
 from bayes_ss.spec.registry import as_model
@@ -19,7 +19,7 @@ def steady_ensemble(fit: Fit, level: float) -> Ensemble | None:
 
 
 def _steady_ensemble(fit: Fit, level: float) -> Ensemble | None:
-    has_noisy_drift = engine_of(fit).has_drift and "sigma2" in fit.model.free
+    has_noisy_drift = engine_of(fit).binding.has_drift and "sigma2" in fit.model.free
     if fit.method not in LIKELIHOODS or not has_noisy_drift:
         return None
     try:

@@ -75,7 +75,7 @@ def check_can_be_added(data: SeriesSet) -> None:
 def _by_aic(data: SeriesSet, options: Mapping[str, Any]) -> Fit:
     """Compare REML fits, which have the same means, with a variance for each series or not."""
     plain = fit(data, as_model("joint", **options))
-    kinds = ("noise", "error") if engine_of(plain).units else ("error",)
+    kinds = ("noise", "error") if engine_of(plain).layout.units else ("error",)
     open_kinds = [kind for kind in kinds if kind not in options]
     if not open_kinds or _p_of_equal_variances(plain) > _WORTH_TRYING:
         return plain

@@ -11,7 +11,7 @@ from bayes_ss.analysis.trend.realised import Period, period_of
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.presence import presence_of
 from bayes_ss.data.times.labels import at_time, from_to, named_time
-from bayes_ss.engines.base import Engine
+from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.paths import Paths
 
 # A total is mostly assumed under these shares of it: counted, and between two counts.
@@ -36,7 +36,7 @@ class Support(NamedTuple):
         """Take those of the scheduled times. One population has none."""
         if "counted_share" not in paths.summaries:
             return None
-        keep = np.isin(paths.times, engine.schedule)
+        keep = np.isin(paths.times, engine.layout.schedule)
         shares = (paths.summaries[name][keep] for name in ("counted_share", "spanned_share"))
         return cls(paths.times[keep], *shares)
 
@@ -67,7 +67,8 @@ def period_cautions(
         return found
     if start < end and is_unsupported(engine, paths, start, end, level):
         found["change_withheld"] = (
-            f"The counts cannot say how the {engine.whole} changed {from_to(data, start, end)}."
+            f"The counts cannot say how the {engine.layout.whole} changed "
+            f"{from_to(data, start, end)}."
         )
     is_total = engine.scheme is None or engine.scheme.is_total
     found["much_uncounted"] = _much_uncounted(data, support, is_total)
@@ -81,7 +82,7 @@ def is_unsupported(engine: Engine, paths: Paths, start: float, end: float, level
     support = Support.of(engine, paths)
     if support is None or not support.during(start, end).is_thin[[0, -1]].any():
         return False
-    _, lower, upper = period_of(paths, engine.schedule, start, end, level).change
+    _, lower, upper = period_of(paths, engine.layout.schedule, start, end, level).change
     if lower < 0 < upper and 1 + upper > _WIDEST * (1 + lower):
         return True
     highest = np.quantile(paths.whole.at(np.array([start, end])), (1 + level) / 2, axis=0).max()
@@ -94,7 +95,11 @@ def supported_period(engine: Engine, paths: Paths, whole: Period, level: float) 
     assert support is not None
     is_inside = (support.times >= whole.start) & (support.times <= whole.end)
     times = support.times[is_inside & ~support.is_thin]
-    return period_of(paths, engine.schedule, times[0], times[-1], level) if times.size > 1 else None
+    return (
+        period_of(paths, engine.layout.schedule, times[0], times[-1], level)
+        if times.size > 1
+        else None
+    )
 
 
 def _much_uncounted(data: Observations, support: Support, is_total: bool) -> str:
@@ -118,7 +123,7 @@ def _come_and_go(engine: Engine) -> str:
     data = engine.data
     if data.missing_times.size >= len(data) / 4 and not getattr(data, "_is_wide", False):
         return ""  # its gaps have rows of their own, so no site is left unlisted
-    index = engine.scheme.data.series_index if engine.scheme else engine.unit_index
+    index = engine.scheme.data.series_index if engine.scheme else engine.layout.unit_index
     spans = pd.Series(data.time).groupby(index).agg(["min", "max"])
     is_late, is_early = spans["min"] > data.times[1], spans["max"] < data.times[-2]
     late, early = is_late.sum(), is_early.sum()

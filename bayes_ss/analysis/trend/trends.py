@@ -33,8 +33,8 @@ from bayes_ss.data.presence import presence_of
 from bayes_ss.data.reading.entry import Source
 from bayes_ss.data.times.durations import year_length
 from bayes_ss.data.times.labels import Time, period_within
-from bayes_ss.engines.base import Engine
 from bayes_ss.engines.drift_interval import DriftInterval
+from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.paths import Paths
 from bayes_ss.inference.display import Readable, headline_of
 from bayes_ss.inference.ensemble import ensemble_of
@@ -214,10 +214,12 @@ def trend_from(
     engine, data = engine_of(fitted), fitted.data
     asked, presence = _period(engine, start, end), presence_of(data.time, data.abundance)
     decade = 10 * year_length(data)
-    since = presence.last - (round(decade) if engine.whole_steps else decade)
+    since = presence.last - (round(decade) if engine.layout.whole_steps else decade)
     period, lately = presence.within(*asked), presence.within(since, presence.last)
     _, paths, flags = ensemble_of(fitted, [*period, *lately])
-    whole, recent = (period_of(paths, engine.schedule, *each, level) for each in (period, lately))
+    whole, recent = (
+        period_of(paths, engine.layout.schedule, *each, level) for each in (period, lately)
+    )
     whole = _allowing_for_no_noise(fitted, whole, level)
     recent = whole if lately == period else recent
     cautions = {x: FLAGS[x] for x in flags} | cautions_of(fitted, level) | cautions
@@ -225,7 +227,7 @@ def trend_from(
     is_withheld = "change_withheld" in cautions
     interval, rows = drifts_of(fitted, level)
     arrival, loss = (x if asked[0] < x <= asked[1] else None for x in presence[2:])
-    fall = None if is_withheld else since_peak(paths, engine.schedule, whole, level)
+    fall = None if is_withheld else since_peak(paths, engine.layout.schedule, whole, level)
     if arrival is None and loss is None:
         leading = fall if fall and is_news(fall, whole.realised, cautions, data) else whole
         cautions |= _persistence_caution(engine, paths, leading, level)
@@ -259,7 +261,7 @@ def _allowing_for_no_noise(fitted: Fit, period: Period, level: float) -> Period:
         return period
     estimate, lower, upper = period.realised
     other = period_of(
-        steady.paths, steady.engine.schedule, period.start, period.end, level
+        steady.paths, steady.engine.layout.schedule, period.start, period.end, level
     ).realised
     widened = Estimate(estimate, min(lower, other.lower), max(upper, other.upper))
     return period._replace(realised=widened)
@@ -270,7 +272,7 @@ def _persistence_caution(
 ) -> dict[str, str]:
     """Say if a clear trend rests on errors being new each time. In a total they average out."""
     way = direction(period.realised)
-    if not way or engine.units or engine.scheme is not None:
+    if not way or engine.layout.units or engine.scheme is not None:
         return {}
     other = trend_if_errors_persist(engine, paths, period, level)
     if other is None or direction(other) == way:
@@ -287,17 +289,22 @@ def _persistence_caution(
 def _by_unit(
     engine: Engine, paths: Paths, whole: Period, recent: Period, level: float
 ) -> pd.DataFrame | None:
-    if not engine.units:
+    if not engine.layout.units:
         return None
-    data, rows = engine.data, (engine.unit_index == unit for unit in range(len(engine.units)))
+    data, rows = (
+        engine.data,
+        (engine.layout.unit_index == unit for unit in range(len(engine.layout.units))),
+    )
     seen = [presence_of(data.time[own], data.abundance[own]) for own in rows]
-    table = periods_by_unit(paths, engine.schedule, {"": whole, "recent_": recent}, level, seen)
-    return table.set_axis(pd.Index(engine.units, name=engine.unit_name))
+    table = periods_by_unit(
+        paths, engine.layout.schedule, {"": whole, "recent_": recent}, level, seen
+    )
+    return table.set_axis(pd.Index(engine.layout.units, name=engine.layout.unit_name))
 
 
 def _period(engine: Engine, start: Time | None, end: Time | None) -> tuple[float, float]:
     period = period_within(engine.data, start, end)
-    if engine.whole_steps and is_fractional(np.array(period) - engine.data.times[0]).any():
+    if engine.layout.whole_steps and is_fractional(np.array(period) - engine.data.times[0]).any():
         raise DataError(f"{engine.model.name} moves in whole steps, and so must the period.")
     return period
 
@@ -308,16 +315,16 @@ def drifts_of(
     """Return the interval of the drift, and its limits by each way of finding them."""
     engine, data = engine_of(fitted), fitted.data
     terms = fitted.model.terms._replace(change_point=None)
-    if engine.is_single:
+    if engine.layout.rows_count_whole:
         egss = as_model("egss", observation=engine.observation, **terms.given)
         if fitted.model != egss or fitted.method != engine.methods[0]:
             fitted = trend_fit(data, engine.observation, terms)
     interval = engine_of(fitted).drift_interval()
     if interval is None:
         averaged = averaged_drift(fitted)
-        name = engine.model.name if engine.needs_series else "egss"
+        name = engine.model.name if engine.layout.population_of or engine.scheme else "egss"
         rows = {name: estimate_of(averaged.draws, level)}
-        if engine.is_single and engine.has_counts and data.abundance.all():
+        if engine.layout.rows_count_whole and engine.binding.law.counts and data.abundance.all():
             with contextlib.suppress(DataError):  # the counts never vary
                 rows = drifts_of(trend_fit(data, "lognormal", terms), level)[1] | rows
         return averaged, rows

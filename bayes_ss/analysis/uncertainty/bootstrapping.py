@@ -10,7 +10,7 @@ from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError, check_count, check_level
 from bayes_ss.analysis.trend.states import state_table
 from bayes_ss.analysis.uncertainty.resampling import over_resamples, percentiles
-from bayes_ss.engines.surface import LIKELIHOODS
+from bayes_ss.engines.search.surface import LIKELIHOODS
 from bayes_ss.inference.display import Readable
 from bayes_ss.inference.result import Fit, engine_of, fit_of, values_of
 from bayes_ss.spec.simulation import Seed, repeatable
@@ -55,16 +55,18 @@ class Bootstrap(Readable):
     def states(self) -> pd.DataFrame:
         """The smoothed abundance, with an interval from each refit's error about its own truth."""
         engine, values, succeeded = engine_of(self.fit), values_of(self.fit), self._succeeded
-        times, refits = engine.schedule, self.draws.assign(**engine.constants)
+        times, refits = engine.layout.schedule, self.draws.assign(**engine.binding.constants)
 
         def errors(rows: slice, paths: Floats, ys: Floats) -> Floats:
             good = succeeded[rows]
             draws = {name: x.to_numpy()[rows][good] for name, x in refits.items()}
-            return paths[good] - (engine.smoothed(draws, ys[good], times) if good.any() else 0)
+            return paths[good] - (
+                engine.likelihood.smoothed(draws, ys[good], times) if good.any() else 0
+            )
 
         chunks = over_resamples(engine, values, times, len(refits), self.seed, errors)
         lower, upper = percentiles(np.concatenate(chunks), self.level)
-        estimate = engine.states(values, times, "smoothed").moments()[0]
+        estimate = engine.likelihood.states(values, times, "smoothed").moments()[0]
         logs = {"estimate": estimate, "lower": estimate + lower, "upper": estimate + upper}
         return state_table(self.fit, times, logs)
 
@@ -103,14 +105,14 @@ def bootstrap(
     if fit.method not in LIKELIHOODS:
         raise DataError(f"The bootstrap refits by ml or reml, and this is a {fit.method} fit.")
     seed, names = repeatable(seed), list(fit.model.quantities)
-    engine, surface = engine_of(fit), engine_of(fit).surface(fit.method)
+    engine, surface = engine_of(fit), engine_of(fit).likelihood.surface(fit.method)
     surface.finite_modes()  # once, and not on each thread
 
     def refit(rows: slice, paths: Floats, ys: Floats) -> Floats:
         loglik, values = surface.refit(ys)
         return np.column_stack([loglik, *(values[name] for name in names)])
 
-    chunks = over_resamples(engine, values_of(fit), engine.schedule, resamples, seed, refit)
+    chunks = over_resamples(engine, values_of(fit), engine.layout.schedule, resamples, seed, refit)
     table = np.concatenate(chunks)
     failed = np.isnan(table[:, 0])
     if failed.all():

@@ -9,7 +9,7 @@ from bayes_ss._errors import DataError, check_choice, check_level
 from bayes_ss.analysis.trend.realised import estimate_of
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES, bootstrap
 from bayes_ss.analysis.uncertainty.profiles import Profiler, cutoff, has_profile
-from bayes_ss.engines.surface import LIKELIHOODS
+from bayes_ss.engines.search.surface import LIKELIHOODS
 from bayes_ss.inference.ensemble import needs_nuts, plausible
 from bayes_ss.inference.maximum import fit_maximum
 from bayes_ss.inference.result import Cloning, Fit, draws_of, engine_of, fit_of, kept
@@ -69,7 +69,11 @@ def intervals(
 def _table(
     fit: Fit, method: str | None, level: float, resamples: int = RESAMPLES, seed: Seed = None
 ) -> pd.DataFrame:
-    quantities, errors, monotone = fit.model.quantities, dict(fit.se), engine_of(fit).monotone
+    quantities, errors, monotone = (
+        fit.model.quantities,
+        dict(fit.se),
+        engine_of(fit).binding.monotone,
+    )
     notes: dict[str, object] = {}
     limits = {name: _wald(fit, name, level) for name in quantities}
     if method == "bootstrap":
@@ -94,7 +98,7 @@ def _table(
                 limits[name] = calibrated[name]
             elif profiler.can_profile(name) and name not in monotone:
                 limits[name] = (*profiler.interval(name, level), "profile")
-        if method is None and engine_of(fit).widens_profiles:
+        if method is None and engine_of(fit).likelihood.has_narrow_profiles:
             limits |= _widened(fit, limits, level)
         if fit.loglik != loglik:  # a profile has moved the fit
             return _table(fit, method, level)
@@ -177,7 +181,7 @@ def _off_peak(fit: Fit, cloning: Cloning, level: float) -> _Limits:
     """Give intervals where the cloned posterior is not the normal that Wald's assumes."""
     clones, draws = int(cloning.steps.index[-1]), draws_of(fit)
     exact = None
-    if engine_of(fit).has_likelihood and "edge" in cloning.behaviour.values():
+    if engine_of(fit).marginal is not None and "edge" in cloning.behaviour.values():
         exact = fit_maximum(engine_of(fit), "ml")
     limits: _Limits = {}
     for name, behaviour in cloning.behaviour.items():
@@ -198,7 +202,7 @@ def _calibrated(fit: Fit, level: float) -> _Limits:
     engine = engine_of(fit)
     if interval := engine.drift_interval():
         return {"mu": (*interval.at(level), interval.method)}
-    if engine.has_drift and "mu" in fit.model.free and "reml" not in engine.methods:
+    if engine.binding.has_drift and "mu" in fit.model.free and "reml" not in engine.methods:
         _, lower, upper = estimate_of(plausible(fit).draws["mu"], level)
         return {"mu": (lower, upper, "averaged")}
     return {}
@@ -211,7 +215,7 @@ def _widened(fit: Fit, limits: _Limits, level: float) -> _Limits:
     """
     draws, widened = plausible(fit).draws, {}
     if fit.derived.keys() - draws.keys():
-        draws = with_derived(fit.model, engine_of(fit).constants | draws)
+        draws = with_derived(fit.model, engine_of(fit).binding.constants | draws)
     for name, (lower, upper, method) in limits.items():
         if method == "profile" and name in draws:
             _, low, high = estimate_of(draws[name], level)

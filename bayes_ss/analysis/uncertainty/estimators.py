@@ -8,7 +8,7 @@ from bayes_ss._errors import EstimationError, check_level
 from bayes_ss.analysis.uncertainty.confidence import intervals
 from bayes_ss.data.reading.entry import Source
 from bayes_ss.engines.choice import bind
-from bayes_ss.engines.surface import LIKELIHOODS
+from bayes_ss.engines.search.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.result import Fit
 from bayes_ss.spec.priors import Priors

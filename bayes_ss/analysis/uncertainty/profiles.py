@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError, check_choice, check_count
-from bayes_ss.engines.profile_scale import ProfileScale
-from bayes_ss.engines.surface import LIKELIHOODS, Height, Mode, Surface
+from bayes_ss.engines.search.profile_scale import ProfileScale
+from bayes_ss.engines.search.surface import LIKELIHOODS, Mode, ProfilePoint, Surface
 from bayes_ss.inference.maximum import keep_highest
 from bayes_ss.inference.result import Fit, engine_of, fit_of
 
@@ -68,15 +68,15 @@ class Profiler:
         highest = modes[0].loglik
         # Each separate piece of the region holds a peak, so start from the outermost peaks.
         inside = [mode.values[name] for mode in modes if mode.loglik > highest - cutoff(level)]
-        places = [line.place(value) for value in inside if not math.isnan(value)]
+        places = [line.coordinate(value) for value in inside if not math.isnan(value)]
         if len(places) < len(inside):  # a peak with c < 0 lies beyond any theta or beta2
             places.append(line.reach)
 
-        def excess(place: float) -> Height:
+        def excess(place: float) -> ProfilePoint:
             # The root of the drop is nearly straight, so interpolating it takes few steps.
             loglik, converged = self.at({name: line.value(place)})
             root = math.sqrt(min(max(highest - loglik, 0.0), 100.0))
-            return Height(math.sqrt(cutoff(level)) - root, converged)
+            return ProfilePoint(math.sqrt(cutoff(level)) - root, converged)
 
         limits = _limit(line, excess, min(places), -1), _limit(line, excess, max(places), 1)
         return self.interval(name, level) if self.highest > highest + _BEATEN else limits
@@ -86,23 +86,23 @@ class Profiler:
         line = self.surface.scale(name)
         low, high = self.interval(name, 0.999)
         # A long, low shoulder would otherwise squeeze the peak into a corner.
-        inner = [line.place(limit) for limit in self.interval(name, 0.95)]
+        inner = [line.coordinate(limit) for limit in self.interval(name, 0.95)]
         if math.isinf(line.domain.low) and inner[0] > -line.reach:
             low = max(low, line.value(inner[0] - 1))
         if math.isinf(line.domain.high) and inner[1] < line.reach:
             high = min(high, line.value(inner[1] + 1))
         peaks = [mode.values[name] for mode in self.modes if mode.loglik > self.highest - 4]
-        places = [line.place(value) for value in peaks]
+        places = [line.coordinate(value) for value in peaks]
         middle = [place for place in places if abs(place) < line.reach] or [0.0]
         if math.isinf(low):
             low = line.value(min(min(middle), 0.0) - (4 if high > 0 else 3))
         if math.isinf(high):
-            high = line.value(max(max(middle), line.place(low), 0.0) + (4 if low < 0 else 3))
+            high = line.value(max(max(middle), line.coordinate(low), 0.0) + (4 if low < 0 else 3))
         # Squaring crowds the points toward 0, where variances and rates change the most.
         share = np.linspace(0, 1, points) ** (2 if line.domain == (0, math.inf) else 1)
         return low + (high - low) * share
 
-    def at(self, held: dict[str, float]) -> Height:
+    def at(self, held: dict[str, float]) -> ProfilePoint:
         """Return the profile at values that may lie on an edge."""
         for name in {"kappa", "lambda"} & set(held):
             held[name] = max(held[name], math.ulp(0.0))
@@ -187,15 +187,15 @@ def _bounded_surface(fit: Fit) -> Surface | None:
     engine = engine_of(fit)
     for kind in (fit.method, "differences", "reml"):
         try:
-            if not engine.surface(kind).unbounded:
-                return engine.surface(kind)
+            if not engine.likelihood.surface(kind).unbounded:
+                return engine.likelihood.surface(kind)
         except DataError:  # this model has no such likelihood
             continue
     return None
 
 
 def _limit(
-    line: ProfileScale, excess: Callable[[float], Height], start: float, direction: int
+    line: ProfileScale, excess: Callable[[float], ProfilePoint], start: float, direction: int
 ) -> float:
     """Walk from a place inside the region until the profile leaves it."""
     edge = line.domain.high if direction > 0 else line.domain.low
@@ -220,7 +220,7 @@ def _limit(
     return edge
 
 
-def _crossing(profile: Callable[[float], Height], inside: float, outside: float) -> float:
+def _crossing(profile: Callable[[float], ProfilePoint], inside: float, outside: float) -> float:
     """Return where a profile crosses its cutoff, or the nearest place beyond a jump across it."""
     beyond = [outside]
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from bayes_ss._arrays import Floats
 from bayes_ss._cores import on_threads
-from bayes_ss.engines.base import Engine
+from bayes_ss.engines.costs import MANY_REFITS
+from bayes_ss.engines.engine import Engine
 from bayes_ss.spec.priors import Values
 
 _Result = TypeVar("_Result")
@@ -22,14 +23,16 @@ def over_resamples(
     work: Callable[[slice, Floats, Floats], _Result],
 ) -> list[_Result]:
     """Call `work` with each chunk's place, its true states at the times, and its rows."""
-    chunk = 250 if engine.is_quick else 2  # a climb takes a thousand times longer
+    chunk = 250 if engine.costs.affords(MANY_REFITS) else 2  # a climb takes a thousand times longer
     firsts = range(0, resamples, chunk)
     streams = np.random.SeedSequence(seed).spawn(len(firsts))
 
     def one_chunk(number: int) -> _Result:
         first, rng = firsts[number], np.random.default_rng(streams[number])
         size = min(chunk, resamples - first)
-        return work(slice(first, first + size), *engine.simulate(values, times, size, rng))
+        return work(
+            slice(first, first + size), *engine.likelihood.simulate(values, times, size, rng)
+        )
 
     return on_threads("Resampling", one_chunk, range(len(firsts)))
 

@@ -1,1 +1,1 @@
-"""The engines of several series."""
+"""Several series, as one vector state with an entry for each population."""

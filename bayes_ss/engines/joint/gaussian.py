@@ -1,47 +1,50 @@
-"""The engine of several series with lognormal observation."""
+"""The likelihoods of several series with lognormal observation."""
 
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
-from bayes_ss.data.series_set import ways_to_one_series
-from bayes_ss.engines.base import ChangeProfile, Residual
-from bayes_ss.engines.climbed import with_prior
-from bayes_ss.engines.joint.common import JointEngine
-from bayes_ss.engines.joint.problem import Coordinates
+from bayes_ss.engines.costs import LOCAL_SEARCH, Costs
+from bayes_ss.engines.joint.binding import JointBinding
+from bayes_ss.engines.joint.coordinates import Coordinates
 from bayes_ss.engines.joint.surface import JointSurface
 from bayes_ss.engines.paths import Draws, Paths
-from bayes_ss.engines.surface import Surface
-from bayes_ss.engines.vector.gaussian import GaussianEngine
+from bayes_ss.engines.residuals import TOTAL, Residual
+from bayes_ss.engines.search.multistart import MultistartSurface
+from bayes_ss.engines.search.surface import Maximum, Surface
+from bayes_ss.engines.vector.gaussian import GaussianLikelihood
 from bayes_ss.engines.vector.means import Means
 from bayes_ss.engines.vector.regression import Regression
 from bayes_ss.kernels.vector.filtering import filter_each
-from bayes_ss.spec.joint.checks import exact_rows
 from bayes_ss.spec.priors import Priors, Values
 
-if TYPE_CHECKING:
-    from bayes_ss.graph.nuts.pymc_targets import Target
+_MOST_STATES = 10_000_000  # in all the paths of a summary
+_FEWEST_DRAWS, _MOST_DRAWS = 500, 2000
 
 
-class JointGaussianEngine(JointEngine, GaussianEngine):
+class JointLikelihood(GaussianLikelihood):
     """It has the filter and the means of one population's, and a search of its own."""
 
-    most_weighed = 6
+    binding: JointBinding
+
+    def __init__(self, binding: JointBinding) -> None:
+        super().__init__(binding)
+        affordable = _MOST_STATES / binding.design.times.size / binding.design.units
+        draws = int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
+        self.costs = Costs(refit_seconds=LOCAL_SEARCH, most_draws=draws, most_weighed=6)
 
     @cached_property
     def coordinates(self) -> Coordinates:
         """What the search and the sampler move in."""
-        return Coordinates(self)
+        return Coordinates(self.binding)
 
-    @cached_property
-    def spike(self) -> tuple[str, ...]:
-        """The errors at whose 0 the likelihood may be infinite."""
-        return tuple(name for name in self.shapes if name in self.design.error_names)
+    @property
+    def change_search(self) -> None:
+        """The time of a change is not searched for."""
 
     def why_not(self, method: str) -> str:
         """Explain what only one population has."""
@@ -52,78 +55,70 @@ class JointGaussianEngine(JointEngine, GaussianEngine):
         """Take the differences within each series, which every structure describes."""
         if kind != "differences":
             return super().regression(kind)
-        layout = self.model.layout
-        levels = [name for name in (*layout.levels, *layout.scales) if name in self.means]
-        has_all = len(levels) + len(layout.first_rows) == len(layout.series)
-        if not has_all or (layout.slopes and layout.start != "stationary"):
+        binding, structure = self.binding, self.binding.structure
+        levels = [name for name in (*structure.levels, *structure.scales) if name in binding.means]
+        each_has_one = len(levels) + len(structure.first_rows) == len(structure.series)
+        if not each_has_one or (structure.slopes and structure.start != "stationary"):
             raise DataError(
                 "The likelihood of differences needs a free level for each series, and with "
                 "interactions the stationary start. Use ml or reml."
             )
-        names = dict.fromkeys([*levels, *self.means])
-        return Regression(Means.flat({name: self.priors[name] for name in names}, len(levels)))
+        levels_first = binding.priors_of([*levels, *binding.means])
+        return Regression(Means.flat(levels_first, integrated=len(levels)))
 
-    def posterior_surface(self, priors: Priors) -> Surface:
-        """Climb any priors of the user's from the peaks under the default ones, and of REML."""
-        if priors is None:
-            return JointSurface(self, "map")
-        peaks = [mode.values for mode in self.surface("reml").finite_modes()[:3]]
-        if not self.surface("ml").unbounded:
-            peaks.append(self.surface("ml").finite_modes()[0].values)
-        shares = {x.on: name for name, x in self.priors.items() if x.on}
-        guesses = [each | {on: (each[n] + 1) / 2 for on, n in shares.items()} for each in peaks]
-        spike = self.spike if self.surface("ml").unbounded else ()
-        climbed = replace(self._climbed(), guesses=guesses, random_starts=0, spike=spike)
-        return with_prior(replace(climbed, tries_edges=False), priors)
-
-    def change_profile(self, ys: Floats) -> ChangeProfile:
-        """Refuse, since the time of a change is not searched for."""
-        raise DataError(
-            "The test for a change takes one series.", *ways_to_one_series(self.design.data)
-        )
-
-    def target(self, form: str, priors: Priors) -> "Target":
-        """Return the marginal, which under the default priors needs no compiling."""
-        if form == "latent" and not exact_rows(self.design).any():
-            from bayes_ss.graph.nuts.pymc_targets import LatentTarget
-
-            return LatentTarget(
-                lambda clones: self.pymc_model(form, priors, clones, True), self.variables(), ["X"]
-            )
-        if priors or not self.shapes:
-            return super().target("marginal", priors)
-        from bayes_ss.engines.joint.sampling import JointTarget
-
-        return JointTarget(self)
+    def posterior_mode(self, priors: Priors) -> Maximum:
+        """Use its own search under the default priors, and the general one under any others."""
+        if priors is not None:
+            return super().posterior_mode(priors)
+        means = Means.under(self.binding.priors_of(self.binding.means))._replace(integrated=0)
+        return JointSurface(self.binding, self.coordinates, "map", Regression(means))
 
     def paths(self, draws: Draws, times: Floats, rng: np.random.Generator) -> Paths:
-        """Draw whole states, with what `walk` needs."""
-        return self.with_future(super().paths(draws, times, rng))
+        """Draw whole states, with what their future needs."""
+        return self.binding.with_future(super().paths(draws, times, rng))
 
-    def residuals(self, values: Values, posterior: object) -> list[Residual]:
+    def residuals(self, values: Values) -> list[Residual]:
         """Score each count given all that come before it, and then each time's sum of those."""
-        design = self.design
-        innovation, variance = (x[0].ravel() for x in filter_each(design.batch(values, self.y))[2:])
-        sd, rows = np.sqrt(np.maximum(variance, 0)), list[Residual]()
+        design, y = self.binding.design, self.binding.y
+        filtered = filter_each(self._systems(values))
+        innovation = filtered.innovation.ravel()
+        sd = np.sqrt(np.maximum(filtered.innovation_variance.ravel(), 0))
         # A series' first count is matched by its own level or scale, and so checks nothing.
         is_used = sd > 0
         is_used[np.unique(design.series_index, return_index=True)[1]] = False
-        for at in np.unique(design.time_index[is_used]):
-            own = np.flatnonzero(is_used & (design.time_index == at))
-            time = float(design.times[at])
-            y, miss, scores = self.y[own], innovation[own], innovation[own] / sd[own]
-            columns = design.series_index[own], 0 * y + time, y, y - miss, sd[own], scores
-            rows += map(Residual, *(each.tolist() for each in columns))
-            seen, expected = np.logaddexp.reduce([y, y - miss], axis=1)
-            rows.append(
-                Residual(-1, time, seen, expected, math.nan, scores.sum() / math.sqrt(own.size))
-            )
-        return sorted(rows, key=lambda row: (row.unit < 0, row.unit))
 
-    def _surface(self, kind: str) -> Surface:
-        return JointSurface(self, kind)
+        by_series, of_total = [], []
+        for index in np.unique(design.time_index[is_used]):
+            rows = np.flatnonzero(is_used & (design.time_index == index))
+            time = float(design.times[index])
+            predicted, scores = y[rows] - innovation[rows], innovation[rows] / sd[rows]
+            for row, log_predicted, score in zip(rows, predicted, scores, strict=True):
+                series = int(design.series_index[row])
+                by_series.append(Residual(series, time, y[row], log_predicted, sd[row], score))
+            totals = np.logaddexp.reduce([y[rows], predicted], axis=1)
+            score = scores.sum() / math.sqrt(rows.size)
+            of_total.append(Residual(TOTAL, time, totals[0], totals[1], math.nan, score))
+        return sorted(by_series, key=lambda residual: residual.unit) + of_total
 
-    def _with_rows(self, keep: np.ndarray) -> Self:
-        other = super()._with_rows(keep)
-        vars(other).pop("coordinates", None)
-        return other
+    def _new_surface(self, kind: str) -> Surface:
+        return JointSurface(self.binding, self.coordinates, kind, self.regression(kind))
+
+    def _full_surface(self) -> MultistartSurface:
+        """Return it for a search from given starts alone, since it has many axes."""
+        surface = super()._full_surface()
+        spike = surface.spike
+        if not self.surface("ml").unbounded:
+            spike = spike._replace(variances=())
+        return replace(surface, random_starts=0, tries_edges=False, spike=spike)
+
+    def _posterior_starts(self) -> list[Values]:
+        """Return the highest peaks of REML, and that of ML unless it has a spike."""
+        modes = self.surface("reml").finite_modes()[:3]
+        if not self.surface("ml").unbounded:
+            modes = [*modes, self.surface("ml").finite_modes()[0]]
+        # A correlation's axis runs over its share of the way from -1 to 1.
+        shares = {prior.on: name for name, prior in self.binding.priors.items() if prior.on}
+        return [
+            mode.values | {share: (mode.values[name] + 1) / 2 for share, name in shares.items()}
+            for mode in modes
+        ]

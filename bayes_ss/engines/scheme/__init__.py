@@ -1,1 +1,1 @@
-"""The engine of an index."""
+"""An index: many series as one unit, which is their total or their geometric mean."""

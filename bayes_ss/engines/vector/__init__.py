@@ -1,1 +1,1 @@
-"""The engines of a linear state that is a vector, or that has terms or known errors."""
+"""A linear model of one population whose state is a vector, or that has terms or known errors."""

@@ -1,5 +1,10 @@
-"""What the engines of a vector state share when its rows are not normal."""
+"""What the likelihoods of a vector state share when its rows are not normal.
 
+A Gaussian model of `WorkingRows` stands in for the real one. It only says where to look for the
+means, and no number that is reported comes from it.
+"""
+
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -10,38 +15,64 @@ import numpy as np
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.data.observations import with_abundances
-from bayes_ss.engines.base import ChangeProfile, Residual, thinned
-from bayes_ss.engines.climbed import ClimbedSurface, with_prior
-from bayes_ss.engines.paths import Draws, Mixture, normal_score
-from bayes_ss.engines.surface import Surface
-from bayes_ss.engines.vector.common import VectorEngine
-from bayes_ss.engines.vector.gaussian import GaussianEngine
-from bayes_ss.engines.vector.means import Means, drawn
+from bayes_ss.engines.costs import SIMULATED_LIKELIHOOD, Costs
+from bayes_ss.engines.likelihood import ChangeProfile, ChangeSearch, Weighed
+from bayes_ss.engines.paths import Draws, Mixture, as_draws, thinned
+from bayes_ss.engines.residuals import Residual, normal_score
+from bayes_ss.engines.search.multistart import MultistartSurface
+from bayes_ss.engines.vector.batches import in_chunks
+from bayes_ss.engines.vector.binding import VectorBinding
+from bayes_ss.engines.vector.changes import change_profile
+from bayes_ss.engines.vector.likelihood import VectorLikelihood, WorkingRows
+from bayes_ss.engines.vector.means import Means, draw_coefficients
 from bayes_ss.kernels.vector.filtering import System, smooth_each
-from bayes_ss.kernels.vector.likelihood import regress_each
+from bayes_ss.kernels.vector.likelihood import Regressions
 from bayes_ss.spec.known_errors import by_draw
-from bayes_ss.spec.model import label, observer
-from bayes_ss.spec.priors import Priors, Values
+from bayes_ss.spec.model import label
+from bayes_ss.spec.priors import Values
 from bayes_ss.spec.registry import without
 from bayes_ss.spec.series import half_the_least, rough_log_abundance
 from bayes_ss.spec.system import as_batch
 
+# Paths behind a law of the states: fewer where each time needs a run of its own.
 _PATHS_OF_ONE_LAW, _PATHS_A_TIME = 2000, 400
+_REPLICATES_A_PATH = 25
+# Searches start with both variances modest, with nearly all error, and with nearly all noise.
+# See `VectorBinding.guess`.
+_STARTS = ((-3.0, -3.0), (-7.0, -1.5), (-1.0, -4.0))
+_STARTS_OF_CHANGE = 7
+_NEWTON_STEPS, _LONGEST_MOVE = 8, 2  # toward the smooth path about which the rows are expanded
 
 
-class ApproximateEngine(VectorEngine):
-    """A Gaussian model that stands in for the rows says where to look for the means."""
+class ApproximateLikelihood(VectorLikelihood):
+    """A subclass says how its rows are expanded, and how its likelihood and paths are found."""
 
     methods: ClassVar[tuple[str, ...]] = ("ml", "map", "clone", "bayes")
-    is_simulated = True
+    costs = Costs(refit_seconds=SIMULATED_LIKELIHOOD)
+
+    @abstractmethod
+    def _expanded(self, values: Values, signal: Floats) -> WorkingRows:
+        """Return normal rows that act like the real ones near a signal.
+
+        A row's signal is the log of its mean per unit of effort.
+        """
+
+    @property
+    def change_search(self) -> ChangeSearch:
+        """That of the logarithms, as if they were normal.
+
+        It gives only a statistic. A test takes its law from series that this model simulates.
+        """
+        return self._change_profile
 
     def why_not(self, method: str) -> str:
         """Explain what needs a Gaussian model."""
+        model = self.binding.model
         if method in ("marginal", "restricted"):
-            return f"{label(self.model)} is not Gaussian, so its only PyMC form is the latent one."
+            return f"{label(model)} is not Gaussian, so its only PyMC form is the latent one."
         return (
             f"{method} does not exist for this model. It needs contrasts of the data that are free "
-            f"of the means, and there are none because {self.observation} errors are not normal. "
+            f"of the means, and there are none because {model.observation} errors are not normal. "
             f"Use one of {', '.join(self.methods)}."
         )
 
@@ -50,161 +81,166 @@ class ApproximateEngine(VectorEngine):
         if kind != "ml":
             raise DataError(self.why_not(kind))
         with np.errstate(all="ignore"):
-            loglik = self.evaluate(values).loglik
+            loglik = self.evaluate(values)
         if np.isnan(loglik):
-            raise EstimationError(f"The likelihood of {label(self.model)} is undefined there.")
+            name = label(self.binding.model)
+            raise EstimationError(f"The likelihood of {name} is undefined there.")
         return loglik
 
-    def posterior_surface(self, priors: Priors) -> Surface:
-        """Climb from the peaks of the likelihood too."""
-        try:
-            peaks = [mode.values for mode in self.surface("ml").finite_modes()]
-        except EstimationError:
-            peaks = []
-        return with_prior(replace(self._climbed(), guesses=peaks), priors)
-
-    def weigh(self, scores: Floats, rng: np.random.Generator) -> tuple[Draws, Floats]:
+    def weigh(self, scores: Floats, rng: np.random.Generator) -> Weighed:
         """Measure the means from where the stand-in puts them, given the other parameters."""
-        draws, logs = self._shapes_from(scores[:, : len(self.shapes)])
-        draws |= {name: np.zeros(len(scores)) for name in self.means}
-        inside = np.isfinite(logs)
-        means, some = self._under_priors, {name: x[inside] for name, x in draws.items()}
-        numbers = self.design.times.size * self._numbers_a_time
-        (solved,) = self.in_chunks(lambda each: self._stand_in(each)[1:], some, numbers)
-        coefficients = drawn(solved, scores[inside, len(self.shapes) :])
+        binding, means = self.binding, self._means
+        draws, log_density = self._shapes_from(scores)
+        possible = np.isfinite(log_density)
+        some = {name: column[possible] for name, column in draws.items()}
+        numbers = binding.design.times.size * self._numbers_a_time
+        solved = Regressions(*in_chunks(lambda x: means.regress(self._stand_in(x)), some, numbers))
+        coefficients = draw_coefficients(solved, scores[possible, len(binding.shapes) :])
         some |= means.named(some, coefficients)
-        for name in self.means:
-            draws[name][inside] = some[name]
-        logs[inside] += np.log(solved.diagonal(0, 1, 2)).sum(1) - 0.5 * np.sum(coefficients**2, 1)
-        logs[inside] += self._estimated_logliks(some, rng)
-        return draws, logs
+        for name in binding.means:
+            draws[name][possible] = some[name]
+        log_jacobian = np.log(solved.covariance_root.diagonal(0, 1, 2)).sum(axis=1)
+        log_density[possible] += log_jacobian - 0.5 * np.sum(coefficients**2, axis=1)
+        log_density[possible] += self._estimated_logliks(some, rng)
+        return Weighed(draws, log_density)
 
-    def change_profile(self, ys: Floats) -> ChangeProfile:
-        """Profile the logarithms as if they were normal, with half a unit added to counts.
-
-        That is only a statistic. A test takes its law from series that this model simulates.
-        """
-        if observer(self.model).counts:
-            ys = np.log((ys + half_the_least(self.data)) / self.data.effort[self.design.rows])
-        # A series that never varies, as one of zeros does, has no likelihood and shows no change.
-        varies = np.ptp(ys, axis=1) > 0
-        twin = self._lognormal_twin
-        times, unchanged, changed = twin.change_profile(np.where(varies[:, None], ys, twin.y))
-        return ChangeProfile(times, unchanged * varies, changed * varies[:, None])
-
-    @cached_property
-    def _lognormal_twin(self) -> GaussianEngine:
-        model, data = self.model, self.data
-        of_the_law = {parameter.name for parameter in observer(model).parameters}
-        twin = without(model, of_the_law, observation="lognormal")
-        if observer(model).counts:
-            data = with_abundances(data, data.abundance + half_the_least(data))
-        return GaussianEngine(twin, data)
-
-    def working(self, draws: Values) -> tuple[Floats, Floats]:
+    def working_rows(self, draws: Values) -> WorkingRows:
         """Expand each row's density about a smooth path through the data."""
         return self._expanded(draws, self._usual_signal)
 
     def states(self, values: Values, times: Floats, kind: str) -> Mixture:
         """Return paths, drawn from the rows that each time may use."""
-        rng, when = np.random.default_rng(0), self.data.time[self.design.rows]
-        count = _PATHS_OF_ONE_LAW if kind == "smoothed" else _PATHS_A_TIME
-        draws = _repeated(values, count)
+        rng = np.random.default_rng(0)
         if kind == "smoothed":
-            return Mixture(self.paths(draws, times, rng).at(times))
-        masks = (when <= time if kind == "filtered" else when != time for time in times)
-        each = [
-            self._with_rows(keep).paths(draws, times[i : i + 1], rng).at(times[i : i + 1])
-            for i, keep in enumerate(masks)
-        ]
-        return Mixture(np.concatenate(each, axis=1))
+            return Mixture(self.paths(_repeated(values, _PATHS_OF_ONE_LAW), times, rng).at(times))
+        draws, time_of_row = _repeated(values, _PATHS_A_TIME), self.binding.time_of_row
+        by_time = []
+        for time in np.reshape(times, (-1, 1)):
+            keep = time_of_row <= time if kind == "filtered" else time_of_row != time
+            by_time.append(self._with_rows(keep).paths(draws, time, rng).at(time))
+        return Mixture(np.concatenate(by_time, axis=1))
 
-    def residuals(self, values: Values, posterior: object) -> list[Residual]:
+    def residuals(self, values: Values) -> list[Residual]:
         """Rank each survey among predictions simulated from the surveys before it."""
-        design, law, rng = self.design, observer(self.model), np.random.default_rng(0)
-        when, effort = self.data.time[design.rows], self.data.effort[design.rows]
-        system, rows = design.batch(values, 0.0), []
-        for time in np.unique(when):
-            if time == design.times[0] and not system.process_covariance[0, 0, 0, 0]:
+        binding, design = self.binding, self.binding.design
+        system, rng = design.batch(values, 0.0), np.random.default_rng(0)
+        is_start_certain = not system.process_covariance[0, 0, 0, 0]
+        residuals = []
+        for time in np.unique(binding.time_of_row):
+            if time == design.times[0] and is_start_certain:
                 continue
-            own, past = when == time, self._with_rows(when < time)
+            past = binding.with_rows(binding.time_of_row < time)
             past.design = replace(past.design, times=design.times[design.times <= time])
-            states = np.tile(past._last_states(values, rng), (25, 1))
-            signal, index = states - system.observed[0, own, 0], np.arange(own.sum())
-            if law.counts:
-                of_rows = design.row_errors.take(np.flatnonzero(own)).for_counts(
-                    law, by_draw(values)
-                )
-                simulated = law._draw_rows(of_rows, signal, index, effort[own], rng).mean(axis=1)
-                with np.errstate(divide="ignore"):
-                    observed, sd = np.log(self.y[own].sum() / effort[own].sum()), states.std()
-            else:
-                unit = law._draw_rows({"tau2": 1.0}, 0 * signal, index, effort[own], rng)
-                simulated = np.mean(signal + np.sqrt(system.error_variance[0, own]) * unit, axis=1)
-                observed, sd = self.y[own].mean(), simulated.std()
-            score = normal_score(self.y[own].mean(), simulated, rng)
-            rows.append(Residual(0, time, observed, signal.mean(), sd, score))
-        return rows
+            states = np.tile(type(self)(past)._last_states(values, rng), (_REPLICATES_A_PATH, 1))
+            rows = np.flatnonzero(binding.time_of_row == time)
+            residuals.append(self._ranked(values, system, rows, states, rng))
+        return residuals
+
+    def _ranked(
+        self,
+        values: Values,
+        system: System,
+        rows: np.ndarray,
+        states: Floats,
+        rng: np.random.Generator,
+    ) -> Residual:
+        """Rank the average of one time's rows, given draws of its state as (draw, 1)."""
+        binding, law = self.binding, self.binding.law
+        y, effort, index = binding.y[rows], binding.effort_of_row[rows], np.arange(rows.size)
+        signal = states - system.observed[0, rows, 0]  # which is minus the effect of detection
+        if law.counts:
+            of_rows = binding.design.row_errors.take(rows).for_counts(law, by_draw(values))
+            averages = law._draw_rows(of_rows, signal, index, effort, rng).mean(axis=1)
+            with np.errstate(divide="ignore"):
+                log_observed, sd = np.log(y.sum() / effort.sum()), states.std()
+        else:
+            errors = law._draw_rows({"tau2": 1.0}, 0 * signal, index, effort, rng)
+            averages = np.mean(signal + np.sqrt(system.error_variance[0, rows]) * errors, axis=1)
+            log_observed, sd = y.mean(), averages.std()
+        score = normal_score(y.mean(), averages, rng)
+        return Residual(0, binding.time_of_row[rows[0]], log_observed, signal.mean(), sd, score)
 
     def _last_states(self, values: Values, rng: np.random.Generator) -> Floats:
         """Draw the log abundance at the last time under one set of values, as (draw, 1)."""
-        return self._draw_states(self.design, _repeated(values, _PATHS_A_TIME), rng)[:, -1, :1]
-
-    def _expanded(self, values: Values, signal: Floats) -> tuple[Floats, Floats]:
-        """Return normal rows, and their variances, that act like the real ones near a signal."""
-        raise NotImplementedError
+        draws = _repeated(values, _PATHS_A_TIME)
+        return self._draw_states(self.binding.design, draws, rng)[:, -1, :1]
 
     def _estimated_logliks(self, draws: Draws, rng: np.random.Generator) -> Floats:
+        """Return logs of unbiased estimates of the likelihoods, which is all that weights need."""
         return self.logliks(draws)
 
+    def _change_profile(self, ys: Floats) -> ChangeProfile:
+        binding, twin = self.binding, self._lognormal_twin
+        if binding.law.counts:
+            ys = np.log((ys + half_the_least(binding.data)) / binding.effort_of_row)
+        # A series that never varies, as one of zeros does, has no likelihood and shows no change.
+        varies = np.ptp(ys, axis=1) > 0
+        times, unchanged, changed = change_profile(twin, np.where(varies[:, None], ys, twin.y))
+        return ChangeProfile(times, unchanged * varies, changed * varies[:, None])
+
     @cached_property
-    def _under_priors(self) -> Means:
-        return Means.under({name: self.priors[name] for name in self.means})
+    def _lognormal_twin(self) -> VectorBinding:
+        """The same process observed lognormally, with half a unit added to counts."""
+        binding, data = self.binding, self.binding.data
+        of_the_law = {parameter.name for parameter in binding.law.parameters}
+        if binding.law.counts:
+            data = with_abundances(data, data.abundance + half_the_least(data))
+        return VectorBinding(without(binding.model, of_the_law, observation="lognormal"), data)
+
+    @cached_property
+    def _means(self) -> Means:
+        return Means.under(self.binding.priors_of(self.binding.means))
 
     @cached_property
     def _usual_signal(self) -> Floats:
-        """The log of each row's mean per unit of effort, at modest variances."""
-        signal, values = rough_log_abundance(self.data)[self.design.rows], self.guess(-3.0)
-        for _ in range(8):
-            y, error = self._expanded(values, signal)
-            system, solved = self._stand_in(values, (y, error))
-            signal = signal + np.clip(
-                y - error * (smooth_each(system)[4] @ solved[0, :, -1])[0] - signal, -2, 2
-            )
+        """The signal of each row on a smooth path through the data, at modest variances."""
+        binding = self.binding
+        values = binding.guess(process=-3.0)
+        signal = rough_log_abundance(binding.data)[binding.design.rows]
+        for _ in range(_NEWTON_STEPS):
+            rows = self._expanded(values, signal)
+            system = self._stand_in(values, rows)
+            coefficients = self._means.regress(system).solution[0, :, -1]  # and a 1, for the data
+            scores = (smooth_each(system).row_score @ coefficients)[0]
+            smoothed = rows.y - rows.error_variance * scores
+            signal = signal + np.clip(smoothed - signal, -_LONGEST_MOVE, _LONGEST_MOVE)
         return signal
 
-    def _stand_in(
-        self, draws: Values, rows: tuple[Floats, Floats] | None = None
-    ) -> tuple[System, Floats]:
-        """Return its system, and the law of its coefficients."""
-        y, error = rows or self.working({n: x[:, 0] for n, x in as_batch(draws)[0].items()})
-        system = self._under_priors.system(self.design, draws, y)
-        system.error_variance[:] = error
-        return system, regress_each(system, len(self.means), 1.0, 1.0)[1]
+    def _stand_in(self, draws: Values, rows: WorkingRows | None = None) -> System:
+        """Return the Gaussian model of some working rows, with a column for each mean."""
+        if rows is None:
+            rows = self.working_rows({name: x[:, 0] for name, x in as_batch(draws)[0].items()})
+        system = self._means.system(self.binding.design, draws, rows.y)
+        system.error_variance[:] = rows.error_variance
+        return system
 
-    def _climbed(self) -> ClimbedSurface:
+    def _full_surface(self) -> MultistartSurface:
         """Start from the stand-in's means, at several variances and times of change."""
-        guesses = [self.guess(*mix) for mix in ((-3.0, -3.0), (-7.0, -1.5), (-1.0, -4.0))]
-        if "change_time" in self.shapes:
-            times = np.linspace(*self.model.quantities["change_time"].domain, 7)
-            guesses += [self.guess(-5.0) | {"change_time": time} for time in times]
+        binding = self.binding
+        guesses = [binding.guess(process, error) for process, error in _STARTS]
+        if "change_time" in binding.shapes:
+            times = np.linspace(*binding.model.quantities["change_time"].domain, _STARTS_OF_CHANGE)
+            guesses += [binding.guess(process=-5.0) | {"change_time": time} for time in times]
         for guess in guesses:
-            best = self._under_priors.named(guess, self._stand_in(guess)[1][:, :-1, -1])
-            guess |= {name: float(x[0]) for name, x in best.items()}
-            guess |= self.model._convert(guess, np) if "a" in best else {}
-        return replace(
-            super()._climbed(), guesses=guesses, random_starts=0, spikeless_method="bayes"
-        )
+            best = self._means.named(guess, self._means.regress(self._stand_in(guess)).estimates)
+            guess |= {name: float(column[0]) for name, column in best.items()}
+            if "a" in best:  # its axis runs over mu
+                guess |= binding.model._convert(guess, np)
+        surface = super()._full_surface()
+        spike = surface.spike._replace(method_without="bayes")
+        return replace(surface, guesses=guesses, random_starts=0, spike=spike)
 
-    def _surface(self, kind: str) -> Surface:
-        return self._climbed()
+    def _new_surface(self, kind: str) -> MultistartSurface:
+        return self._full_surface()
 
     def _by_draw(self, function: Callable[[Draws], Floats], draws: Values) -> Floats:
-        numbers = max(self.design.times.size, self.y.size) * self._numbers_a_time
-        return self.in_chunks(lambda some: (function(some),), draws, numbers)[0]
+        """Apply a function to the draws in chunks."""
+        numbers = max(self.binding.design.times.size, self.binding.y.size) * self._numbers_a_time
+        return in_chunks(lambda some: (function(some),), draws, numbers)[0]
 
 
 def _repeated(values: Values, count: int) -> Draws:
-    draws = thinned({name: np.atleast_1d(x) for name, x in values.items()}, count)
+    """Return just so many draws, thinned or repeated. One set of values is one draw."""
+    draws = thinned(as_draws(values), count)
     size = max(map(len, draws.values()))
     return {name: np.resize(np.broadcast_to(x, size), count) for name, x in draws.items()}

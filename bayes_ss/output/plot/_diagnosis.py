@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bayes_ss.analysis.diagnosis.identifiability import Diagnosis
 from bayes_ss.analysis.uncertainty import profiles
+from bayes_ss.engines.costs import MANY_REFITS
 from bayes_ss.inference.result import draws_by_clones, engine_of
 from bayes_ss.output.blocks import percent
 from bayes_ss.output.plot._likelihood import contours, draw_curve, mark_modes, name_axes
@@ -40,7 +41,9 @@ def diagnosis(result: Diagnosis) -> Figure:
     exact = profiles.has_profile(fit)
     draws = draws_by_clones(clone)
     ends = {clones: draws[clones] for clones in (min(draws), max(draws))} if draws else {}
-    points = None if engine_of(fit).is_quick else 21  # each of its points is a climb
+    points = (
+        None if engine_of(fit).costs.affords(MANY_REFITS) else 21
+    )  # each of its points is a climb
     has_ridge = len(ridge) > 1
     figure, each_ax = panels(len(result.params) + has_ridge + bool(draws), 3, (3.8, 3.0))
     for (name, verdict), ax in zip(result.verdicts.items(), each_ax, strict=False):

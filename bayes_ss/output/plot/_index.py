@@ -72,7 +72,7 @@ def index(result: Index, ax: Axes | None = None) -> Axes:
     ax.yaxis.label.set_parse_math(False)
     time_axis(ax, data)
     legend_below(ax)
-    title(ax, data, f"the {engine_of(result.fit).whole}, {result.trend_class}")
+    title(ax, data, f"the {engine_of(result.fit).layout.whole}, {result.trend_class}")
     return ax
 
 

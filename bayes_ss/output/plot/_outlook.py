@@ -58,7 +58,7 @@ def forecast(
     if unit_column(table) or engine_of(fit).scheme is not None:
         paths, table = ensemble_of(fit).paths, of_total(table)
         past = np.exp(np.median(paths.whole.states[..., 0], axis=0))
-        ax.plot(paths.times, past, color=INK, label=engine_of(fit).whole)
+        ax.plot(paths.times, past, color=INK, label=engine_of(fit).layout.whole)
     else:
         draw_series(ax, fit)
     time = table["time"]
@@ -71,7 +71,10 @@ def forecast(
     if limits[0].notna().any():
         ax.fill_between(time, *limits, alpha=0.1, label=f"one count, {level}", **band)
     abundance_axis(
-        ax, fit.data, log, has_zero=engine_of(fit).has_counts and engine_of(fit).is_single
+        ax,
+        fit.data,
+        log,
+        has_zero=engine_of(fit).binding.law.counts and engine_of(fit).layout.rows_count_whole,
     )
     time_axis(ax, fit.data)
     legend_below(ax)

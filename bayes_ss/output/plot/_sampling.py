@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.analysis.uncertainty import profiles
+from bayes_ss.engines.costs import MANY_REFITS
 from bayes_ss.inference import fitting
 from bayes_ss.inference.result import Fit, draws_of, engine_of
 from bayes_ss.output.plot._likelihood import SHADES, contours
@@ -172,7 +173,7 @@ def _scalar_draws(fit: Fit) -> Any:
 
 def _exact_fit(fit: Fit) -> Fit | None:
     """Return a fit whose profiles are on the scale of the draws, if there is one."""
-    if fit.method == "bayes" and engine_of(fit).is_quick:
+    if fit.method == "bayes" and engine_of(fit).costs.affords(MANY_REFITS):
         for method in ("ml", "reml"):
             try:
                 exact = fitting.fit(fit.data, fit.model, method)

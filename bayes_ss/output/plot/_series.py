@@ -12,7 +12,7 @@ from bayes_ss._errors import DataError
 from bayes_ss.analysis.diagnosis import residuals as residual_analysis
 from bayes_ss.analysis.trend import states as state_analysis
 from bayes_ss.analysis.uncertainty.bootstrapping import Bootstrap
-from bayes_ss.engines.description import and_total
+from bayes_ss.engines.layout import and_total
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.output.blocks import percent, unit_column
 from bayes_ss.output.plot._several import draw_series
@@ -104,7 +104,7 @@ def residuals(fit: Fit) -> Figure:
     """
     table = everything = residual_analysis.residuals(fit)
     if unit := unit_column(table):
-        table = table[table[unit] == and_total(engine_of(fit).series_names)[-1]]
+        table = table[table[unit] == and_total(engine_of(fit).layout.series)[-1]]
     values, n = table["residual"].to_numpy(), len(table)
     figure, (in_time, by_lag, by_rank) = panels(3, 3, (3.5, 3.2))
     reach = ndtri(0.975)

@@ -49,18 +49,18 @@ def trend(result: Trend, ax: Axes | None = None, *, log: bool = False) -> Axes:
     """
     ax, data, (engine, paths, _) = axes(ax), result.fit.data, ensemble_of(result.fit)
     logs = np.quantile(paths.whole.states[..., 0], median_and_limits(result.level), axis=0)
-    if engine.units:
+    if engine.layout.units:
         _draw_sums(ax, result.fit)
     else:
         draw_series(ax, result.fit)
-    name = "true abundance" if engine.whole == "population" else engine.whole
+    name = "true abundance" if engine.layout.whole == "population" else engine.layout.whole
     ax.plot(paths.times, np.exp(logs[0]), color=BLUE, label=name)
     band = f"{percent(result.level)} interval"
     ax.fill_between(paths.times, *np.exp(logs[1:]), color=BLUE, alpha=0.2, lw=0, label=band)
     abundance_axis(ax, data, log, has_zero=not data.abundance.all())
     time_axis(ax, data)
     _draw_changes(ax, result, paths.times, np.exp(logs[0]))
-    legend_below(ax, columns=3 if engine.units else 6)
+    legend_below(ax, columns=3 if engine.layout.units else 6)
     title(ax, data, "what happened")
     return ax
 
@@ -93,7 +93,7 @@ def _draw_changes(ax: Axes, result: Trend, times: Floats, abundance: Floats) -> 
 def _draw_sums(ax: Axes, fit: Fit) -> None:
     """Draw the sum of the counts at each time, hollow where some units were not counted."""
     by_time = state_table(fit, fit.data.times, {}).groupby("time")["observed"]
-    sums, is_whole = by_time.sum(), by_time.count() == len(engine_of(fit).units)
+    sums, is_whole = by_time.sum(), by_time.count() == len(engine_of(fit).layout.units)
     for own, face, name in (
         (sums[is_whole], INK, "sum of the counts"),
         (sums[~is_whole], "white", "sum, with some not counted"),

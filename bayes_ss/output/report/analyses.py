@@ -29,8 +29,9 @@ from bayes_ss.analysis.trend.trends import Trend, trend, trend_from
 from bayes_ss.analysis.uncertainty.estimators import estimates_of
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.times.labels import Time
-from bayes_ss.engines.choice import bind, engine_class
-from bayes_ss.engines.surface import LIKELIHOODS
+from bayes_ss.engines.choice import bind, recipe_for
+from bayes_ss.engines.costs import MANY_REFITS, SIMULATED_LIKELIHOOD
+from bayes_ss.engines.search.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit, refit
 from bayes_ss.inference.result import Fit, draws_of, engine_of, priors_of
 from bayes_ss.spec.model import Model
@@ -100,7 +101,7 @@ def analyse(
 ) -> Analyses:
     """Run each analysis. Only data that give no trend at all are an error."""
     with progress("Making the report", _STAGES) as advance:
-        if engine_class(model).knows_parameters:
+        if recipe_for(model).takes_one_series:
             egss, notes = answering_fit(data, observation, model.terms)
             found = Analyses(
                 data,
@@ -120,20 +121,20 @@ def analyse(
                 own, start=request.start, end=request.end, level=request.level
             )
             found = Analyses(data, request, told, {own.method: own})
-            if engine_of(own).relates_series:
+            if engine_of(own).layout.population_of:
                 _relate_series(found)
             advance(1)
         advance(2)
         _diagnose(found)
         advance(1)
-        _look_ahead(found, engine_class(model).knows_parameters)
+        _look_ahead(found, recipe_for(model).takes_one_series)
         advance(1)
     return found
 
 
 def _look_for_regulation(found: Analyses, model: Model) -> None:
     data, request, observation = found.data, found.request, model.observation
-    if engine_of(found.trend.fit).is_simulated:
+    if engine_of(found.trend.fit).costs.refit_seconds >= SIMULATED_LIKELIHOOD:
         found.missing["test here"] = (
             f"It would take hours. Run the test by itself, with a small {option('resamples')}."
         )
@@ -150,9 +151,9 @@ def _look_for_regulation(found: Analyses, model: Model) -> None:
 
 def _relate_series(found: Analyses) -> None:
     own, request = found.main, found.request
-    if engine_of(own).interactions:
+    if engine_of(own).binding.interactions:
         found.interactions = interactions(own, level=request.level)
-    elif engine_of(own).has_likelihood:
+    elif engine_of(own).marginal is not None:
         terms = own.model.terms.given
         found.ranking = found.attempt("comparison", lambda: compare(found.data, **terms))
     if own.method in LIKELIHOODS:  # a sampled fit would be made five times more
@@ -167,7 +168,9 @@ def _fit_each_way(found: Analyses, model: Model, given: Fit | None) -> None:
     # Cloning a latent form compiles it again for each number of clones, which takes minutes.
     if (engine := found.attempt("fit", partial(bind, model, found.data))) is None:
         return
-    methods = [x for x in ("reml", "ml") if x in engine.methods] + ["clone"] * engine.is_quick
+    methods = [x for x in ("reml", "ml") if x in engine.methods] + ["clone"] * engine.costs.affords(
+        MANY_REFITS
+    )
     seed = found.request.seed
 
     def fitted(method: str) -> Fit:
@@ -209,7 +212,7 @@ def _look_ahead(found: Analyses, can_average: bool) -> None:
     if found.fits and (request.names_model or not can_average):
         own = Basis(
             found.fits.get("bayes", found.main),
-            not request.names_model and engine_of(found.main).relates_series,
+            not request.names_model and bool(engine_of(found.main).layout.population_of),
             {},
         )
         bases[f"forecast under {own.fit.model.name}"] = own

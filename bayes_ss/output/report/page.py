@@ -22,7 +22,7 @@ from bayes_ss.data.reading.entry import Source, read
 from bayes_ss.data.reading.known_errors import with_likely_errors
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.times.labels import Time
-from bayes_ss.engines.choice import bind, engine_class
+from bayes_ss.engines.choice import bind, recipe_for
 from bayes_ss.inference.result import Answer, Fit
 from bayes_ss.output.blocks import Finding, to_html
 from bayes_ss.output.report.analyses import DEFAULT_SEED, Analyses, Request, analyse
@@ -128,7 +128,7 @@ def write_report(
         else:
             source = given = answering_fit(source, observation, populations=populations)[0]
     chosen = as_model(model or (given.model if given else "ouss"), observation=observation)
-    is_plain = engine_class(chosen).knows_parameters
+    is_plain = recipe_for(chosen).takes_one_series
     data = (
         source.data
         if isinstance(source, Fit)

@@ -38,7 +38,7 @@ def sections(found: Analyses) -> dict[str, list[Part]]:
     """Return the evidence, leaving out any section that has none."""
     if isinstance(found.trend, Index):
         return _made(_of_a_scheme(found, found.trend))
-    is_several = engine_of(found.main).relates_series
+    is_several = engine_of(found.main).layout.population_of
     parts = {
         "The counts": _counts(found),
         "Trend": _trend(found),
@@ -95,9 +95,9 @@ def _counts(found: Analyses) -> Iterator[Part]:
         "The true abundance that the counts imply, and how it has changed.",
     )
     yield data_sentence(found.data)
-    if engine_of(found.main).relates_series:
+    if engine_of(found.main).layout.population_of:
         yield Picture(partial(plot.series, found.main), "Each series, about its population.")
-    elif engine_of(found.main).units:
+    elif engine_of(found.main).layout.units:
         yield Picture(partial(plot.states, found.main), "The true abundance at each site.")
 
 

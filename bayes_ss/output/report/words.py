@@ -45,7 +45,7 @@ def findings(found: Analyses) -> dict[str, Finding]:
             "Coverage": Finding("", index_summary.coverage_finding(trend)),
             "Series that depart": Finding("", index_summary.departures_finding(trend)),
         }
-    elif engine_of(found.main).relates_series:
+    elif engine_of(found.main).layout.population_of:
         answers = {"Trend": trend_summary.trend_finding(trend), **_of_several(found)}
     else:
         answers = {
@@ -100,7 +100,7 @@ def methods(found: Analyses) -> str:
         "observation error. The realised trend is the least-squares slope through that state, and "
         "its interval averages over the parameters under weak priors."
     ]
-    if engine.units or (engine.scheme and engine.scheme.is_total):
+    if engine.layout.units or (engine.scheme and engine.scheme.is_total):
         sentences.append(
             "Where a series was not counted it kept its share of the total, with an error that "
             "was measured on the series that were."

@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -57,11 +58,23 @@ def encode_data(data: Observations) -> Json:
     stored["notes"] = [*data.notes, *map(cause_of, data.warnings)]
     if data.se_log is not None:
         stored["error_columns"] = list(data._error_columns)
-    if isinstance(data, Sites):
-        stored |= {"sites": encode_table(data._site_table), "lonlat": data.lonlat}
-    if isinstance(data, SeriesSet):
-        stored["series"] = data._series.tolist()
-    return stored
+    return stored | _encode_members(data)
+
+
+@singledispatch
+def _encode_members(data: Observations) -> Json:
+    """Encode what tells the rows of several series apart."""
+    return {}
+
+
+@_encode_members.register
+def _encode_sites(data: Sites) -> Json:
+    return {"sites": encode_table(data._site_table), "lonlat": data.lonlat}
+
+
+@_encode_members.register
+def _encode_series(data: SeriesSet) -> Json:
+    return {"series": data._series.tolist()}
 
 
 def decode_data(stored: Json, warnings: list[str]) -> Observations:

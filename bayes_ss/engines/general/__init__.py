@@ -1,0 +1,1 @@
+"""Any PyMC model: a model file, or a function that builds one."""

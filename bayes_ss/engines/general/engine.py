@@ -1,0 +1,145 @@
+"""The engine of a user's own PyMC model, which is known only through its draws."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayes_ss._arrays import Floats
+from bayes_ss._errors import DataError
+from bayes_ss.engines.engine import Engine
+from bayes_ss.engines.general.binding import ModelFileBinding
+from bayes_ss.engines.paths import Paths, joined
+from bayes_ss.engines.residuals import Residual, ranked_residuals
+from bayes_ss.spec.custom import user_errors
+from bayes_ss.spec.parameters import variable_name
+from bayes_ss.spec.priors import Priors, Values
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import xarray as xr
+
+    from bayes_ss.graph.nuts.pymc_targets import Target
+    from bayes_ss.graph.nuts.sampler import Run
+
+
+class ModelFileEngine(Engine):
+    """A model file or function. See docs/extending.md for what it has to define."""
+
+    binding: ModelFileBinding
+
+    @property
+    def observation(self) -> None:
+        """Only its code knows."""
+
+    @property
+    def can_refit(self) -> bool:
+        """Whether its code is at hand."""
+        return self.binding.model.code is not None
+
+    @property
+    def combinations(self) -> None:
+        """Nothing is known of its structure."""
+
+    def prepare(self, method: str) -> None:
+        """Build the model to find its parameters, and check that it keeps the contract."""
+        self.binding.find_parameters(cloned=method == "clone")
+
+    def variables(self) -> list[str]:
+        """Return the variables that hold the parameters and the derived quantities."""
+        return list(dict.fromkeys(map(variable_name, self.model.quantities)))
+
+    def pymc_model(self, form: str, priors: Priors, clones: int) -> "pm.Model":
+        """Call the user's function."""
+        from bayes_ss.graph.models.custom import build_custom
+
+        if form != "latent" or priors is not None:
+            raise DataError(f"{self.model.name} has only its latent form, and sets its own priors.")
+        return build_custom(self.binding.model, self.data, clones)
+
+    def target(self, form: str, priors: Priors) -> "Target":
+        """Return the latent form, keeping every latent variable."""
+        from bayes_ss.graph.nuts.pymc_targets import LatentTarget
+
+        return LatentTarget(
+            lambda clones: self.pymc_model(form, priors, clones), self.variables(), None
+        )
+
+    def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
+        """Call the last dimension of X time, where its coordinates or its length tell the times."""
+        posterior, times = run.posterior, self.data.times
+        last = posterior["X"].dims[-1]
+        is_unnamed = str(last).endswith(("_dim_0", "_dim_1"))
+        if is_unnamed and posterior.sizes[last] == times.size:
+            posterior = posterior.assign_coords({last: times}).rename({last: "time"})
+        elif "time" not in posterior.dims and "_dim_" not in str(last):
+            posterior = posterior.rename({last: "time"})
+        return {"posterior": posterior, "sample_stats": run.statistics}
+
+    def posterior_paths(
+        self, posterior: "xr.Dataset", times: Floats, rng: np.random.Generator
+    ) -> Paths:
+        """Return the sampler's own paths, with every variable of the model."""
+        sampled, units = posterior["X"], len(self.layout.units)
+        if sampled.dims[-1] != "time" or sampled.shape[2:-1] != ((units,) if units else ()):
+            raise DataError(
+                f"X in {self.model.name} needs the dimensions clone, then site if there are sites, "
+                "then one whose coordinates are times."
+            )
+        states = joined(sampled).reshape(-1, max(units, 1), sampled.shape[-1]).swapaxes(1, 2)
+        latent = {str(name): joined(posterior[name]) for name in posterior.data_vars}
+        sampled_times = sampled["time"].to_numpy().astype(float)
+        return Paths(self.draws_of(posterior), sampled_times, states, latent)
+
+    def walk(self, paths: Paths, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+        """Call the model's `forward`, at every step if the surveys are in whole steps."""
+        name, last = self.model.name, self.data.times[-1]
+        forward = self.binding.model.needed_code().forward
+        if forward is None or not np.isclose(paths.times[-1], last):
+            raise DataError(
+                f"{name} does not say how it runs forward. It needs an X that ends at the last "
+                "survey, and the function forward(data, draws, times, rng)."
+            )
+        ahead, is_wanted = elapsed, np.ones(len(elapsed), bool)
+        if self.layout.whole_steps:
+            ahead = np.arange(1.0, round(elapsed[-1]) + 1)
+            is_wanted = np.isin(ahead, np.round(elapsed))
+        with user_errors(name):
+            future = iter(forward(self.data, dict(paths.latent), last + ahead, rng))
+        for wanted in is_wanted:
+            states = self._checked("forward", lambda: next(future, None), paths)
+            if wanted:
+                yield states
+
+    def observe(self, paths: Paths, states: Floats, rng: np.random.Generator) -> Floats:
+        """Call the model's `observe`. Without one, a count has no known law."""
+        observe = self.binding.model.needed_code().observe
+        if observe is None:
+            return np.full(states.shape, np.nan)
+        shaped = states if self.layout.units else states[:, 0]
+        return self._checked("observe", lambda: observe(dict(paths.latent), shaped, rng), paths)
+
+    def residuals(self, values: Values, posterior: "xr.Dataset | None") -> list[Residual]:
+        """Rank each row among those that one posterior draw of all else would give."""
+        from bayes_ss.graph.models.custom import replicated_rows
+
+        assert posterior is not None
+        times, rng = self.data.times, np.random.default_rng(0)
+        path = self.posterior_paths(posterior, times, rng).last_draw()
+        observed, replicates = replicated_rows(self.binding.model, self.data, path.latent)
+        return ranked_residuals(self.binding, path.at(times)[0], observed, replicates, rng)
+
+    def _edge_flag(self, name: str, value: float) -> str:
+        return "on_boundary"  # its names may mean anything
+
+    def _checked(self, function: str, call: Callable[[], Floats | None], paths: Paths) -> Floats:
+        """Call a user's function, and return its result as (draw, unit)."""
+        with user_errors(self.model.name):
+            result = np.array(call(), float)
+        shape = paths.latent["X"].shape[:-1]
+        if result.shape != shape or np.isnan(result).any():
+            raise DataError(
+                f"{function} in {self.model.name} must give numbers of the shape {shape} for each "
+                f"time, as draws['X'][..., -1] has, and gave {result.shape}, or NaN."
+            )
+        return result.reshape(len(paths), -1)

@@ -1,0 +1,1 @@
+"""The built-in models whose state is one number."""

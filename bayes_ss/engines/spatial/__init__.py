@@ -1,0 +1,1 @@
+"""The spatial model: many sites, whose noise is correlated by distance."""

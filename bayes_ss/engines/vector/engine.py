@@ -1,0 +1,142 @@
+"""The engines of one population whose state is a vector."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayes_ss._arrays import Floats
+from bayes_ss._errors import DataError
+from bayes_ss.engines.engine import Engine, variance_combinations
+from bayes_ss.engines.passage import passage_at_steps, passage_between_steps
+from bayes_ss.engines.paths import Draws, Paths
+from bayes_ss.engines.search.surface import Mode
+from bayes_ss.engines.vector.binding import VectorBinding
+from bayes_ss.engines.vector.gaussian import GaussianLikelihood
+from bayes_ss.engines.vector.likelihood import VectorLikelihood
+from bayes_ss.spec.evaluation import with_derived
+from bayes_ss.spec.priors import Priors, Tensor
+from bayes_ss.spec.registry import is_built_in
+from bayes_ss.spec.system import lower_root
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import xarray as xr
+
+    from bayes_ss.graph.nuts.pymc_targets import Target
+    from bayes_ss.graph.nuts.sampler import Run
+
+_FLAG_OF_MEMORY = {1: "no_density_dependence", 0: "no_autocorrelation", -1: "perfect_alternation"}
+
+
+class VectorEngine(Engine):
+    """Rows of any law, which NUTS samples on the latent form."""
+
+    binding: VectorBinding
+    marginal: VectorLikelihood
+
+    def edge_flags(self, mode: Mode) -> list[str]:
+        """Name the edges. Without process noise the memory is idle, and its edge means nothing."""
+        model = self.model
+        flags = ["no_autocorrelation"] if mode.white_noise else []
+        for name in mode.edges:
+            is_memory = model._has_stationary_law and name in ("theta", "c")
+            if mode.white_noise and (is_memory or name == model._process_variance):
+                continue
+            if is_memory:
+                flags.append(_FLAG_OF_MEMORY[round(mode.values["c"])])
+            elif name == "tau2" and mode.values[name] == 0 and self.binding.design.known.any():
+                flags.append("known_errors_suffice")
+            else:
+                flags.append(self._edge_flag(name, mode.values[name]))
+        if self.binding.may_run_backward(mode.values):
+            flags.append("explosive")
+        return list(dict.fromkeys(flags))
+
+    def pymc_model(self, form: str, priors: Priors, clones: int) -> "pm.Model":
+        """Build an ordinary PyMC model."""
+        from bayes_ss.graph.models.vector import vector_model
+
+        if form not in self.forms:
+            raise DataError(self.why_not(form))
+        binding = self.binding
+        return vector_model(binding.design, binding.y, binding.scales, form, priors, clones)
+
+    def target(self, form: str, priors: Priors) -> "Target":
+        """Return the latent form, in coordinates that follow the data."""
+        from bayes_ss.engines.vector.targets import latent_target
+
+        return latent_target(self.marginal, priors)
+
+    def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
+        """Return the sampler's draws, which on the latent form have the states."""
+        from bayes_ss.engines.arviz_groups import sampler_groups
+
+        return sampler_groups(run, self.binding.constants)
+
+    def walk(self, paths: Paths, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+        """Apply the transition. The state is a list of its entries, each of the shape (draw,)."""
+        values = with_derived(self.model, paths.values)
+        ahead, wanted = self.binding.design_ahead(elapsed)
+        state = [paths.states[:, -1, 0], *paths.latent["others"].T]
+        for step in range(ahead.times.size - 1):
+            slope, shift, noise = ahead.transition(values, np, slice(step, step + 1))
+            root = lower_root(noise, np)
+            normals = rng.standard_normal((len(state), len(paths)))
+            state = [
+                shift[i] + _dot(slope[i], state) + _dot(root[i], normals) for i in range(len(state))
+            ]
+            if step in wanted:
+                yield state[0][:, None]
+
+    def observe(self, paths: Paths, states: Floats, rng: np.random.Generator) -> Floats:
+        """Count without any effect of season or detection, and with the median known error."""
+        if self.data.se_log is not None:
+            values = self.binding.design.row_errors.for_one_count(self.binding.law, paths.values)
+            paths = replace(paths, values=dict(values))
+        return super().observe(paths, states, rng)
+
+    def passage(
+        self, paths: Paths, thresholds: Floats, elapsed: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """In continuous time, add the chance of a dip between two steps."""
+        if self.layout.whole_steps or not is_built_in(self.model):
+            return passage_at_steps(self.walk, paths, thresholds, elapsed, rng)
+        return passage_between_steps(self.model, self.walk, paths, thresholds, elapsed, rng)
+
+
+class VectorGaussianEngine(VectorEngine):
+    """Lognormal rows, which NUTS samples on their marginal."""
+
+    forms = ("marginal", "latent")
+    marginal: GaussianLikelihood
+
+    @property
+    def combinations(self) -> dict[str, Callable[[Draws], Floats]]:
+        """The total of the two variances."""
+        return variance_combinations(self.binding)
+
+    def target(self, form: str, priors: Priors) -> "Target":
+        """Return the marginal, unless the latent form is asked for and differs from it."""
+        from bayes_ss.engines.vector.targets import CollapsedTarget
+
+        any_values = self.binding.constants | dict.fromkeys(self.model.free, 1.0)
+        if form == "latent" and self.binding.design.error(any_values).all():
+            return super().target(form, priors)
+        return CollapsedTarget(self.marginal, priors)
+
+    def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
+        """On the marginal, add the states, predicted rows and pointwise log-likelihoods."""
+        from bayes_ss.engines.vector.given_parameters import groups_given_parameters
+
+        groups = super().groups(run, rng)
+        if "X" in run.posterior:
+            return groups
+        draws = self.draws_of(run.posterior)
+        return groups | groups_given_parameters(self.marginal, run, draws, rng)
+
+
+def _dot(row: Tensor, entries: Tensor) -> Tensor:
+    """Multiply lists. A row of a triangular matrix may be the shorter."""
+    return sum(map(np.multiply, row, entries))
