@@ -1,15 +1,37 @@
-"""The contract that every model meets."""
+"""The contract that every model meets.
 
-import inspect
+X is the log abundance. A model declares its parameters, and how X starts and moves. Its members
+with a leading underscore are private to the package: engines/ and graph/ read them, and nothing
+above those does.
+
+What a new model defines, beside `name`, `title` and an entry in `registry.MODELS`:
+
+- One linear state, as in growth.py: `_process` and `_transition`. Any `_derived` quantities need
+  `_convert`.
+- The same with an equilibrium, as in gompertz.py: also `_has_stationary_law` and `_pull`, and in
+  continuous time `_response`. Its parameters and derived quantities have to include `mu`, `a`,
+  `c`, `sigma2` and `stationary_variance`.
+- A linear vector state: subclass `LinearModel`, which supplies `_first` and `_later`.
+- Nonlinear growth: subclass `Process`.
+- Anything else, as in joint/, sites/ and scheme/: `_parameters`, and an engine to go with it.
+
+A formula takes its functions from `xp`, which is NumPy or ``pytensor.tensor``. Its values may be
+numbers, arrays, complex steps or the symbols of tracing.py, so it must not branch on them.
+"""
+
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, wraps
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from types import ModuleType
-from typing import Any, ClassVar, NamedTuple, TypeAlias
-
-import numpy as np
+from typing import Any, ClassVar
 
 from bayes_ss._errors import DataError, check_choice
+from bayes_ss.spec.arguments import (
+    are_same_arguments,
+    is_in_package,
+    keeping_arguments,
+    written_as_keywords,
+)
 from bayes_ss.spec.known_errors import UNKNOWN_ERROR
 from bayes_ss.spec.observation.contract import Observation
 from bayes_ss.spec.observation.lognormal import SHARED_ERROR
@@ -17,17 +39,7 @@ from bayes_ss.spec.observation.naming import ObservationSource, law_of, name_of
 from bayes_ss.spec.parameters import REAL, START, Parameter
 from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.terms import Columns, Terms, checked_terms
-
-Vector: TypeAlias = Sequence[Tensor]
-Matrix: TypeAlias = Sequence[Vector]
-
-
-class Steps(NamedTuple):
-    """A linear transition: ``X' = slope X + shift + N(0, noise)``."""
-
-    slope: Tensor
-    shift: Tensor
-    noise: Tensor
+from bayes_ss.spec.transitions import Matrix, ScalarTransition, Steps, Vector
 
 
 class Model:
@@ -57,24 +69,43 @@ class Model:
 
     name: str
     title: ClassVar[str]
-    _process: tuple[Parameter, ...]
-    _derived: tuple[Parameter, ...] = ()
     terms: Terms = Terms()
-    _effects: tuple[Parameter, ...] = ()  # those of the terms, once it has met its data
-    _is_vector: ClassVar[bool] = False  # its state or its transition is beyond the scalar filter
+
+    # What a subclass declares
+
+    # The parameters of the process. Those of the start, the terms and the observation are added.
+    _process: tuple[Parameter, ...]
+    # The quantities that `_convert` computes from the parameters.
+    _derived: tuple[Parameter, ...] = ()
+    # The linear part of a step, as a method. Only a model with a scalar state has one.
+    _transition: ScalarTransition
+    # The name of the parameter that is the variance of the process noise.
     _process_variance: ClassVar[str] = "sigma2"
-    _implied: ClassVar[Mapping[str, float]] = {}  # what makes it a submodel of its parent
-    _is_linear: ClassVar[bool] = True  # one population, with a linear transition
+    # The values that make it a submodel of its parent class. They are not among its parameters.
+    _implied: ClassVar[Mapping[str, float]] = {}
+    # Whether its transition is linear and Gaussian, so that it can take terms.
+    _is_linear: ClassVar[bool] = True
+    # Whether its state or its transition is beyond the scalar filter.
+    _is_vector: ClassVar[bool] = False
+    # Whether every gap has to be a whole number.
     _whole_steps: bool = False
-    _chooses_observation: bool = False  # once it meets its data, since none was given
+    # Whether it returns to an equilibrium, and so may start from its stationary law.
     _has_stationary_law: ClassVar[bool] = False
+    # Whether it is observed without error, so that the first count is the first state.
     _starts_at_first_count: ClassVar[bool] = False
 
-    _own_arguments: Mapping[str, Any] = {}  # those of a subclass's constructor
+    # What is set on an instance
+
+    # The parameters that depend on the data. `covariates.with_parameters` sets them on a copy.
+    _effects: tuple[Parameter, ...] = ()
+    # Whether no observation was given, so that one is to be chosen for the data.
+    _chooses_observation: bool = False
+    # The arguments that a user's subclass adds to the constructor. See arguments.py.
+    _own_arguments: Mapping[str, Any] = {}
 
     def __init_subclass__(cls) -> None:
-        if "__init__" in vars(cls) and not cls.__module__.startswith("bayes_ss."):
-            cls.__init__ = _keeping_arguments(cls.__init__)  # type: ignore[method-assign]
+        if "__init__" in vars(cls) and not is_in_package(cls):
+            cls.__init__ = keeping_arguments(cls.__init__, Model.__init__)  # type: ignore[method-assign]
 
     def __init__(
         self,
@@ -96,21 +127,12 @@ class Model:
             raise DataError(f"{self.name} is observed without error. For a latent state, use egss.")
         if shared_error and not law._is_normal:
             raise DataError("Only lognormal observation has a shared error.")
+
         fixed = dict(fixed or {})
-        if stationary and not self._has_stationary_law:
-            raise DataError(f"{self.name} has no stationary law. For one, use gss or ouss.")
-        if stationary and "x0" in fixed:
-            raise DataError("A stationary model has no x0. To fix it, use stationary=False.")
-        if stationary is None:
-            stationary = self._has_stationary_law and "x0" not in fixed
-        self.stationary = bool(stationary)
+        self.stationary = _starts_stationary(self, stationary, fixes_start="x0" in fixed)
         self.fixed: dict[str, float] = {}
         for name, value in fixed.items():
-            if not self._may_have(name):
-                check_choice(f"parameter of {self.name}", name, self.parameters)
-            self.fixed[name] = self.quantities.get(name, Parameter(name, REAL, "")).check(value)
-            if math.isinf(self.fixed[name]):
-                raise DataError(f"{name} must be fixed at a finite value.")
+            self.fixed[name] = _checked_fixed_value(self, name, value)
         if self._is_noiseless:
             raise DataError(
                 f"With these values fixed, {self.name} has neither process noise nor observation "
@@ -134,13 +156,24 @@ class Model:
         """The names of the parameters that are estimated."""
         return tuple(name for name in self.parameters if name not in self.fixed)
 
+    @cached_property
+    def quantities(self) -> dict[str, Parameter]:
+        """The declaration of each parameter, and then of each derived quantity, by name."""
+        quantities = {quantity.name: quantity for quantity in (*self._parameters, *self._derived)}
+        if not observer(self)._is_normal:  # its error has no one variance on the log scale
+            quantities.pop("total_variance", None)
+        return quantities
+
     def __repr__(self) -> str:
-        options = f"stationary={self.stationary}, fixed={dict(sorted(self.fixed.items()))}"
+        options: dict[str, Any] = {"stationary": self.stationary}
+        options["fixed"] = dict(sorted(self.fixed.items()))
         if not observer(self)._is_normal:
-            options += f", observation={self.observation!r}"
-        given = self.terms.given | dict(self._own_arguments)
-        options += "".join(f", {name}={value!r}" for name, value in given.items())
-        return f"{type(self).__name__}({options}{', shared_error=True' * self.shared_error})"
+            options["observation"] = self.observation
+        options |= self.terms.given
+        options |= self._own_arguments
+        if self.shared_error:
+            options["shared_error"] = True
+        return f"{type(self).__name__}({written_as_keywords(options)})"
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model) or type(self) is not type(other):
@@ -152,53 +185,58 @@ class Model:
             and are_same_arguments(self._own_arguments, other._own_arguments)
         )
 
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "quantities"}
-
     def __hash__(self) -> int:
         return hash((type(self), self.stationary, self.observation, frozenset(self.fixed.items())))
 
+    def __getstate__(self) -> dict[str, object]:
+        # A copy may be given other parameters, and the priors in the cache need not pickle.
+        return {name: value for name, value in vars(self).items() if name != "quantities"}
+
+    # Its parameters and options
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        """The declaration of each parameter, in the order in which they are reported."""
+        declared = [*self._process, *self._effects, *observer(self).parameters]
+        if self.shared_error:
+            declared.append(SHARED_ERROR)
+        if not self.stationary and not self._starts_at_first_count:
+            declared = [START, *declared] if is_trend(self) else [*declared, START]
+        return tuple(parameter for parameter in declared if parameter.name not in self._implied)
+
+    @property
+    def _constants(self) -> dict[str, float]:
+        """The values of all that is not estimated, in a new dict."""
+        return {**self._implied, **self.fixed}
+
     @property
     def _options(self) -> dict[str, Any]:
-        """Any arguments of its own kind, which a copy with other options has to keep."""
+        """The arguments that a built-in subclass adds, which a copy with other options keeps."""
         return {}
 
     @property
     def _variant(self) -> list[str]:
+        """A short phrase for each of its terms and `_options`, for labels."""
         return self.terms.described
 
     @property
-    def _parameters(self) -> tuple[Parameter, ...]:
-        declared = [*self._process, *self._effects, *observer(self).parameters]
-        declared += [SHARED_ERROR] * self.shared_error
-        if not self.stationary and not self._starts_at_first_count:
-            declared.insert(0 if is_trend(self) else len(declared), START)
-        return tuple(parameter for parameter in declared if parameter.name not in self._implied)
-
-    @cached_property
-    def quantities(self) -> dict[str, Parameter]:
-        """The declaration of each parameter, and then of each derived quantity, by name."""
-        quantities = {quantity.name: quantity for quantity in (*self._parameters, *self._derived)}
-        if not observer(self)._is_normal:  # its error has no one variance on the log scale
-            quantities.pop("total_variance", None)
-        return quantities
-
-    @property
     def _monotone(self) -> dict[str, tuple[str, Callable[[Tensor], Tensor]]]:
-        """Quantities that rise with another, and so take its interval through a function."""
+        """For each quantity that rises with another, the name of the other and the function.
+
+        Its interval is that function of the other's interval.
+        """
         return {}
 
     @property
-    def _constants(self) -> dict[str, float]:
-        return {**self._implied, **self.fixed}
-
-    @property
     def _known_start(self) -> bool:
+        """Whether the first state is known, so that the first counts leave the likelihood."""
         return self._starts_at_first_count or "x0" in self.fixed
 
     @property
     def _is_noiseless(self) -> bool:
-        return self._constants.get(self._process_variance) == 0 == self._constants.get("tau2")
+        """Whether the process noise and the observation error are both held at 0."""
+        constants = self._constants
+        return constants.get(self._process_variance) == 0 and constants.get("tau2") == 0
 
     def _may_have(self, name: str) -> bool:
         """Tell whether a name may be that of a parameter which depends on the data."""
@@ -213,34 +251,35 @@ class Model:
         """Refuse fixed values at which the model is undefined."""
 
     def _convert(self, values: Values, xp: ModuleType) -> dict[str, Tensor]:
-        """Return the derived quantities, computed with the array module `xp`."""
+        """Return the derived quantities, by name."""
         return {}
 
-    def _transition(self, values: Values, gap: Tensor, xp: ModuleType) -> Steps:
-        """Return the law of X(t + gap) given X(t), from the parameters and derived quantities.
-
-        The result has the shape that `gap` and the values broadcast to.
-        """
-        raise NotImplementedError
+    # Its law as a scalar state, which follows from `_transition`
 
     def _start_and_transition(
         self, values: Values, gap: Tensor, xp: ModuleType
     ) -> tuple[Steps, Steps]:
+        """Return the starting law, and the transition over `gap`."""
         values = {**self._convert(values, xp), **values}
-        start = (
-            Steps(0.0, values["mu"], values["stationary_variance"])
-            if self.stationary
-            else Steps(0.0, values["x0"], 0.0)
-        )
+        if self.stationary:
+            start = Steps(slope=0.0, shift=values["mu"], noise=values["stationary_variance"])
+        else:
+            start = Steps(slope=0.0, shift=values["x0"], noise=0.0)
         return start, self._transition(values, gap, xp)
 
     def _steps(self, values: Values, gap: Tensor, is_first: Tensor, xp: ModuleType) -> Steps:
         """Return the starting law where `is_first`, and the transition elsewhere."""
         start, later = self._start_and_transition(values, gap, xp)
-        return Steps(*(xp.where(is_first, *pair) for pair in zip(start, later, strict=True)))
+        return Steps(
+            slope=xp.where(is_first, start.slope, later.slope),
+            shift=xp.where(is_first, start.shift, later.shift),
+            noise=xp.where(is_first, start.noise, later.noise),
+        )
+
+    # Its law as a vector state, which `system.Design` reads. The values include the derived ones.
 
     def _first(self, values: Values, xp: ModuleType) -> tuple[Vector, Matrix]:
-        """Return the mean and covariance of the first state, as a vector."""
+        """Return the mean and the covariance of the first state."""
         if self.stationary:
             return [values["mu"]], [[values["stationary_variance"]]]
         return [values["x0"]], [[0.0]]
@@ -248,7 +287,7 @@ class Model:
     def _later(
         self, values: Values, time: Tensor, gap: Tensor, xp: ModuleType
     ) -> tuple[Matrix, Vector, Matrix]:
-        """Return the transition as matrices, for steps that begin at times since the first."""
+        """Return the slope, shift and noise of steps that begin at `time` after the first."""
         slope, shift, noise = self._transition(values, gap, xp)
         return [[slope]], [shift], [[noise]]
 
@@ -257,47 +296,29 @@ class Model:
         return span
 
     def _pull(self, values: Values) -> Tensor:
-        """Return the growth rate that a unit of `change` adds."""
+        """Return the growth rate that a unit of `change` adds: 1, or the rate of return."""
         return 1.0
 
 
-def _keeping_arguments(constructor: Callable[..., None]) -> Callable[..., None]:
-    """Make a user's constructor note its own arguments, so that a copy has them too."""
-
-    @wraps(constructor)
-    def construct(model: Model, *arguments: Any, **options: Any) -> None:
-        if "_own_arguments" not in vars(model):  # or else a further subclass has called this one
-            model._own_arguments = _arguments_of_subclass(type(model), arguments, options)
-        constructor(model, *arguments, **options)
-
-    return construct
-
-
-def _arguments_of_subclass(
-    kind: type[Model], arguments: tuple[Any, ...], options: dict[str, Any]
-) -> dict[str, Any]:
-    """Return by name the arguments, defaults included, that the built-in base does not take."""
-    base = next(each for each in kind.__mro__ if each.__init__.__module__.startswith("bayes_ss."))  # type: ignore[misc]
-    inherited = {*inspect.signature(base.__init__).parameters}  # type: ignore[misc]
-    inherited |= {*inspect.signature(Model.__init__).parameters}
-    signature = inspect.signature(kind.__init__)
-    bound = signature.bind_partial(None, *arguments, **options)
-    bound.apply_defaults()
-    given: dict[str, Any] = {}
-    for name, value in bound.arguments.items():
-        if signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD:
-            given |= value
-        elif signature.parameters[name].kind is not inspect.Parameter.VAR_POSITIONAL:
-            given[name] = value
-    return {name: value for name, value in given.items() if name not in inherited}
+def _starts_stationary(model: Model, stationary: bool | None, fixes_start: bool) -> bool:
+    """Check the option `stationary`, or supply its default."""
+    if stationary is None:
+        return model._has_stationary_law and not fixes_start
+    if stationary and not model._has_stationary_law:
+        raise DataError(f"{model.name} has no stationary law. For one, use gss or ouss.")
+    if stationary and fixes_start:
+        raise DataError("A stationary model has no x0. To fix it, use stationary=False.")
+    return bool(stationary)
 
 
-def are_same_arguments(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
-    """Compare arguments that may be arrays, whose repr leaves out their middle."""
-    return first.keys() == second.keys() and all(
-        np.array_equal(np.array(first[name], object), np.array(second[name], object))
-        for name in first
-    )
+def _checked_fixed_value(model: Model, name: str, value: float) -> float:
+    """Check one fixed value. A parameter that depends on the data is checked again with them."""
+    if not model._may_have(name):
+        check_choice(f"parameter of {model.name}", name, model.parameters)
+    number = model.quantities.get(name, Parameter(name, REAL, "")).check(value)
+    if math.isinf(number):
+        raise DataError(f"{name} must be fixed at a finite value.")
+    return number
 
 
 def observer(model: Model) -> Observation:
@@ -317,22 +338,27 @@ def is_gaussian(model: Model) -> bool:
 
 def variant(model: Model) -> list[str]:
     """Say in words how a model starts and is observed, where that is not the default."""
-    words, law = [], observer(model)
+    law = observer(model)
+    phrases = []
     if model._has_stationary_law and not model.stationary:
-        words.append("non-stationary")
+        phrases.append("non-stationary")
     if not law._is_normal:
-        words.append(f"{law.name} {'counts' if law.scale == 'count' else 'errors'}")
-    return words + model._variant
+        phrases.append(f"{law.name} {'counts' if law.scale == 'count' else 'errors'}")
+    return phrases + model._variant
 
 
 def label(model: Model) -> str:
     """Name a model with whatever sets it apart from the default, such as ``egss(mu=0)``."""
-    notes = [f"{name}={value:g}" for name, value in model.fixed.items()] + model._variant
-    notes += [
-        f"{x}={y}" for x, y in model._own_arguments.items() if isinstance(y, str | int | float)
-    ]
+    notes = []
+    if model.shared_error:
+        notes.append("shared error")
+    elif not observer(model)._is_normal:
+        notes.append(model.observation)
     if model._has_stationary_law and not model.stationary:
-        notes.insert(0, "nonstationary")
-    if not observer(model)._is_normal or model.shared_error:
-        notes.insert(0, "shared error" if model.shared_error else model.observation)
+        notes.append("nonstationary")
+    notes += [f"{name}={value:g}" for name, value in model.fixed.items()]
+    notes += model._variant
+    for name, value in model._own_arguments.items():
+        if isinstance(value, str | int | float):
+            notes.append(f"{name}={value}")
     return f"{model.name}({', '.join(notes)})" if notes else model.name

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from bayes_ss._errors import DataError
-from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior, level_prior
+from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, level_prior, step_variance_prior
 
 
 class Domain(NamedTuple):
@@ -21,6 +21,17 @@ REAL = Domain(-math.inf, math.inf)
 POSITIVE = Domain(0.0, math.inf)
 NEGATIVE = Domain(-math.inf, 0.0)
 CORRELATION = Domain(-1.0, 1.0)
+SHARE = Domain(0.0, 1.0)
+
+
+class Anchor(NamedTuple):
+    """Roughly where the data put a mean parameter, and how tightly, given the variances.
+
+    Samplers move in these units, since they cannot follow a posterior that narrows like a funnel.
+    """
+
+    centre: Tensor
+    sd: Tensor
 
 
 @dataclass(frozen=True)
@@ -44,9 +55,7 @@ class Parameter:
     meaning: str
     prior: Callable[[Scales], Prior] | None = None
     in_mean: bool = False  # the mean of y is linear in it
-    # Roughly where the data put it, and how tightly, given the variances. Samplers move in these
-    # units, since they cannot follow a posterior that narrows like a funnel.
-    anchor: Callable[[Scales, Values], tuple[Tensor, Tensor]] | None = None
+    anchor: Callable[[Scales, Values], tuple[Tensor, Tensor]] | None = None  # see `Anchor`
     moves_with: str | None = None  # a parameter of which it is mostly a function
     search_limit: float = math.inf  # beyond this its likelihood cannot be computed
     is_variance: bool = False  # the covariance of y is linear in it
@@ -60,19 +69,19 @@ class Parameter:
             number = float(value)
         except (TypeError, ValueError):
             number = math.nan
-        if not self.domain.low <= number <= self.domain.high:
-            allowed = f" from {self.domain.low:g} to {self.domain.high:g}"
-            raise DataError(
-                f"{self.name} must be a number{'' if self.domain == REAL else allowed}, "
-                f"not {value!r}."
-            )
+        low, high = self.domain
+        if not low <= number <= high:
+            allowed = "" if self.domain == REAL else f" from {low:g} to {high:g}"
+            raise DataError(f"{self.name} must be a number{allowed}, not {value!r}.")
         return number
 
 
 def element_names(variable: str, shape: tuple[int, ...]) -> list[str]:
     """Name each element of a vector or matrix as a parameter of its own, such as ``b[0]``."""
+    if not shape:
+        return [variable]
     indices = itertools.product(*map(range, shape))
-    return [f"{variable}[{','.join(map(str, index))}]" if index else variable for index in indices]
+    return [f"{variable}[{','.join(map(str, index))}]" for index in indices]
 
 
 def variable_name(element: str) -> str:
@@ -80,21 +89,14 @@ def variable_name(element: str) -> str:
     return element.partition("[")[0]
 
 
+def _start_anchor(scales: Scales, values: Values) -> Anchor:
+    """Put the first state at the first log count, give or take that count's error."""
+    return Anchor(scales.first, (values["tau2"] + values.get("omega2", 0.0)) ** 0.5)
+
+
 START = Parameter(
-    "x0",
-    REAL,
-    "log abundance at the first time",
-    level_prior,
-    in_mean=True,
-    anchor=lambda scales, values: (
-        scales.first,
-        (values["tau2"] + values.get("omega2", 0.0)) ** 0.5,
-    ),
+    "x0", REAL, "log abundance at the first time", level_prior, in_mean=True, anchor=_start_anchor
 )
 STEP_VARIANCE = Parameter(
-    "sigma2",
-    POSITIVE,
-    "process noise variance per step",
-    lambda scales: exponential_prior(scales.change),
-    is_variance=True,
+    "sigma2", POSITIVE, "process noise variance per step", step_variance_prior, is_variance=True
 )

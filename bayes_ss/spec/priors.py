@@ -15,6 +15,13 @@ Values = Mapping[str, Tensor]
 # What a user gives in place of the defaults: a PyMC distribution or "flat", by parameter.
 Priors = Mapping[str, Tensor] | Literal["flat"] | None
 
+# The prior standard deviations of means, in those of the log abundances. They are wide enough for
+# the data to decide. That of a trend is of its change over the whole series.
+LEVEL_WIDTH = 5
+TREND_WIDTH = 20
+# Likewise, the usual spread of the trends of several series about their common trend.
+_TREND_SCATTER = 4
+
 
 class Scales(NamedTuple):
     """The sizes that default priors take from the data, so that units do not matter."""
@@ -31,47 +38,60 @@ class Scales(NamedTuple):
 class Prior(NamedTuple):
     """A PyMC distribution by name: Normal, HalfNormal, LogNormal, Exponential, Uniform or Beta.
 
-    Some priors are put `on` another quantity, from which `convert` then gives the parameter.
+    Some priors are put `on` another quantity, from which `convert` then gives the parameter. For
+    example, the Gompertz intercept has its prior on the equilibrium: ``a = mu (1 - c)``.
     """
 
     family: str
-    arguments: Values
+    arguments: Values  # under PyMC's names
     on: str | None = None
     convert: Callable[[Values], Tensor] | None = None
 
     def from_normal(self, score: Floats) -> Floats:
-        """Return the quantile at which the standard normal has each score."""
-        given = self.arguments
-        if self.family == "Exponential":
-            return -scipy.special.log_ndtr(-score) / given["lam"]
-        if self.family == "Uniform":
-            return given["lower"] + (given["upper"] - given["lower"]) * scipy.special.ndtr(score)
-        if self.family == "Beta":
-            return scipy.special.betaincinv(
-                given["alpha"], given["beta"], scipy.special.ndtr(score)
-            )
-        if self.family == "HalfNormal":
-            return -given["sigma"] * scipy.special.ndtri(scipy.special.ndtr(-score) / 2)
-        value = given["mu"] + given["sigma"] * score
-        return np.exp(value) if self.family == "LogNormal" else value
+        """Return the quantile at which the standard normal has each score.
+
+        The unbounded families go by their upper tail, which keeps its digits at a high score.
+        """
+        arguments = self.arguments
+        special = scipy.special
+        match self.family:
+            case "Exponential":
+                return -special.log_ndtr(-score) / arguments["lam"]
+            case "Uniform":
+                width = arguments["upper"] - arguments["lower"]
+                return arguments["lower"] + width * special.ndtr(score)
+            case "Beta":
+                probability = special.ndtr(score)
+                return special.betaincinv(arguments["alpha"], arguments["beta"], probability)
+            case "HalfNormal":
+                return -arguments["sigma"] * special.ndtri(special.ndtr(-score) / 2)
+            case "LogNormal":
+                return np.exp(arguments["mu"] + arguments["sigma"] * score)
+            case _:
+                return arguments["mu"] + arguments["sigma"] * score
 
     def log_density(self, value: Tensor) -> Tensor:
         """Return the log-density inside the support. It is analytic, so values may be complex."""
-        given = self.arguments
-        if self.family == "Exponential":
-            return math.log(given["lam"]) - given["lam"] * value
-        if self.family == "Uniform":
-            return -math.log(given["upper"] - given["lower"])
-        if self.family == "Beta":
-            alpha, beta = given["alpha"], given["beta"]
-            both = scipy.special.xlogy(alpha - 1, value) + scipy.special.xlogy(beta - 1, 1 - value)
-            return both - scipy.special.betaln(alpha, beta)
-        constant = -math.log(given["sigma"] * math.sqrt(2 * math.pi))
+        arguments = self.arguments
+        match self.family:
+            case "Exponential":
+                return math.log(arguments["lam"]) - arguments["lam"] * value
+            case "Uniform":
+                return -math.log(arguments["upper"] - arguments["lower"])
+            case "Beta":
+                alpha, beta = arguments["alpha"], arguments["beta"]
+                xlogy = scipy.special.xlogy
+                kernel = xlogy(alpha - 1, value) + xlogy(beta - 1, 1 - value)
+                return kernel - scipy.special.betaln(alpha, beta)
+        # The rest are normal: in the value, in its log, or folded at 0.
+        log_factor = -math.log(arguments["sigma"] * math.sqrt(2 * math.pi))
         if self.family == "LogNormal":
             value = np.log(value)
-            constant -= value
-        constant += math.log(2) * (self.family == "HalfNormal")
-        return constant - ((value - given.get("mu", 0.0)) / given["sigma"]) ** 2 / 2
+            log_factor -= value
+        elif self.family == "HalfNormal":
+            log_factor += math.log(2)
+        score = (value - arguments.get("mu", 0.0)) / arguments["sigma"]
+        return log_factor - score**2 / 2
 
 
 def with_converted(priors: Mapping[str, Prior], values: Values) -> dict[str, Tensor]:
@@ -84,11 +104,39 @@ def with_converted(priors: Mapping[str, Prior], values: Values) -> dict[str, Ten
     return values
 
 
-def level_prior(scales: Scales) -> Prior:
-    """Return a wide prior for a log abundance."""
-    return Prior("Normal", {"mu": scales.centre, "sigma": 5 * scales.spread})
+def normal_prior(mean: Tensor, sd: Tensor) -> Prior:
+    """Return a normal prior."""
+    return Prior("Normal", {"mu": mean, "sigma": sd})
+
+
+def uniform_prior(low: float, high: float) -> Prior:
+    """Return a prior that is flat over a range, with limits that PyMC keeps in double precision."""
+    return Prior("Uniform", {"lower": np.float64(low), "upper": np.float64(high)})
 
 
 def exponential_prior(mean: Tensor) -> Prior:
     """Return a prior that is flat near zero, so that it neither forces nor forbids that edge."""
     return Prior("Exponential", {"lam": 1 / mean})
+
+
+# The default priors that several models share. Each is the `prior` of a `Parameter`.
+
+
+def level_prior(scales: Scales) -> Prior:
+    """Return a wide prior for a log abundance."""
+    return normal_prior(scales.centre, LEVEL_WIDTH * scales.spread)
+
+
+def step_variance_prior(scales: Scales) -> Prior:
+    """Return the prior of the variance of one step or one error: as large as the data's changes."""
+    return exponential_prior(scales.change)
+
+
+def variance_rate_prior(scales: Scales) -> Prior:
+    """Return the prior of a variance per unit of time."""
+    return exponential_prior(scales.change / scales.gap)
+
+
+def trend_variance_prior(scales: Scales) -> Prior:
+    """Return the prior of the variance among the trends of several series."""
+    return exponential_prior((_TREND_SCATTER * scales.spread / scales.span) ** 2)

@@ -1,9 +1,17 @@
-"""A linear model with its terms, as the matrices of a vector state, for any array module."""
+"""A linear model with its terms, as the matrices of a vector state, for any array module.
+
+    x(first) ~ N(mean, covariance)
+    x(t + gap) = slope x(t) + shift + N(0, noise)
+    y(row) = x(time of the row)[0] + offset(row) + N(0, error(row))
+
+The model gives the first two lines. Growth covariates and a change add to the first entry of the
+shift. Detection and the season make the offset. A law of counts takes the place of the error.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,23 +21,48 @@ from bayes_ss.data.observations import Observations
 from bayes_ss.kernels.vector.filtering import System, filter_each, lower_roots
 from bayes_ss.spec.covariates import Covariates, with_terms
 from bayes_ss.spec.known_errors import UNKNOWN_ERROR, KnownErrors, by_draw, check_law
-from bayes_ss.spec.model import Matrix, Model, Vector, observer
+from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.priors import Tensor, Values
-from bayes_ss.spec.series import gaps_between, prepare, survey_schedule
+from bayes_ss.spec.series import SAME_TIME, gaps_between, prepare, survey_schedule
+from bayes_ss.spec.transitions import Matrix, VectorStart, VectorSteps
 
 # A value under this name is added to every row. It stands for the level that differences remove.
 ANY_LEVEL = "any level"
+# A Cholesky pivot below this share of its diagonal entry is rounding, and is taken as 0.
+_LEAST_PIVOT = 1e-14
+
+
+class Intervals(NamedTuple):
+    """The steps from each time of a design to the next. Each array is (step,)."""
+
+    start: Floats  # since the first survey
+    gap: Floats
+    growth: dict[str, Floats]  # by the name of its coefficient, with any axis of populations
+
+
+class Simulated(NamedTuple):
+    """Draws from a design."""
+
+    states: Floats  # (draw, time, unit): log abundances
+    rows: Floats  # (draw, row): log abundances, or counts
+
+
+class Unconditional(NamedTuple):
+    """What a batch of systems expects before any row is observed."""
+
+    mean: Floats  # (draw, time, state, column)
+    residual: Floats  # (draw, row, column): what is observed, less its mean
 
 
 @dataclass(frozen=True)
 class Design:
     """A model's rows, and the times at which its state is computed."""
 
-    model: Model
+    model: Model  # with the parameters of its terms
     covariates: Covariates
     times: Floats
     rows: Integers  # the positions in the data of those in the likelihood
-    constants: dict[str, float]
+    constants: dict[str, float]  # the values of what is not estimated
     reach: float = np.inf  # how long the last growth covariate acts
 
     @property
@@ -49,7 +82,7 @@ class Design:
 
     @cached_property
     def unit_index(self) -> Integers:
-        """For each row, the entry that it counts."""
+        """For each row, the entry of the state that it counts."""
         return np.zeros(self.rows.size, np.int64)
 
     @cached_property
@@ -58,14 +91,14 @@ class Design:
         return np.searchsorted(self.time_index, np.arange(self.times.size + 1))
 
     @cached_property
-    def known_errors(self) -> KnownErrors:
-        """Those of every row of the data."""
+    def data_errors(self) -> KnownErrors:
+        """The known errors of every row of the data."""
         return KnownErrors.of(self.data)
 
     @cached_property
     def row_errors(self) -> KnownErrors:
-        """Those of its own rows."""
-        return self.known_errors.take(self.rows)
+        """The known errors of the rows in the likelihood."""
+        return self.data_errors.take(self.rows)
 
     @property
     def known(self) -> Floats:
@@ -73,62 +106,73 @@ class Design:
         return self.row_errors.variance
 
     @cached_property
-    def steps(self) -> tuple[Floats, Floats, dict[str, Floats]]:
-        """When each step begins, since the first survey; its length; and its growth covariates."""
-        times = self.times
-        growth = self.covariates.growth_over(times[:-1], times[1:], self.reach)
-        return times[:-1] - self.data.times[0], gaps_between(self.model, times)[1:], growth
+    def steps(self) -> Intervals:
+        """When each step begins, how long it is, and its growth covariates."""
+        starts, ends = self.times[:-1], self.times[1:]
+        growth = self.covariates.growth_over(starts, ends, self.reach)
+        return Intervals(
+            start=starts - self.data.times[0],
+            gap=gaps_between(self.model, self.times)[1:],
+            growth=growth,
+        )
 
     def through(self, times: Floats) -> Self:
-        """Add some times, and what lies on the way to them."""
-        after = np.minimum(np.searchsorted(self.times, times - 1e-9), self.times.size - 1)
-        new = times[abs(self.times[after] - times) > 1e-9]
-        if not new.size:
+        """Return the design with some more times, and what lies on the way to them."""
+        candidates = np.minimum(self.place(times), self.times.size - 1)
+        new_times = times[abs(self.times[candidates] - times) > SAME_TIME]
+        if not new_times.size:
             return self
-        return replace(
-            self, times=filled_in(self.model, self.covariates, np.union1d(self.times, new))
-        )
+        all_times = np.union1d(self.times, new_times)
+        return replace(self, times=filled_in(self.model, self.covariates, all_times))
 
     def place(self, times: Floats) -> Integers:
         """Return the position of each of some times that it has."""
-        return np.searchsorted(self.times, times - 1e-9)
+        return np.searchsorted(self.times, times - SAME_TIME)
 
-    def start(self, values: Values, xp: ModuleType) -> tuple[Vector, Matrix]:
+    def start(self, values: Values, xp: ModuleType) -> VectorStart:
         """Return the law of the first state."""
         mean, covariance = self.model._first(values, xp)
-        if self.model._starts_at_first_count:  # the count less its terms, and with its error
-            known = self.known_errors.variance[0]
-            if self.known_errors.is_unknown[0]:
-                known = values[UNKNOWN_ERROR.name]
-            return [mean[0] - self.offset(values, np.zeros(1, int))], [[known]]
-        return mean, covariance
+        if not self.model._starts_at_first_count:
+            return VectorStart(mean, covariance)
+        # The state is the first count less its offset, and is as uncertain as that count.
+        if self.data_errors.is_unknown[0]:
+            variance = values[UNKNOWN_ERROR.name]
+        else:
+            variance = self.data_errors.variance[0]
+        return VectorStart([mean[0] - self.offset(values, rows=np.zeros(1, int))], [[variance]])
 
     def transition(
         self, values: Values, xp: ModuleType, which: slice | Integers = slice(None)
-    ) -> tuple[Matrix, Vector, Matrix]:
+    ) -> VectorSteps:
         """Return the law of each step, or of some, with what the terms add to its growth."""
-        model, (time, gap, growth) = self.model, self.steps
-        time, gap = time[which], gap[which]
-        slope, shift, noise = model._later(values, time, gap, xp)
-        first = shift[0]
-        if growth:
-            push = sum(values[name] * x[which] for name, x in growth.items())
-            first = first + push * model._response(values, gap, xp)
+        model = self.model
+        start = self.steps.start[which]
+        gap = self.steps.gap[which]
+        slope, shift, noise = model._later(values, start, gap, xp)
+        abundance_shift = shift[0]
+        if growth := self.steps.growth:
+            rate = sum(values[name] * covariate[which] for name, covariate in growth.items())
+            abundance_shift = abundance_shift + rate * model._response(values, gap, xp)
         if model.terms.change_point is not None:
-            when = self.covariates.change_time
-            when = values["change_time"] - self.data.times[0] if when is None else when
-            span = xp.minimum(xp.maximum(time + gap - when, 0.0), gap)
-            pull = model._pull(values) * model._response(values, span, xp)
-            first = first + values["change"] * pull
-        return slope, [first, *shift[1:]], noise
+            change_time = self.covariates.change_time
+            if change_time is None:  # it is a parameter
+                change_time = values["change_time"] - self.data.times[0]
+            after_change = xp.minimum(xp.maximum(start + gap - change_time, 0.0), gap)
+            response = model._pull(values) * model._response(values, after_change, xp)
+            abundance_shift = abundance_shift + values["change"] * response
+        return VectorSteps(slope, [abundance_shift, *shift[1:]], noise)
 
     def offset(self, values: Values, rows: Integers | None = None) -> Tensor:
-        """Return what detection and the season add to each row."""
-        rows, detection = self.rows if rows is None else rows, self.covariates.detection
-        return sum((values[n] * x[rows] for n, x in detection.items()), values.get(ANY_LEVEL, 0.0))
+        """Return what detection and the season add to each row, or to some rows of the data."""
+        if rows is None:
+            rows = self.rows
+        total = values.get(ANY_LEVEL, 0.0)
+        for name, covariate in self.covariates.detection.items():
+            total = total + values[name] * covariate[rows]
+        return total
 
     def error(self, values: Values) -> Tensor:
-        """Return the error variance of each log abundance. Counts have their own."""
+        """Return the error variance of each log abundance. For counts, see `of_counts`."""
         return self.row_errors.log_variance(values.get("tau2", 0.0), values)
 
     def of_counts(self, values: Values) -> Values:
@@ -136,48 +180,83 @@ class Design:
         return self.row_errors.for_counts(observer(self.model), values)
 
     def system(self, values: Values, y: Tensor, draws: int = 1, columns: int = 1) -> System:
-        """Return a batch. Values are numbers, or broadcast to the shape (draw, column, 1)."""
+        """Return a batch. Values are numbers, or broadcast to the shape (draw, column, 1).
+
+        The columns of a draw share their covariances, and differ only in their means. The start
+        is written as the first step, with the transition 0.
+        """
         with np.errstate(all="ignore"):
             values = {**values, **self.model._convert(values, np)}  # a derived mean may be stale
-            (mean, covariance), later = self.start(values, np), self.transition(values, np)
-        size, times, rows = len(mean), self.times.size, self.rows.size
-        slope, noise = np.zeros((2, draws, times, size, size))
-        shift, target = np.empty((draws, times, size, columns)), np.empty((draws, rows, columns))
+            start = self.start(values, np)
+            later = self.transition(values, np)
+        size = len(start.mean)
+        times = self.times.size
+        rows = self.rows.size
+
+        # Each array is filled through a view with the axes of the values: (draw, column, time).
+        transition = np.zeros((draws, times, size, size))
+        covariance = np.zeros((draws, times, size, size))
+        intercept = np.empty((draws, times, size, columns))
         for i in range(size):
-            by_column = shift[:, :, i].swapaxes(1, 2)
-            by_column[..., :1], by_column[..., 1:] = mean[i], later[1][i]
+            by_column = intercept[:, :, i].swapaxes(1, 2)
+            by_column[..., :1] = start.mean[i]
+            by_column[..., 1:] = later.shift[i]
             for j in range(size):
-                slope[:, None, 1:, i, j] = later[0][i][j]
-                noise[:, None, :1, i, j] = covariance[i][j]
-                noise[:, None, 1:, i, j] = later[2][i][j]
-        loading, error = np.zeros((rows, size)), np.empty((draws, rows))
-        loading[:, 0], error[:, None] = 1.0, self.error(values)
-        target.swapaxes(1, 2)[:] = y - self.offset(values)
-        return System(self.firsts, loading, slope, shift, noise, target, error)
+                transition[:, None, 1:, i, j] = later.slope[i][j]
+                covariance[:, None, :1, i, j] = start.covariance[i][j]
+                covariance[:, None, 1:, i, j] = later.noise[i][j]
+
+        loading = np.zeros((rows, size))
+        loading[:, 0] = 1.0
+        error_variance = np.empty((draws, rows))
+        error_variance[:, None] = self.error(values)
+        observed = np.empty((draws, rows, columns))
+        observed.swapaxes(1, 2)[:] = y - self.offset(values)
+        return System(
+            first_row=self.firsts,
+            loading=loading,
+            transition=transition,
+            intercept=intercept,
+            process_covariance=covariance,
+            observed=observed,
+            error_variance=error_variance,
+        )
 
     def batch(self, draws: Values, y: Tensor) -> System:
-        """Return a system of one column for each draw. One set of values is one draw."""
+        """Return a system of one column for each draw. `y` is (row,) or (draw, row)."""
         values, size = as_batch(draws)
-        return self.system(values, y if np.ndim(y) < 2 else y[:, None], size)
+        return self.system(values, y if np.ndim(y) < 2 else y[:, None], draws=size)
 
-    def simulate(self, draws: Values, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Draw log abundances as (draw, time, unit), and rows, under `size` draws or one."""
-        draws = {name: np.broadcast_to(x, size) for name, x in draws.items()}
-        system, law = self.batch(draws, 0.0), observer(self.model)
+    def simulate(self, draws: Values, size: int, rng: np.random.Generator) -> Simulated:
+        """Draw `size` paths with their rows, under as many draws of the values, or under one."""
+        draws = {name: np.broadcast_to(value, size) for name, value in draws.items()}
+        system = self.batch(draws, y=0.0)  # so that `observed` is minus the offset
         shocks = shaken(system.process_covariance, rng.standard_normal(system.intercept.shape))
-        states = unconditional(system._replace(intercept=system.intercept + shocks))[0][..., 0]
-        states, rows = states[..., : self.units], np.arange(self.rows.size)
+        # With the shocks in the intercepts, the mean path is a random one.
+        paths = unconditional(system._replace(intercept=system.intercept + shocks)).mean
+        states = paths[..., : self.units, 0]
         signal = states[:, self.time_index, self.unit_index] - system.observed[..., 0]
+        law = observer(self.model)
         if law.counts:
-            return states, self.draw_counts(draws, signal, rng)
-        unit = law._draw_rows({"tau2": 1.0}, np.zeros(signal.shape), rows, np.ones(rows.size), rng)
-        return states, signal + np.sqrt(system.error_variance) * unit
+            return Simulated(states, self.draw_counts(draws, signal, rng))
+        unit_errors = law._draw_rows(
+            {"tau2": 1.0},
+            paths=np.zeros(signal.shape),
+            index=np.arange(self.rows.size),
+            effort=np.ones(self.rows.size),
+            rng=rng,
+        )
+        return Simulated(states, signal + np.sqrt(system.error_variance) * unit_errors)
 
     def draw_counts(self, draws: Values, signal: Floats, rng: np.random.Generator) -> Floats:
-        """Draw each row about its log mean per unit of effort."""
-        rows, effort = np.arange(self.rows.size), self.data.effort[self.rows]
-        values = self.of_counts(by_draw(draws))
-        return observer(self.model)._draw_rows(values, signal, rows, effort, rng)
+        """Draw each row about `signal`, its log mean per unit of effort, as (draw, row)."""
+        return observer(self.model)._draw_rows(
+            self.of_counts(by_draw(draws)),
+            paths=signal,
+            index=np.arange(self.rows.size),
+            effort=self.data.effort[self.rows],
+            rng=rng,
+        )
 
 
 def design_of(model: Model, data: Observations) -> tuple[Design, Floats]:
@@ -186,67 +265,14 @@ def design_of(model: Model, data: Observations) -> tuple[Design, Floats]:
     series = prepare(model, data)
     model, covariates = with_terms(model, data, others=KnownErrors.of(data).parameters)
     schedule = survey_schedule(model, data)
-    times = filled_in(model, covariates, schedule[schedule <= data.times[-1]])
-    rows = np.arange(len(data) - series.y.size, len(data))
-    return Design(model, covariates, times, rows, series.constants), series.y
-
-
-def needs_system(model: Model, data: Observations | None = None) -> bool:
-    """Tell whether a model, or the known errors of its data, are beyond the scalar filters."""
-    is_plain = observer(model)._has_kernels and not model.terms.given
-    return model._is_vector or not is_plain or (data is not None and data.se_log is not None)
-
-
-def check_linear(model: Model, data: Observations | None = None) -> None:
-    """Refuse what cannot be combined with terms, known errors or the newer observations."""
-    has_errors = data is not None and data.se_log is not None
-    wanted = "known errors" if has_errors else ", ".join(model.terms.given) or model.observation
-    if not model._is_linear:
-        raise DataError(
-            f"{model.name} cannot take {wanted}, which needs a linear model of one population. "
-            "Use egss, gss or ouss, or write a model file."
-        )
-    if model.shared_error:
-        raise DataError("Only the five plain models, without known errors, have a shared error.")
-    if data is not None:
-        check_law(observer(model), data)
-
-
-def as_batch(draws: Values) -> tuple[dict[str, Floats], int]:
-    """Give each value the axes (draw, column, time), and count the draws."""
-    values = {name: np.asarray(x, float).reshape(-1, 1, 1) for name, x in draws.items()}
-    sizes = {len(x) for x in values.values()} - {1}
-    return values, sizes.pop() if sizes else 1
-
-
-def unconditional(system: System) -> tuple[Floats, Floats]:
-    """Return the mean of the states given no rows, and each target less its mean."""
-    mean, _, innovation, _ = filter_each(
-        system._replace(error_variance=np.full_like(system.error_variance, np.inf))
+    design = Design(
+        model=model,
+        covariates=covariates,
+        times=filled_in(model, covariates, schedule[schedule <= data.times[-1]]),
+        rows=np.arange(len(data) - series.y.size, len(data)),
+        constants=series.constants,
     )
-    return mean, innovation
-
-
-def lower_root(matrix: Matrix, xp: ModuleType) -> list[list[Tensor]]:
-    """Return the rows of the Cholesky factor, entry by entry. The matrix may be singular."""
-    root: list[list[Tensor]] = [[] for _ in matrix]
-    for j in range(len(root)):
-        left = [matrix[i][j] - sum(map(_times, root[i], root[j])) for i in range(j, len(root))]
-        is_random = left[0] > 1e-14 * matrix[j][j]
-        pivot = xp.sqrt(xp.where(is_random, left[0], 1.0))
-        for row, entry in zip(root[j:], left, strict=True):
-            row.append(xp.where(is_random, entry / pivot, 0.0))
-    return root
-
-
-def shaken(noise: Floats, normals: Floats) -> Floats:
-    """Turn normals, as (..., state, column), into noise of covariances (..., state, state)."""
-    roots = lower_roots(noise.reshape(-1, *noise.shape[-2:])).reshape(noise.shape)
-    return roots * normals if noise.shape[-1] == 1 else roots @ normals
-
-
-def _times(one: Tensor, other: Tensor) -> Tensor:
-    return one * other
+    return design, series.y
 
 
 def filled_in(model: Model, covariates: Covariates, times: Floats) -> Floats:
@@ -257,5 +283,75 @@ def filled_in(model: Model, covariates: Covariates, times: Floats) -> Floats:
     if not wanted.size:
         return times
     wanted = np.unique(wanted[(wanted > times[0]) & (wanted < times[-1])])
-    is_new = times[np.searchsorted(times, wanted - 1e-9)] > wanted + 1e-9
-    return np.union1d(times, wanted[is_new & (np.diff(wanted, prepend=-np.inf) > 1e-9)])
+    is_new = times[np.searchsorted(times, wanted - SAME_TIME)] > wanted + SAME_TIME
+    is_distinct = np.diff(wanted, prepend=-np.inf) > SAME_TIME
+    return np.union1d(times, wanted[is_new & is_distinct])
+
+
+def needs_system(model: Model, data: Observations | None = None) -> bool:
+    """Tell whether a model, or the known errors of its data, are beyond the scalar filters."""
+    is_plain = observer(model)._has_kernels and not model.terms.given
+    return model._is_vector or not is_plain or _has_known_errors(data)
+
+
+def check_linear(model: Model, data: Observations | None = None) -> None:
+    """Refuse what cannot be combined with terms, known errors or a law that has no kernels."""
+    if not model._is_linear:
+        if _has_known_errors(data):
+            wanted = "known errors"
+        else:
+            wanted = ", ".join(model.terms.given) or model.observation
+        raise DataError(
+            f"{model.name} cannot take {wanted}, which needs a linear model of one population. "
+            "Use egss, gss or ouss, or write a model file."
+        )
+    if model.shared_error:
+        raise DataError("Only the five plain models, without known errors, have a shared error.")
+    if data is not None:
+        check_law(observer(model), data)
+
+
+def _has_known_errors(data: Observations | None) -> bool:
+    return data is not None and data.se_log is not None
+
+
+def as_batch(draws: Values) -> tuple[dict[str, Floats], int]:
+    """Give each value the axes (draw, column, time), and count the draws."""
+    values = {name: np.asarray(value, float).reshape(-1, 1, 1) for name, value in draws.items()}
+    sizes = {len(value) for value in values.values()} - {1}  # one number serves every draw
+    return values, sizes.pop() if sizes else 1
+
+
+def unconditional(system: System) -> Unconditional:
+    """Run the filter with infinite errors, so that no row moves the state."""
+    infinite = np.full_like(system.error_variance, np.inf)
+    filtered = filter_each(system._replace(error_variance=infinite))
+    return Unconditional(mean=filtered.mean, residual=filtered.innovation)
+
+
+def lower_root(matrix: Matrix, xp: ModuleType) -> list[list[Tensor]]:
+    """Return the rows of the Cholesky factor L of a matrix A, up to the diagonal.
+
+    ``L[i][j] = (A[i][j] - sum over k < j of L[i][k] L[j][k]) / L[j][j]``
+
+    A may be singular. A column with no variance left is 0.
+    """
+    size = len(matrix)
+    root: list[list[Tensor]] = [[] for _ in range(size)]
+    for j in range(size):
+        remainders = [matrix[i][j] - _dot(root[i], root[j]) for i in range(j, size)]
+        is_random = remainders[0] > _LEAST_PIVOT * matrix[j][j]
+        pivot = xp.sqrt(xp.where(is_random, remainders[0], 1.0))
+        for row, remainder in zip(root[j:], remainders, strict=True):
+            row.append(xp.where(is_random, remainder / pivot, 0.0))
+    return root
+
+
+def _dot(first: list[Tensor], second: list[Tensor]) -> Tensor:
+    return sum(a * b for a, b in zip(first, second, strict=True))
+
+
+def shaken(noise: Floats, normals: Floats) -> Floats:
+    """Turn normals, as (..., state, column), into noise of covariances (..., state, state)."""
+    roots = lower_roots(noise.reshape(-1, *noise.shape[-2:])).reshape(noise.shape)
+    return roots * normals if noise.shape[-1] == 1 else roots @ normals

@@ -1,8 +1,16 @@
-"""Record a model's own formulas on a tape, by passing them symbols in place of numbers."""
+"""Record a model's formulas on a tape, by passing them symbols in place of numbers.
+
+    recorder = Recorder()
+    c = recorder.input()
+    tape = recorder.tape([np.log(1 - c * c)])
+
+One compiled interpreter then runs any tape, with its derivatives. It may repeat a tape, as for
+each time of a series. An input is either shared by all the repeats, or each has its own.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,17 +18,34 @@ from bayes_ss.kernels.tape import interpreter as tape
 from bayes_ss.kernels.tape.interpreter import Tape
 from bayes_ss.spec.priors import Tensor
 
-_INPUT, _UNKNOWN = -1, -2
-_KINDS = {
-    getattr(np, name): getattr(tape, name.upper())
-    for name in "add subtract multiply divide power exp expm1 log log1p sqrt tanh".split()  # noqa: SIM905
+# The kinds of symbol that are not operations of the interpreter.
+_INPUT = -1
+_UNSUPPORTED = -2
+_KIND_OF_UFUNC = {
+    np.add: tape.ADD,
+    np.subtract: tape.SUBTRACT,
+    np.multiply: tape.MULTIPLY,
+    np.divide: tape.DIVIDE,
+    np.power: tape.POWER,
+    np.exp: tape.EXP,
+    np.expm1: tape.EXPM1,
+    np.log: tape.LOG,
+    np.log1p: tape.LOG1P,
+    np.sqrt: tape.SQRT,
+    np.tanh: tape.TANH,
 }
+# The right operand that leaves the left one as it is.
+_IDENTITY = {tape.ADD: 0, tape.SUBTRACT: 0, tape.MULTIPLY: 1, tape.DIVIDE: 1, tape.POWER: 1}
+
+_Operand: TypeAlias = "Symbol | float"
 
 
-def _operator(kind: int, reflected: bool = False) -> Callable[["Symbol", Tensor], Tensor]:
-    if reflected:
-        return lambda self, other: self.recorder.apply(kind, other, self)
+def _operator(kind: int) -> Callable[["Symbol", Tensor], Tensor]:
     return lambda self, other: self.recorder.apply(kind, self, other)
+
+
+def _reflected(kind: int) -> Callable[["Symbol", Tensor], Tensor]:
+    return lambda self, other: self.recorder.apply(kind, other, self)
 
 
 class Symbol:
@@ -29,29 +54,40 @@ class Symbol:
     What the tape cannot do is allowed in a result that is never used, such as a derived quantity.
     """
 
-    __slots__ = ("arguments", "is_own", "kind", "recorder")
+    __slots__ = ("is_own", "kind", "operands", "recorder")
 
-    def __init__(self, recorder: "Recorder", kind: int, arguments: Any, is_own: bool) -> None:
-        self.recorder, self.kind, self.arguments, self.is_own = recorder, kind, arguments, is_own
+    def __init__(
+        self, recorder: "Recorder", kind: int, operands: tuple[_Operand, ...], is_own: bool
+    ) -> None:
+        self.recorder = recorder
+        self.kind = kind
+        self.operands = operands
+        self.is_own = is_own  # whether it differs from one repeat to the next
 
-    __add__, __radd__ = _operator(tape.ADD), _operator(tape.ADD, True)
-    __sub__, __rsub__ = _operator(tape.SUBTRACT), _operator(tape.SUBTRACT, True)
-    __mul__, __rmul__ = _operator(tape.MULTIPLY), _operator(tape.MULTIPLY, True)
-    __truediv__, __rtruediv__ = _operator(tape.DIVIDE), _operator(tape.DIVIDE, True)
-    __pow__, __rpow__ = _operator(tape.POWER), _operator(tape.POWER, True)
-    __ge__ = _operator(_UNKNOWN)
+    __add__ = _operator(tape.ADD)
+    __radd__ = _reflected(tape.ADD)
+    __sub__ = _operator(tape.SUBTRACT)
+    __rsub__ = _reflected(tape.SUBTRACT)
+    __mul__ = _operator(tape.MULTIPLY)
+    __rmul__ = _reflected(tape.MULTIPLY)
+    __truediv__ = _operator(tape.DIVIDE)
+    __rtruediv__ = _reflected(tape.DIVIDE)
+    __pow__ = _operator(tape.POWER)
+    __rpow__ = _reflected(tape.POWER)
+    __ge__ = _operator(_UNSUPPORTED)
 
     def __neg__(self) -> Tensor:
         return 0.0 - self
 
     def __abs__(self) -> Tensor:
-        return self.recorder.apply(_UNKNOWN, self, self)
+        return self.recorder.apply(_UNSUPPORTED, self, self)
 
-    def __array_ufunc__(self, function: Any, method: str, *arguments: Tensor) -> Tensor:
-        return self.recorder.apply(_KINDS.get(function, _UNKNOWN), arguments[0], arguments[-1])
+    def __array_ufunc__(self, function: Any, method: str, *operands: Tensor) -> Tensor:
+        kind = _KIND_OF_UFUNC.get(function, _UNSUPPORTED)
+        return self.recorder.apply(kind, operands[0], operands[-1])
 
     def __array_function__(self, *call: Any) -> Tensor:
-        return self.recorder.apply(_UNKNOWN, self, self)
+        return self.recorder.apply(_UNSUPPORTED, self, self)
 
 
 def softplus(x: Symbol) -> Tensor:
@@ -60,10 +96,11 @@ def softplus(x: Symbol) -> Tensor:
 
 
 def log_rising(count: float, k: Tensor) -> Tensor:
-    """Return ``ln Gamma(count + k) - ln Gamma(k) - count ln k``."""
+    """Return ``ln Gamma(count + k) - ln Gamma(k) - count ln k``, which is 0 up to a count of 1."""
     if isinstance(k, Symbol):
         return k.recorder.apply(tape.RISING, count, k) if count > 1 else 0.0
-    return tape.log_rising(float(count), float(k))[0]
+    value, _ = tape.log_rising(float(count), float(k))
+    return value
 
 
 class Recorder:
@@ -71,57 +108,98 @@ class Recorder:
 
     def __init__(self) -> None:
         self._inputs: list[Symbol] = []
-        self._operations: dict[tuple[int, Any, Any], Symbol] = {}
+        # In the order of recording, so each comes after its operands.
+        self._operations: dict[tuple[int, _Operand, _Operand], Symbol] = {}
 
     def input(self, is_own: bool = False) -> Tensor:
         """Add an input: one that all repeats share, or one that each has its own of."""
-        self._inputs.append(Symbol(self, _INPUT, (), is_own))
-        return self._inputs[-1]
+        symbol = Symbol(self, _INPUT, operands=(), is_own=is_own)
+        self._inputs.append(symbol)
+        return symbol
 
-    def apply(self, kind: int, a: Tensor, b: Tensor) -> Tensor:
-        """Return the result of an operation. One of a single argument takes it twice."""
-        a, b = (x if isinstance(x, Symbol) else float(x) for x in (a, b))
-        if kind in (tape.ADD, tape.MULTIPLY) and not isinstance(a, Symbol):
-            a, b = b, a
-        if b == (0 if kind in (tape.ADD, tape.SUBTRACT) else 1) and 0 <= kind <= tape.POWER:
-            return a
-        if kind == tape.MULTIPLY and b == 0:
-            return 0.0
-        if kind == tape.POWER and b == 0:
-            return 1.0
-        if kind == tape.POWER and isinstance(b, float) and b in (2, 0.5, -0.5):
-            return a * a if b == 2 else np.sqrt(a) if b > 0 else 1 / np.sqrt(a)
-        if kind == tape.POWER and isinstance(a, float):
-            return np.exp(b * math.log(a))
-        if kind == tape.POWER and a.kind == tape.EXP:
-            return np.exp(b * a.arguments[0])
-        if kind == tape.LOG and a.kind == tape.EXP:
-            return a.arguments[0]
-        if (kind, a, b) not in self._operations:
-            is_own = getattr(a, "is_own", False) or getattr(b, "is_own", False)
-            self._operations[kind, a, b] = Symbol(self, kind, (a, b), is_own)
-        return self._operations[kind, a, b]
+    def apply(self, kind: int, left: Tensor, right: Tensor) -> Tensor:
+        """Return the result of an operation. One of a single operand takes it twice."""
+        left, right = _as_operand(left), _as_operand(right)
+        if kind in (tape.ADD, tape.MULTIPLY) and not isinstance(left, Symbol):
+            left, right = right, left  # so that 2 x and x 2 are one operation
+        if (simpler := _simplified(kind, left, right)) is not None:
+            return simpler
+        key = kind, left, right
+        if key not in self._operations:
+            is_own = _is_own(left) or _is_own(right)
+            self._operations[key] = Symbol(self, kind, operands=(left, right), is_own=is_own)
+        return self._operations[key]
 
     def tape(self, outputs: Sequence[Tensor]) -> Tape:
         """Return the operations that some outputs need."""
-        outputs = [x if isinstance(x, Symbol) else float(x) for x in outputs]
-        needed = dict.fromkeys(outputs)
-        for each in reversed(self._operations.values()):
-            if each in needed:
-                needed |= dict.fromkeys(each.arguments)
-        inputs = sorted(self._inputs, key=lambda x: x.is_own)
-        used = sorted((x for x in self._operations.values() if x in needed), key=lambda x: x.is_own)
-        if any(each.kind == _UNKNOWN for each in used):
+        outputs = [_as_operand(output) for output in outputs]
+        needed = self._needed_for(outputs)
+        operations = [symbol for symbol in self._operations.values() if symbol in needed]
+        if any(symbol.kind == _UNSUPPORTED for symbol in operations):
             raise NotImplementedError("A formula uses a function that the tape does not have.")
-        constants = [x for x in needed if isinstance(x, float)]
-        slot = {x: i for i, x in enumerate([*inputs, *constants, *used])}
-        code = [(x.kind, slot[x.arguments[0]], slot[x.arguments[1]]) for x in used]
-        own = sum(x.is_own for x in inputs)
+
+        # What is shared comes first. The sort is stable, so operands still precede their results.
+        inputs = sorted(self._inputs, key=_is_own)
+        operations.sort(key=_is_own)
+        constants = [operand for operand in needed if isinstance(operand, float)]
+        slot_of = {operand: slot for slot, operand in enumerate([*inputs, *constants, *operations])}
+        code = []
+        for symbol in operations:
+            left, right = symbol.operands
+            code.append((symbol.kind, slot_of[left], slot_of[right]))
+
+        own_inputs = sum(symbol.is_own for symbol in inputs)
+        shared_operations = sum(not symbol.is_own for symbol in operations)
         return Tape(
-            np.array(code, np.int64).reshape(-1, 3),
-            np.array([0.0] * len(inputs) + constants),
-            np.array([slot[x] for x in outputs], np.int64),
-            len(inputs) - own,
-            own,
-            sum(not x.is_own for x in used),
+            code=np.array(code, np.int64).reshape(-1, 3),
+            slots=np.array([0.0] * len(inputs) + constants),
+            outputs=np.array([slot_of[output] for output in outputs], np.int64),
+            shared=len(inputs) - own_inputs,
+            own=own_inputs,
+            head=shared_operations,
         )
+
+    def _needed_for(self, outputs: Sequence[_Operand]) -> dict[_Operand, None]:
+        """Return all that some outputs depend on. A dict keeps the order repeatable."""
+        needed = dict.fromkeys(outputs)
+        for symbol in reversed(self._operations.values()):
+            if symbol in needed:
+                needed |= dict.fromkeys(symbol.operands)
+        return needed
+
+
+def _as_operand(value: Tensor) -> _Operand:
+    return value if isinstance(value, Symbol) else float(value)
+
+
+def _is_own(operand: _Operand) -> bool:
+    return isinstance(operand, Symbol) and operand.is_own
+
+
+def _simplified(kind: int, left: Tensor, right: Tensor) -> Tensor | None:
+    """Return a cheaper form of an operation, or None if it has none."""
+    if kind in _IDENTITY and right == _IDENTITY[kind]:
+        return left
+    if kind == tape.MULTIPLY and right == 0:
+        return 0.0
+    if kind == tape.POWER:
+        return _simplified_power(left, right)
+    if kind == tape.LOG and left.kind == tape.EXP:
+        return left.operands[0]
+    return None
+
+
+def _simplified_power(base: Tensor, exponent: Tensor) -> Tensor | None:
+    if exponent == 0:
+        return 1.0
+    if exponent == 2:
+        return base * base
+    if exponent == 0.5:
+        return np.sqrt(base)
+    if exponent == -0.5:
+        return 1 / np.sqrt(base)
+    if isinstance(base, float):
+        return np.exp(exponent * math.log(base))
+    if base.kind == tape.EXP:
+        return np.exp(exponent * base.operands[0])
+    return None

@@ -5,9 +5,10 @@ from types import ModuleType
 from typing import Any
 
 from bayes_ss._errors import DataError
+from bayes_ss.spec.arguments import written_as_keywords
 from bayes_ss.spec.joint.layout import JointLayout
 from bayes_ss.spec.joint.matrices import derived_of
-from bayes_ss.spec.joint.structure import checked_structure
+from bayes_ss.spec.joint.structure import Structure, checked_structure
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import REAL, Parameter
 from bayes_ss.spec.priors import Tensor, Values
@@ -68,13 +69,20 @@ class Joint(Model):
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        given = {"populations": populations, "drift": drift, "noise": noise, "error": error}
-        self.structure = checked_structure(**given, interactions=interactions, start=start)
-        self._whole_steps = self.structure.interactions != "none"
-        self.stationary = self._whole_steps and self.structure.start is None
-        if stationary is not None and stationary != self.stationary:
+        choices = Structure(
+            populations=populations,
+            drift=drift,
+            noise=noise,
+            error=error,
+            interactions=interactions,
+            start=start,
+        )
+        self.structure = checked_structure(choices)
+        self._whole_steps = self.structure.has_interactions
+        self.stationary = self.structure.has_interactions and self.structure.start is None
+        if stationary is not None and stationary != self.stationary:  # it overrules `start`
             start = "stationary" if stationary else "first"
-            self.structure = checked_structure(**self.structure._asdict() | {"start": start})
+            self.structure = checked_structure(self.structure._replace(start=start))
             self.stationary = stationary
         if self.shared_error:
             raise DataError("joint has no shared error. Leave out that option.")
@@ -83,13 +91,18 @@ class Joint(Model):
                 "joint needs the time of a change. Give it, or find it in one series by "
                 "change-test."
             )
-        self.fixed = {n: Parameter(n, REAL, "").check(x) for n, x in (fixed or {}).items()}
+        # Its parameters depend on the data, so `joint_design` checks the names and the ranges.
+        self.fixed = {
+            name: Parameter(name, REAL, "").check(value) for name, value in (fixed or {}).items()
+        }
 
     def __repr__(self) -> str:
         options = self._options | self.terms.given
-        options |= {"fixed": dict(sorted(self.fixed.items()))} if self.fixed else {}
-        options |= {"observation": self.observation} if self.observation != "lognormal" else {}
-        return f"Joint({', '.join(f'{name}={value!r}' for name, value in options.items())})"
+        if self.fixed:
+            options["fixed"] = dict(sorted(self.fixed.items()))
+        if self.observation != "lognormal":
+            options["observation"] = self.observation
+        return f"Joint({written_as_keywords(options)})"
 
     @property
     def _options(self) -> dict[str, Any]:
