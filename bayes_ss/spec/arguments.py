@@ -15,7 +15,8 @@ Constructor = Callable[..., None]
 
 def is_in_package(defined: type | Constructor) -> bool:
     """Tell whether a class or a function is this package's, and not a user's."""
-    return defined.__module__.startswith("bayes_ss.")
+    # The constructor of a plain mixin is that of `object`, which has no module.
+    return getattr(defined, "__module__", "").startswith("bayes_ss.")
 
 
 def keeping_arguments(constructor: Constructor, root_constructor: Constructor) -> Constructor:

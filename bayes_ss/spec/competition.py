@@ -7,21 +7,23 @@ from bayes_ss.spec.parameters import POSITIVE, Parameter
 from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.process import Process, crowding_prior, growth_prior, shape_prior
 
-_LAMBDA = Parameter(
-    "lambda",
-    POSITIVE,
-    "growth factor when rare",
-    growth_prior(
-        lambda values, n: (
-            math.e ** values["growth"] * (1 + values["beta"] * n) ** values.get("b", 1.0)
-        )
-    ),
-)
+# The prior mean of b beta N. Growth saturates only where beta N is well above 1.
+_USUAL_CROWDING = 5.0
+
+
+def _growth_factor(values: Values, typical: Tensor) -> Tensor:
+    """Solve ``growth = ln(lambda) - b ln(1 + beta N)`` for lambda, at the typical abundance."""
+    return math.e ** values["growth"] * (1 + values["beta"] * typical) ** values.get("b", 1.0)
+
+
+def _competition(values: Values, typical: Tensor) -> Tensor:
+    """Solve ``crowding = b beta N`` for beta."""
+    return values["crowding"] / (typical * values.get("b", 1.0))
+
+
+_LAMBDA = Parameter("lambda", POSITIVE, "growth factor when rare", growth_prior(_growth_factor))
 _BETA = Parameter(
-    "beta",
-    POSITIVE,
-    "strength of competition",
-    crowding_prior(lambda values, n: values["crowding"] / (n * values.get("b", 1.0)), mean=5.0),
+    "beta", POSITIVE, "strength of competition", crowding_prior(_competition, mean=_USUAL_CROWDING)
 )
 
 

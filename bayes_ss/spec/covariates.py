@@ -1,7 +1,6 @@
 """A model's terms, as numbers for one table."""
 
 import copy
-import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, TypeVar
 
@@ -11,43 +10,60 @@ import pandas as pd
 from bayes_ss._advice import Remedy
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_choice
-from bayes_ss.data.files.names import is_kind
-from bayes_ss.data.files.numbers import decimal_remedies, is_missing, is_number
-from bayes_ss.data.files.table import brief, texts
-from bayes_ss.data.observations import Observations, row_name
+from bayes_ss.data.observations import Observations
 from bayes_ss.data.times.labels import label_at, time_of
+from bayes_ss.spec.columns import coded, missing_detection, never_varies, spare_column
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import Parameter
+from bayes_ss.spec.series import SAME_TIME, listed_times
 from bayes_ss.spec.terms import bounded_parameter, effect_parameter
 
 _Model = TypeVar("_Model", bound=Model)
-_YEAR = {"month": 12.0, "week": 365.25 / 7, "day": 365.25}
-_FEWEST_BESIDE_CHANGE = 3
-_CLOSE = 1e-9
+_UNITS_IN_A_YEAR = {"month": 12.0, "week": 365.25 / 7, "day": 365.25}
+_PHASE_DECIMALS = 4  # times of year that agree to this many are one: it is about an hour
+_FEWEST_BESIDE_CHANGE = 3  # times on each side, since a line passes exactly through two
 
 
 class Covariates(NamedTuple):
-    """What each coefficient multiplies. A growth covariate is NaN where it is not given."""
+    """What each coefficient multiplies, by its name. A growth covariate is NaN where not given."""
 
     data: Observations
     knots: Floats  # the times of the rows, from the first survey on
-    growth: dict[str, Floats]  # from each knot to the next, with any axis of populations
+    growth: dict[str, Floats]  # from each knot to the next: (knot,) or (knot, population)
     detection: dict[str, Floats]  # in each row that has an abundance, with the season
     change_time: float | None  # since the first survey, if it is known
 
     def growth_over(self, starts: Floats, ends: Floats, reach: float) -> dict[str, Floats]:
         """Return the covariates of steps that cross no knot. The last acts for `reach`."""
-        rows = np.searchsorted(self.knots, starts + _CLOSE, side="right") - 1
-        is_beyond = ends > self.knots[-1] + reach + _CLOSE
-        found = {name: np.where(is_beyond, np.nan, x[rows].T).T for name, x in self.growth.items()}
-        for name, values in found.items():
-            for step in np.nonzero(np.isnan(values))[0][:1]:
-                time = self.knots[-1] + reach if is_beyond[step] else self.knots[rows[step]]
+        knot = np.searchsorted(self.knots, starts + SAME_TIME, side="right") - 1
+        horizon = self.knots[-1] + reach
+        is_beyond = ends > horizon + SAME_TIME
+        by_step = {}
+        for name, by_knot in self.growth.items():
+            by_step[name] = np.where(is_beyond, np.nan, by_knot[knot].T).T
+            missing_steps = np.nonzero(np.isnan(by_step[name]))[0]
+            if missing_steps.size:
+                step = missing_steps[0]
+                time = horizon if is_beyond[step] else self.knots[knot[step]]
                 raise DataError(
                     f"{name} has no value at time {label_at(self.data, time)}, from which it acts "
                     "until the next. Give one in a row for that time, whose abundance may be empty."
                 )
-        return found
+        return by_step
+
+
+class _Effect(NamedTuple):
+    """A coefficient, and what it multiplies."""
+
+    parameter: Parameter
+    covariate: Floats
+
+
+class _Change(NamedTuple):
+    """The parameters of a change, and its time since the first survey if that is known."""
+
+    parameters: tuple[Parameter, ...]
+    time: float | None
 
 
 def with_terms(
@@ -61,25 +77,37 @@ def with_terms(
     `units` marks the rows of each population, as given. A growth covariate may differ among those.
     `others` are any further parameters that the data call for.
     """
-    later = data.missing_times[data.missing_times > data.times[0]]
-    knots = np.union1d(data.times, later) if model.terms.growth else data.times
-    growth = [x for name in model.terms.growth for x in _growth(data, name, knots, units or {})]
-    detection = [x for name in model.terms.detection for x in _detection(data, name)]
-    detection += _season(data, model.terms.season)
-    changes, change_time = _change(model, data)
-    effects = (parameter for parameter, _ in growth + detection)
-    bound = with_parameters(model, (*effects, *changes, *others))
-    named = ({parameter.name: x for parameter, x in each} for each in (growth, detection))
-    return bound, Covariates(data, knots, next(named), next(named), change_time)
+    terms = model.terms
+    knots = listed_times(data) if terms.growth else data.times
+    growth: list[_Effect] = []
+    for column in terms.growth:
+        growth += _GrowthColumn(data, column, knots).effects(units or {})
+    detection: list[_Effect] = []
+    for column in terms.detection:
+        detection += _detection(data, column)
+    if terms.season:
+        detection += _season(data, harmonics=terms.season)
+    change = _change(model, data)
+
+    coefficients = [effect.parameter for effect in growth + detection]
+    bound = with_parameters(model, (*coefficients, *change.parameters, *others))
+    covariates = Covariates(
+        data=data,
+        knots=knots,
+        growth={effect.parameter.name: effect.covariate for effect in growth},
+        detection={effect.parameter.name: effect.covariate for effect in detection},
+        change_time=change.time,
+    )
+    return bound, covariates
 
 
 def with_parameters(model: _Model, added: tuple[Parameter, ...]) -> _Model:
     """Return the model with the parameters that depend on its data, and check any that it fixes."""
     bound = copy.copy(model)
     bound._effects = added
-    for name in model.fixed:
+    for name, value in model.fixed.items():
         check_choice(f"parameter of {model.name}", name, bound.parameters)
-        bound.quantities[name].check(model.fixed[name])
+        bound.quantities[name].check(value)
     return bound
 
 
@@ -93,128 +121,95 @@ def without_warnings_on(data: Observations, columns: list[str]) -> Observations:
     return data
 
 
-def spare_column(data: Observations, name: str) -> str:
-    """Find one of the other columns, whatever its case."""
-    alike = [each for each in data._others if each.casefold() == name.strip().casefold()]
-    if name not in data._others and len(alike) != 1:
-        others = f"The spare columns are {brief(data._others)}." if data._others else "Add it."
-        raise DataError(f"There is no spare column {name!r} to use as a covariate. {others}")
-    return name if name in data._others else alike[0]
+class _GrowthColumn:
+    """A column that acts on growth. Every row from the first survey on counts, empty or not."""
 
+    def __init__(self, data: Observations, column: str, knots: Floats) -> None:
+        self._data = data
+        self._column = column
+        self._knots = knots
+        times = np.append(data.time, data.missing_times)
+        is_used = times >= knots[0]
+        self._rows = np.r_[data._order, data._gaps][is_used]  # their positions as given
+        self._times = times[is_used]
+        self._knot_of_row = np.searchsorted(knots, self._times)
+        # The knots before this one act on the surveys. Any others act only on a forecast.
+        self._last_survey = int(np.searchsorted(knots, data.times[-1]))
 
-def as_numbers(data: Observations, name: str) -> Floats | None:
-    """Return a column as numbers, with NaN where it is missing, or None if it is of words."""
-    cells = data._others[spare_column(data, name)]
-    if is_kind(name) and pd.unique(cells).size > 2:  # observer 3 is not thrice observer 1
-        return None
-    if cells.dtype.kind in "fiub":
-        return np.where(np.isinf(cells), np.nan, cells.astype(float))
-    is_given = ~np.array([is_missing(cell) for cell in cells])
-    is_numeric = np.array([is_number(cell) for cell in cells])
-    if 2 * is_numeric.sum() <= is_given.sum():
-        return None
-    for row in np.flatnonzero(is_given & ~is_numeric)[:1]:
-        raise DataError(
-            f"The covariate {name!r} is {cells[row]!r} in {data._row_name(row)}, among "
-            "numbers. Correct it, or write all of the column as words."
-        )
-    return np.array([_number(cell, name) for cell in cells])
+    def effects(self, units: Mapping[str, np.ndarray]) -> Iterator[_Effect]:
+        """Centre each on its mean over time, so that the other parameters are for usual times."""
+        column = self._column
+        last = self._last_survey
+        gaps = np.diff(self._knots[: last + 1])
+        for name, cells in coded(self._data, column, self._rows[self._knot_of_row < last]).items():
+            values = self._by_knot_and_unit(cells, units)
+            spread = _spread(values[:last], column)
+            centre = float(np.mean(gaps @ values[:last]) / gaps.sum())
+            if name != column and "=" in name:
+                meaning = "added growth, against the first kind"
+            else:
+                meaning = f"added growth per unit above its mean, {centre:.4g}"
+            parameter = effect_parameter(f"growth[{name}]", meaning, size=spread, per=1)
+            yield _Effect(parameter, values - centre)
 
+    def _by_knot_and_unit(self, cells: Floats, units: Mapping[str, np.ndarray]) -> Floats:
+        """Return the values as (knot,), or as (knot, population) if the populations differ."""
+        by_row = cells[self._rows]
+        if len(units) < 2 or pd.Series(by_row).groupby(self._knot_of_row).nunique().max() <= 1:
+            return self._by_knot(by_row)
+        by_unit = [
+            self._by_knot(np.where(is_of_unit[self._rows], by_row, np.nan), whose=f" for {unit!r}")
+            for unit, is_of_unit in units.items()
+        ]
+        return np.transpose(by_unit)
 
-def _coded(data: Observations, column: str, used: np.ndarray) -> dict[str, Floats]:
-    """Return a column as numbers, or as an indicator of each kind but the first of those used."""
-    name = column.replace("/", "_")  # which NetCDF forbids
-    if (numbers := as_numbers(data, column)) is not None:
-        return {name: numbers}
-    cells = data._others[spare_column(data, column)]
-    is_given = ~np.array([is_missing(cell) for cell in cells])
-    written = texts(cells)
-    kinds = sorted(set(written[used][is_given[used]]))
-    if len(kinds) < 2:
-        raise DataError(f"The covariate {name!r} never varies, so it has no effect to estimate.")
-    is_given &= np.isin(written, kinds)  # a kind whose effect was never seen is no usable value
-    return {
-        f"{name}={kind.replace('/', '_')}": np.where(is_given, written == kind, np.nan)
-        for kind in kinds[1:]
-    }
-
-
-def _number(cell: object, name: str) -> float:
-    try:
-        return math.nan if is_missing(cell) else float(str(cell))
-    except ValueError:
-        raise DataError(
-            f"In the covariate {name!r}, {cell} may have a decimal mark or a thousands separator.",
-            *decimal_remedies(str(cell)),
-        ) from None
-
-
-def _spread(values: Floats, name: str) -> float:
-    if values.min() == values.max():
-        raise DataError(f"The covariate {name!r} never varies, so it has no effect to estimate.")
-    return float(values.std())
-
-
-def _growth(
-    data: Observations, column: str, knots: Floats, units: Mapping[str, np.ndarray]
-) -> Iterator[tuple[Parameter, Floats]]:
-    """Centre each on its mean over time, so that the other parameters are for usual conditions."""
-    rows, times = np.r_[data._order, data._gaps], np.append(data.time, data.missing_times)
-    rows, times = rows[times >= knots[0]], times[times >= knots[0]]
-    index, past = np.searchsorted(knots, times), int(np.searchsorted(knots, data.times[-1]))
-
-    def by_knot(cells: Floats, whose: str) -> Floats:
-        given, values = ~np.isnan(cells), np.full(knots.size, np.nan)
-        values[index[given]] = cells[given]
-        for at in np.flatnonzero(given & (values[index] != cells))[:1]:
+    def _by_knot(self, by_row: Floats, whose: str = "") -> Floats:
+        """Return the one value at each knot. It may be missing from the last survey on."""
+        has_value = ~np.isnan(by_row)
+        values = np.full(self._knots.size, np.nan)
+        values[self._knot_of_row[has_value]] = by_row[has_value]
+        if (disagrees := has_value & (values[self._knot_of_row] != by_row)).any():
+            time = label_at(self._data, self._times[disagrees.argmax()])
             raise DataError(
-                f"The growth covariate {column!r} has several values{whose} at time "
-                f"{label_at(data, times[at])}. Give it one.",
-                Remedy("If it acts on the counts", {"growth": None, "detection": column}),
+                f"The growth covariate {self._column!r} has several values{whose} at time "
+                f"{time}. Give it one.",
+                Remedy("If it acts on the counts", {"growth": None, "detection": self._column}),
             )
-        for at in np.flatnonzero(np.isnan(values[:past]))[:1]:
+        if (is_missing := np.isnan(values[: self._last_survey])).any():
+            time = label_at(self._data, self._knots[is_missing.argmax()])
             raise DataError(
-                f"The growth covariate {column!r} is missing{whose} at time "
-                f"{label_at(data, knots[at])}, from which it acts until the next. Give its value."
+                f"The growth covariate {self._column!r} is missing{whose} at time "
+                f"{time}, from which it acts until the next. Give its value."
             )
         return values
 
-    for name, cells in _coded(data, column, rows[index < past]).items():
-        if len(units) > 1 and pd.Series(cells[rows]).groupby(index).nunique().max() > 1:
-            own = {f" for {unit!r}": np.where(x, cells, np.nan)[rows] for unit, x in units.items()}
-            values = np.transpose([by_knot(x, whose) for whose, x in own.items()])
-        else:
-            values = by_knot(cells[rows], "")
-        spread, gaps = _spread(values[:past], column), np.diff(knots[: past + 1])
-        centre = float(np.mean(gaps @ values[:past]) / gaps.sum())
-        meaning = f"added growth per unit above its mean, {centre:.4g}"
-        meaning = (
-            "added growth, against the first kind" if name != column and "=" in name else meaning
-        )
-        yield effect_parameter(f"growth[{name}]", meaning, spread, per=1), values - centre
+
+def _spread(values: Floats, column: str) -> float:
+    """Return a covariate's standard deviation, which scales the prior of its effect."""
+    if values.min() == values.max():
+        raise never_varies(column)
+    return float(values.std())
 
 
-def _detection(data: Observations, column: str) -> Iterator[tuple[Parameter, Floats]]:
+def _detection(data: Observations, column: str) -> Iterator[_Effect]:
     """Measure each from its mean, or an indicator from 0, which is where abundance is reported."""
-    for name, cells in _coded(data, column, data._order).items():
+    for name, cells in coded(data, column, data._order).items():
         values = cells[data._order]
-        for row in np.flatnonzero(np.isnan(values))[:1]:
-            raise DataError(
-                f"The detection covariate {column!r} is missing in {row_name(data, row)}. Give its "
-                "value, or leave that abundance empty."
-            )
-        spread, meaning = _spread(values, column), "added log count, against the first kind"
-        if np.any((values != 0) & (values != 1)):
+        if (is_missing := np.isnan(values)).any():
+            raise missing_detection(data, column, row=int(is_missing.argmax()))
+        spread = _spread(values, column)
+        if np.all((values == 0) | (values == 1)):
+            meaning = "added log count, against the first kind"
+        else:
             meaning = f"added log count per unit above its mean, {values.mean():.4g}"
             values = values - values.mean()
-        yield effect_parameter(f"detection[{name}]", meaning, spread), values
+        yield _Effect(effect_parameter(f"detection[{name}]", meaning, size=spread), values)
 
 
-def _season(data: Observations, harmonics: int) -> Iterator[tuple[Parameter, Floats]]:
-    if not harmonics:
-        return
-    phase = data.time / _YEAR.get(data.unit or "", 1.0) % 1
-    distinct = np.unique(np.round(phase, 4) % 1).size
+def _season(data: Observations, harmonics: int) -> Iterator[_Effect]:
+    """Yield ``cos(2 pi k phase)`` and ``sin(2 pi k phase)`` for each harmonic k."""
+    phase = data.time / _UNITS_IN_A_YEAR.get(data.unit or "", 1.0) % 1
+    distinct = np.unique(np.round(phase, _PHASE_DECIMALS) % 1).size
     if distinct <= 2 * harmonics:
         raise DataError(
             f"A season of {harmonics} harmonics needs surveys at {2 * harmonics + 1} or more times "
@@ -225,29 +220,33 @@ def _season(data: Observations, harmonics: int) -> Iterator[tuple[Parameter, Flo
         for wave in (np.cos, np.sin):
             meaning = f"seasonal wave in the log count, {k} a year"
             parameter = effect_parameter(f"season[{wave.__name__}{k}]", meaning)
-            yield parameter, wave(2 * np.pi * k * phase)
+            yield _Effect(parameter, wave(2 * np.pi * k * phase))
 
 
-def _change(model: Model, data: Observations) -> tuple[list[Parameter], float | None]:
-    when, times = model.terms.change_point, data.times
-    if when is None:
-        return [], None
-    has_level = model._has_stationary_law
-    what = "the log equilibrium" if has_level else "the trend"
-    size = effect_parameter("change", f"change in {what}", per=0 if has_level else 1)
-    if when == "auto":
+def _change(model: Model, data: Observations) -> _Change:
+    change_point = model.terms.change_point
+    times = data.times
+    if change_point is None:
+        return _Change(parameters=(), time=None)
+    if model._has_stationary_law:
+        size = effect_parameter("change", "change in the log equilibrium")
+    else:
+        size = effect_parameter("change", "change in the trend", per=1)
+    if change_point == "auto":
         if times.size <= 2 * _FEWEST_BESIDE_CHANGE:
             raise DataError(
                 f"Finding a change needs more than {2 * _FEWEST_BESIDE_CHANGE} times, and there "
                 f"are {times.size}. Give its time, or leave it out."
             )
-        ends = times[[_FEWEST_BESIDE_CHANGE - 1, -_FEWEST_BESIDE_CHANGE]].tolist()
-        return [size, bounded_parameter("change_time", "when it changed", *ends)], None
-    time = time_of(data, when)
+        earliest = float(times[_FEWEST_BESIDE_CHANGE - 1])
+        latest = float(times[-_FEWEST_BESIDE_CHANGE])
+        when = bounded_parameter("change_time", "when it changed", earliest, latest)
+        return _Change(parameters=(size, when), time=None)
+    time = time_of(data, change_point)
     if not times[0] < time < times[-1]:
         raise DataError(
             f"The change point {label_at(data, time)} must lie between the first survey, "
             f"{label_at(data, times[0])}, and the last, {label_at(data, times[-1])}. To find it, "
             "use auto."
         )
-    return [size], time - times[0]
+    return _Change(parameters=(size,), time=time - times[0])

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from bayes_ss._advice import option
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
+from bayes_ss.spec.arguments import is_in_package
 from bayes_ss.spec.linear import LinearModel
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import Parameter
@@ -47,10 +48,17 @@ class CustomModel(Model):
         fingerprint: list[float] | None = None,
         has_sites: bool = False,
     ) -> None:
-        self.code, self.name, self.fingerprint = code, name, fingerprint
-        self._process, self._derived, self.has_sites = parameters, derived, has_sites
-        self.stationary, self.fixed = False, {}
-        self.observation, self.shared_error = "lognormal", False
+        self.code = code
+        self.name = name
+        self.fingerprint = fingerprint
+        self.has_sites = has_sites
+        self._process = parameters
+        self._derived = derived
+        # It takes none of the options of `Model`, but other code reads them.
+        self.stationary = False
+        self.fixed = {}
+        self.observation = "lognormal"
+        self.shared_error = False
 
     def __repr__(self) -> str:
         return f"<the model in {self.name}>"
@@ -87,15 +95,19 @@ def custom_model(source: str | os.PathLike[str] | Build) -> CustomModel | type[L
         name = path.name
         with user_errors(name):
             defined = runpy.run_path(str(path))
-        kinds = {x for x in defined.values() if isinstance(x, type) and issubclass(x, LinearModel)}
-        kinds = {kind for kind in kinds if not kind.__module__.startswith("bayes_ss.")}
-        if "build" not in defined and len(kinds) == 1:
-            return kinds.pop()
+        linear_models = set(filter(_is_users_linear_model, defined.values()))
+        if "build" not in defined and len(linear_models) == 1:
+            return linear_models.pop()
     try:
         inspect.signature(defined["build"]).bind(None, clones=1)
     except (KeyError, TypeError):
         raise DataError(f"{name} must define the function build(data, clones=1).") from None
-    return CustomModel(Code(defined["build"], defined.get("forward"), defined.get("observe")), name)
+    code = Code(defined["build"], forward=defined.get("forward"), observe=defined.get("observe"))
+    return CustomModel(code, name)
+
+
+def _is_users_linear_model(value: Any) -> bool:
+    return isinstance(value, type) and issubclass(value, LinearModel) and not is_in_package(value)
 
 
 @contextmanager

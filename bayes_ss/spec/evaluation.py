@@ -13,6 +13,7 @@ from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.series import gaps_between
 from bayes_ss.spec.sites.model import Spatial, for_each_stratum
 
+# f(x + i h) = f(x) + i h f'(x) to rounding. No difference is taken, so h can be this small.
 COMPLEX_STEP = 1e-40
 
 
@@ -32,28 +33,27 @@ def complex_step(point: Floats) -> Tensor:
 
 def checked_values(model: Model, params: Values) -> dict[str, float]:
     """Check a user's parameter values, and add the fixed ones."""
-    known = {**model.quantities}
-    allowed = list(model.parameters)
+    declared = {name: model.quantities[name] for name in model.parameters}
     if model._starts_at_first_count:
-        known["x0"] = START
-        allowed.append("x0")
-    values, params = {}, dict(params)
+        declared["x0"] = START
+    params = dict(params)
     if isinstance(model, Spatial):  # a plain name stands for every stratum
         params = for_each_stratum(model, params)
+    values = {}
     for name, value in params.items():
-        check_choice(f"parameter of {model.name}", name, allowed)
-        values[name] = known[name].check(value)
-        if values[name] != model.fixed.get(name, values[name]):
+        check_choice(f"parameter of {model.name}", name, list(declared))
+        values[name] = declared[name].check(value)
+        if name in model.fixed and values[name] != model.fixed[name]:
             raise DataError(f"{name} is fixed at {model.fixed[name]:g}, but {value} was given.")
     if missing := [name for name in model.free if name not in values]:
         raise DataError(f"{model.name} needs a value for {', '.join(missing)}.")
-    if isinstance(model, Spatial):
-        type(model)(model.stationary, values, observation=model.observation)  # refuses gamma = 0
+    if isinstance(model, Spatial):  # its constructor refuses such values as gamma = 0
+        type(model)(model.stationary, values, observation=model.observation)
     return {**values, **model._constants}
 
 
 def with_derived(model: Model, values: Values) -> dict[str, Floats]:
-    """Add the derived quantities. Tensor that are given are kept: an edge needs its limits."""
+    """Add the derived quantities. Any that are given are kept, since an edge needs its limits."""
     arrays = {name: np.asarray(value, dtype=float) for name, value in values.items()}
     with np.errstate(all="ignore"):
         return {**model._convert(arrays, np), **arrays}
@@ -62,7 +62,8 @@ def with_derived(model: Model, values: Values) -> dict[str, Floats]:
 def steps_at(model: Model, values: Values, times: Floats) -> Steps:
     """Return the starting law and the transitions. Values of shape (k,) give (k, times) arrays."""
     columns = {name: value[..., None] for name, value in with_derived(model, values).items()}
-    gaps, is_first = gaps_between(model, times), np.arange(times.size) == 0
+    gaps = gaps_between(model, times)
+    is_first = np.arange(times.size) == 0
     with np.errstate(all="ignore"):
         slope, shift, noise = model._steps(columns, gaps, is_first, np)
         if model._has_stationary_law:
@@ -70,18 +71,21 @@ def steps_at(model: Model, values: Values, times: Floats) -> Steps:
             shift = np.where(~is_first & (columns["c"] == 1), columns["a"] * gaps, shift)
             noise = np.where(~is_first & (abs(columns["c"]) == 1), columns["sigma2"] * gaps, noise)
     shape = np.broadcast_shapes(slope.shape, shift.shape, noise.shape)
-    return Steps(*(np.array(np.broadcast_to(a, shape), order="C") for a in (slope, shift, noise)))
+    return Steps(for_kernel(slope, shape), for_kernel(shift, shape), for_kernel(noise, shape))
 
 
 def finite_steps(model: Model, values: Values, times: Floats) -> Steps:
     """Return the steps, refusing values at which the model has no distribution."""
     steps = steps_at(model, values, times)
-    if not all(
-        np.isfinite(array).all()
-        for array in (*steps, values.get("tau2", 0), values.get("dispersion", 0))
-    ):
+    errors = values.get("tau2", 0), values.get("dispersion", 0)
+    if not all(np.isfinite(array).all() for array in (*steps, *errors)):
         raise DataError(
             f"{model.name} has no distribution at these values, which lie on an edge or are "
             "infinite. With theta = 0 or c = 1, use egss."
         )
     return steps
+
+
+def for_kernel(array: Floats, shape: tuple[int, ...]) -> Floats:
+    """Broadcast an array into a contiguous copy. Any other layout would compile a kernel anew."""
+    return np.array(np.broadcast_to(array, shape), order="C")

@@ -1,35 +1,61 @@
-"""Gompertz density dependence, in whole steps and in continuous time."""
+"""Gompertz density dependence, in whole steps and in continuous time.
+
+Both have the equilibrium mu and the stationary variance V. With c = exp(-theta),
+
+    X(t + gap) = mu + c**gap (X(t) - mu) + N(0, V (1 - c**(2 gap)))
+    V = sigma2 / (1 - c**2) = beta2 / (2 theta)
+"""
 
 from dataclasses import replace
 from types import ModuleType
 
 from bayes_ss._errors import DataError
 from bayes_ss.spec.model import Model, Steps
-from bayes_ss.spec.parameters import CORRELATION, POSITIVE, REAL, STEP_VARIANCE, Domain, Parameter
+from bayes_ss.spec.parameters import (
+    CORRELATION,
+    POSITIVE,
+    REAL,
+    SHARE,
+    STEP_VARIANCE,
+    Anchor,
+    Parameter,
+)
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior, level_prior
 
 
-def _equilibrium_anchor(scales: Scales, values: Values) -> tuple[Tensor, Tensor]:
+def _equilibrium_anchor(scales: Scales, values: Values) -> Anchor:
+    """Put the equilibrium at the mean log abundance, with the variance of an AR(1) series' mean.
+
+    The prior's precision is added, which keeps it finite near a unit root.
+    """
     if "c" in values:
         c = values["c"]
         variance = values["sigma2"] / (1 - c) / (1 + c + (1 - c) * scales.span)
     else:
         variance = values["beta2"] / values["theta"] / (2 + values["theta"] * scales.span)
     variance += values["tau2"] * scales.gap / scales.span
-    return scales.centre, (1 / variance + 1 / level_prior(scales).arguments["sigma"] ** 2) ** -0.5
+    prior_sd = level_prior(scales).arguments["sigma"]
+    return Anchor(scales.centre, (1 / variance + 1 / prior_sd**2) ** -0.5)
+
+
+def _intercept_prior(scales: Scales) -> Prior:
+    """Put it on the equilibrium, which is on the scale of the data whatever c is."""
+    return level_prior(scales)._replace(
+        on="mu", convert=lambda values: values["mu"] * (1 - values["c"])
+    )
 
 
 _A = Parameter(
     "a",
     REAL,
     "growth rate at an abundance of 1",
-    lambda scales: level_prior(scales)._replace(
-        on="mu", convert=lambda values: values["mu"] * (1 - values["c"])
-    ),
+    _intercept_prior,
     in_mean=True,
     anchor=_equilibrium_anchor,
     moves_with="c",
 )
+
+
 _C = Parameter(
     "c",
     CORRELATION,
@@ -89,7 +115,9 @@ class GSS(Model):
 
     def _convert(self, values: Values, xp: ModuleType) -> dict[str, Tensor]:
         c = values["c"]
-        mu, variance, theta = values["a"] / (1 - c), values["sigma2"] / (1 - c * c), -xp.log(c)
+        mu = values["a"] / (1 - c)
+        variance = values["sigma2"] / (1 - c * c)
+        theta = -xp.log(c)
         return {
             "mu": mu,
             "theta": theta,
@@ -100,7 +128,7 @@ class GSS(Model):
     def _transition(self, values: Values, gap: Tensor, xp: ModuleType) -> Steps:
         slope = values["c"] ** gap
         noise = values["stationary_variance"] * (1 - slope * slope)
-        return Steps(slope, values["mu"] * (1 - slope), noise)
+        return Steps(slope=slope, shift=values["mu"] * (1 - slope), noise=noise)
 
     def _pull(self, values: Values) -> Tensor:
         return 1 - values["c"]
@@ -114,7 +142,7 @@ class OUSS(Model):
     _process: tuple[Parameter, ...] = (_MU, _THETA, _BETA2)
     _derived: tuple[Parameter, ...] = (
         _A,
-        replace(_C, domain=Domain(0.0, 1.0)),
+        replace(_C, domain=SHARE),
         STEP_VARIANCE,
         *_LONG_RUN,
     )
@@ -126,7 +154,8 @@ class OUSS(Model):
             raise DataError("theta must be fixed above 0. For theta = 0, use egss.")
 
     def _convert(self, values: Values, xp: ModuleType) -> dict[str, Tensor]:
-        mu, theta = values["mu"], values["theta"]
+        mu = values["mu"]
+        theta = values["theta"]
         variance = values["beta2"] / (2 * theta)
         return {
             "a": -mu * xp.expm1(-theta),
@@ -136,9 +165,9 @@ class OUSS(Model):
         }
 
     def _transition(self, values: Values, gap: Tensor, xp: ModuleType) -> Steps:
-        lost = -xp.expm1(-values["theta"] * gap)
+        lost = -xp.expm1(-values["theta"] * gap)  # 1 - slope, which keeps its digits near theta = 0
         noise = values["stationary_variance"] * lost * (2 - lost)
-        return Steps(1 - lost, values["mu"] * lost, noise)
+        return Steps(slope=1 - lost, shift=values["mu"] * lost, noise=noise)
 
     def _response(self, values: Values, span: Tensor, xp: ModuleType) -> Tensor:
         return -xp.expm1(-values["theta"] * span) / values["theta"]

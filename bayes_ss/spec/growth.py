@@ -1,4 +1,7 @@
-"""Exponential growth: a trend with process noise, observation error, or both."""
+"""Exponential growth: a trend with process noise, observation error, or both.
+
+``X(t + gap) = X(t) + mu gap + N(0, sigma2 gap)``
+"""
 
 from collections.abc import Callable
 from types import ModuleType
@@ -7,13 +10,30 @@ from typing import ClassVar
 import numpy as np
 
 from bayes_ss.spec.model import Model, Steps
-from bayes_ss.spec.parameters import POSITIVE, REAL, Parameter
-from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
+from bayes_ss.spec.parameters import POSITIVE, REAL, Anchor, Parameter
+from bayes_ss.spec.priors import (
+    TREND_WIDTH,
+    Prior,
+    Scales,
+    Tensor,
+    Values,
+    normal_prior,
+    variance_rate_prior,
+)
 
 
-def _trend_anchor(scales: Scales, values: Values) -> tuple[Tensor, Tensor]:
-    variance = values["sigma2"] + 12 * values["tau2"] * scales.gap / scales.span**2
-    return scales.slope, (variance / scales.span) ** 0.5
+def _trend_prior(scales: Scales) -> Prior:
+    return normal_prior(0.0, TREND_WIDTH * scales.spread / scales.span)
+
+
+def _trend_anchor(scales: Scales, values: Values) -> Anchor:
+    """Put the trend at the least-squares slope.
+
+    The noise gives it the variance sigma2 / span, and the errors of n even surveys give
+    12 tau2 / (n span**2).
+    """
+    variance_rate = values["sigma2"] + 12 * values["tau2"] * scales.gap / scales.span**2
+    return Anchor(scales.slope, (variance_rate / scales.span) ** 0.5)
 
 
 class ExponentialGrowth(Model):
@@ -24,7 +44,7 @@ class ExponentialGrowth(Model):
             "mu",
             REAL,
             "trend in log abundance per unit of time",
-            lambda scales: Prior("Normal", {"mu": 0.0, "sigma": 20 * scales.spread / scales.span}),
+            _trend_prior,
             in_mean=True,
             anchor=_trend_anchor,
         ),
@@ -32,7 +52,7 @@ class ExponentialGrowth(Model):
             "sigma2",
             POSITIVE,
             "process noise variance per unit of time",
-            lambda scales: exponential_prior(scales.change / scales.gap),
+            variance_rate_prior,
             is_variance=True,
         ),
     )
@@ -46,7 +66,9 @@ class ExponentialGrowth(Model):
         return {"lambda": xp.exp(values["mu"])}
 
     def _transition(self, values: Values, gap: Tensor, xp: ModuleType) -> Steps:
-        return Steps(xp.ones_like(gap), values["mu"] * gap, values["sigma2"] * gap)
+        return Steps(
+            slope=xp.ones_like(gap), shift=values["mu"] * gap, noise=values["sigma2"] * gap
+        )
 
 
 class EGSS(ExponentialGrowth):

@@ -11,18 +11,13 @@ from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.spec.observation.contract import Observation
 from bayes_ss.spec.parameters import POSITIVE, Parameter
-from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
-
-
-def _prior(scales: Scales) -> Prior:
-    return exponential_prior(scales.change)
-
+from bayes_ss.spec.priors import Tensor, Values, step_variance_prior
 
 UNKNOWN_ERROR = Parameter(
     "tau2_unknown",
     POSITIVE,
     "error variance of a row with no known error",
-    _prior,
+    step_variance_prior,
     is_variance=True,
 )
 
@@ -40,17 +35,28 @@ class KnownErrors(NamedTuple):
 
     @classmethod
     def of(cls, data: Observations, groups: np.ndarray | None = None) -> "KnownErrors":
-        """Take the errors of some data. The rows of a group share the law's own parameter."""
+        """Take the errors of some data. The rows of a group share the law's own parameter.
+
+        In a group with no known error at all, that parameter is the whole error.
+        """
         is_zero = data.abundance == 0
         if data.se_log is None or np.all(is_zero | np.isnan(data.se_log)):
-            return cls(np.zeros(len(data)), np.zeros(len(data), bool), data.abundance)
+            return cls(
+                variance=np.zeros(len(data)),
+                is_unknown=np.zeros(len(data), bool),
+                amounts=data.abundance,
+            )
+        if groups is None:
+            groups = np.zeros(len(data))
         is_known = ~(is_zero | np.isnan(data.se_log))
-        groups = np.zeros(len(data)) if groups is None else groups
         is_among_known = pd.Series(is_known).groupby(groups).transform("any").to_numpy()
         variance = np.where(is_known, data.se_log**2, 0)
         variance[is_zero & is_among_known] = np.median(variance[is_known])
-        amounts = np.where(is_zero, np.median(data.abundance[is_known]), data.abundance)
-        return cls(variance, is_among_known & ~is_known & ~is_zero, amounts)
+        return cls(
+            variance=variance,
+            is_unknown=is_among_known & ~is_known & ~is_zero,
+            amounts=np.where(is_zero, np.median(data.abundance[is_known]), data.abundance),
+        )
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -59,19 +65,20 @@ class KnownErrors(NamedTuple):
 
     def take(self, rows: Integers) -> "KnownErrors":
         """Return those of some rows."""
-        return KnownErrors(*(each[rows] for each in self))
+        return KnownErrors(self.variance[rows], self.is_unknown[rows], self.amounts[rows])
 
-    def log_variance(self, own: Tensor, values: Values) -> Tensor:
-        """Return the error variance of each log abundance, where the model's own is `own`."""
+    def log_variance(self, tau2: Tensor, values: Values) -> Tensor:
+        """Return the error variance of each log abundance: tau2 + known, or `tau2_unknown`."""
         if not self.is_unknown.any():
-            return own + self.variance
+            return tau2 + self.variance
         unknown = values.get(UNKNOWN_ERROR.name, 0.0)
-        return (own + self.variance) * ~self.is_unknown + unknown * self.is_unknown
+        return (tau2 + self.variance) * ~self.is_unknown + unknown * self.is_unknown
 
     def for_counts(self, law: Observation, values: Values) -> Values:
         """Give each row, along a last axis, the values of the law that add its squared CV."""
         if not (self.variance.any() or self.is_unknown.any()):
             return values
+        # A lognormal error of variance v has the squared CV exp(v) - 1.
         squared_cv = np.expm1(self.variance) + values.get(UNKNOWN_ERROR.name, 0.0) * self.is_unknown
         return law._with_added_error(values, squared_cv, self.amounts)
 
@@ -83,7 +90,8 @@ class KnownErrors(NamedTuple):
 
     def for_one_count(self, law: Observation, draws: Values) -> Values:
         """Return the values under which each draw observes a typical row."""
-        row, values = self.typical(), by_draw(draws)
+        row = self.typical()
+        values = by_draw(draws)
         if law.counts:
             return row.for_counts(law, values)
         return {**draws, "tau2": np.ravel(row.log_variance(values.get("tau2", 0.0), values))}
@@ -91,7 +99,7 @@ class KnownErrors(NamedTuple):
 
 def by_draw(values: Values) -> Values:
     """Give each value the axes (draw, row)."""
-    return {name: np.reshape(x, (-1, 1)) for name, x in values.items()}
+    return {name: np.reshape(value, (-1, 1)) for name, value in values.items()}
 
 
 def check_law(law: Observation, data: Observations) -> None:

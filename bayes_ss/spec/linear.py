@@ -35,7 +35,8 @@ class LinearModel(Model):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        cls._process, cls._whole_steps = tuple(cls.process_parameters), cls.whole_steps
+        cls._process = tuple(cls.process_parameters)
+        cls._whole_steps = cls.whole_steps
         cls.name = getattr(cls, "name", cls.__name__)
         cls.title = getattr(cls, "title", "Your linear model")
 
@@ -87,7 +88,7 @@ class LinearModel(Model):
 
     @property
     def _is_noiseless(self) -> bool:
-        variances = [each.name for each in self._parameters if each.is_variance]
+        variances = [parameter.name for parameter in self._parameters if parameter.is_variance]
         return "tau2" in variances and all(self.fixed.get(name) == 0 for name in variances)
 
     def _first(self, values: Values, xp: ModuleType) -> tuple[Vector, Matrix]:

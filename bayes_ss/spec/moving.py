@@ -29,10 +29,13 @@ class SmoothTrend(LinearModel):
     def transition(
         self, values: Values, time: Tensor, gap: Tensor, xp: ModuleType
     ) -> tuple[Matrix, Vector, Matrix]:
-        """Integrate the rate over the gap."""
-        rate = values["sigma2_rate"] * gap
-        own, both = values["sigma2"] * gap + rate * gap**2 / 3, rate * gap / 2
-        return [[1, gap], [0, 1]], [0, 0], [[own, both], [both, rate]]
+        """Integrate the rate over the gap. The state is the log abundance and its growth rate."""
+        rate_variance = values["sigma2_rate"] * gap
+        level_variance = values["sigma2"] * gap + rate_variance * gap**2 / 3
+        covariance = rate_variance * gap / 2
+        slope = [[1, gap], [0, 1]]
+        noise = [[level_variance, covariance], [covariance, rate_variance]]
+        return slope, [0, 0], noise
 
 
 class TrendingOUSS(OUSS):
@@ -45,11 +48,13 @@ class TrendingOUSS(OUSS):
         LinearModel.effect("trend", "its change per unit of time", per=1),
         *OUSS._process[1:],
     )
-    _derived = tuple(each for each in OUSS._derived if each.name not in ("a", "kappa"))
+    _derived = tuple(quantity for quantity in OUSS._derived if quantity.name not in ("a", "kappa"))
     _is_vector = True
 
     def _later(
         self, values: Values, time: Tensor, gap: Tensor, xp: ModuleType
     ) -> tuple[Matrix, Vector, Matrix]:
         slope, shift, noise = super()._later(values, time, gap, xp)
-        return slope, [shift[0] + values["trend"] * (gap + time * (1 - slope[0][0]))], noise
+        # X - trend t follows OUSS, which adds trend (t + gap) - slope trend t to the shift.
+        along_line = values["trend"] * (gap + time * (1 - slope[0][0]))
+        return slope, [shift[0] + along_line], noise

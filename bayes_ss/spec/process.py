@@ -1,19 +1,22 @@
 """A process with any density dependence: ``X' = X + growth(exp(X)) + N(0, sigma2)``."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from types import ModuleType
 from typing import ClassVar
 
 from bayes_ss.spec.model import Model, Steps
 from bayes_ss.spec.parameters import POSITIVE, STEP_VARIANCE, Parameter
-from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
+from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior, normal_prior
 
 # The first release documented these names with a leading underscore, and both spellings work.
 _HOOKS = ("growth_parameters", "growth", "equilibrium")
+# The prior standard deviation of the growth rate, in root mean squared changes of the data.
+_GROWTH_WIDTH = 2
 
 
-class Process(Model):
+class Process(Model, ABC):
     """The base of a model in whole steps, ``X' = X + growth(exp(X)) + N(0, sigma2)``.
 
     A subclass sets the attributes below, and defines `growth` and `equilibrium`. It then takes the
@@ -34,12 +37,16 @@ class Process(Model):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        defined = vars(cls)
         for name in _HOOKS:
-            for given, other in ((name, f"_{name}"), (f"_{name}", name)):
-                if given in vars(cls) and other not in vars(cls):
-                    setattr(cls, other, vars(cls)[given])
+            old_name = f"_{name}"
+            if name in defined and old_name not in defined:
+                setattr(cls, old_name, defined[name])
+            elif old_name in defined and name not in defined:
+                setattr(cls, name, defined[old_name])
         cls._process = (*getattr(cls, "growth_parameters", ()), STEP_VARIANCE)
 
+    @abstractmethod
     def growth(self, values: Values, abundance: Tensor, xp: ModuleType) -> Tensor:
         """Return the expected change in log abundance over one step.
 
@@ -51,18 +58,20 @@ class Process(Model):
         xp : module
             NumPy or ``pytensor.tensor``. Take every function from it, such as ``xp.log``.
         """
-        raise NotImplementedError
 
+    @abstractmethod
     def equilibrium(self, values: Values, xp: ModuleType) -> Tensor:
         """Return the abundance at which growth is zero, or a negative number if there is none."""
-        raise NotImplementedError
 
     def _convert(self, values: Values, xp: ModuleType) -> dict[str, Tensor]:
         equilibrium = self.equilibrium(values, xp)
         return {"kappa": xp.where(equilibrium >= 0, equilibrium, xp.nan)}
 
     def _transition(self, values: Values, gap: Tensor, xp: ModuleType) -> Steps:
-        return Steps(xp.ones_like(gap), xp.zeros_like(gap), values["sigma2"] * gap)
+        """Return the random walk to which the engines add `growth`."""
+        return Steps(
+            slope=xp.ones_like(gap), shift=xp.zeros_like(gap), noise=values["sigma2"] * gap
+        )
 
 
 # Priors are put on what happens at the data's typical abundance. That frees them from its units,
@@ -87,11 +96,8 @@ def growth_prior(convert: _Conversion) -> Callable[[Scales], Prior]:
     >>> prior = ss.growth_prior(lambda values, n: values["growth"] - values["b"] * n)
     >>> a = ss.Parameter("a", (-float("inf"), float("inf")), "growth when rare", prior)
     """
-    return lambda scales: Prior(
-        "Normal",
-        {"mu": 0.0, "sigma": 2 * scales.change**0.5},
-        "growth",
-        _at_typical(convert, scales),
+    return lambda scales: normal_prior(0.0, _GROWTH_WIDTH * scales.change**0.5)._replace(
+        on="growth", convert=_at_typical(convert, scales)
     )
 
 

@@ -18,19 +18,26 @@ from bayes_ss.spec.scheme.model import Scheme
 from bayes_ss.spec.sites.model import Spatial
 from bayes_ss.spec.terms import Columns, checked_terms
 
+_LINEAR = (EGOE, EGPN, EGSS, GSS, OUSS, SmoothTrend, TrendingOUSS)
+_NONLINEAR = (Ricker, ThetaRicker, BevertonHolt, Hassell)
+_OF_MANY_SERIES = (Spatial, Joint, Scheme)
 MODELS: dict[str, type[Model]] = {
-    model.name: model
-    for family in (
-        (EGOE, EGPN, EGSS, GSS, OUSS, SmoothTrend, TrendingOUSS),
-        (Ricker, ThetaRicker, BevertonHolt, Hassell, Spatial, Joint, Scheme),
-    )
-    for model in family
+    model.name: model for model in (*_LINEAR, *_NONLINEAR, *_OF_MANY_SERIES)
 }
 # What a subclass may define to make another process.
 _HOOKS = (
-    *("_process", "_whole_steps", "_convert", "_transition", "_start_and_transition"),
-    *("_first", "_later", "start", "transition", "growth"),
+    "_process",
+    "_whole_steps",
+    "_convert",
+    "_transition",
+    "_start_and_transition",
+    "_first",
+    "_later",
+    "start",
+    "transition",
+    "growth",
 )
+# What a subclass may define to make another process.
 
 ModelSource: TypeAlias = str | Model | os.PathLike[str] | Build
 
@@ -49,46 +56,71 @@ def as_model(
     **structure: Any,
 ) -> Model:
     """Return the model that a name or an instance stands for, with any further options."""
-    given = {"stationary": stationary, "observation": observation, "shared_error": shared_error}
-    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    options = _without_none(
+        {"stationary": stationary, "observation": observation, "shared_error": shared_error}
+    )
     terms = checked_terms(growth, detection, season, change_point).given
-    structure = {name: value for name, value in structure.items() if value is not None}
-    is_file = isinstance(model, os.PathLike) or (isinstance(model, str) and model.endswith(".py"))
-    is_function = callable(model) and not isinstance(model, type)
-    found: Any = custom_model(model) if is_file or is_function else model  # type: ignore[arg-type]
-    if isinstance(found, Model):
+    structure = _without_none(structure)
+    source = _instance_or_class(model)
+    if isinstance(source, Model):
         if not (options or fixed or terms or structure):
-            return found
-        if isinstance(found, CustomModel):
+            return source
+        if isinstance(source, CustomModel):
             raise DataError("To change what your own model fixes or observes, edit it.")
-        own = {name: getattr(found, name) for name in given} | found._options
-        own |= found._own_arguments
-        if found._chooses_observation:
-            del own["observation"]
-        options = own | ({"stationary": None} if isinstance(found, Joint) else {}) | options
-        found, fixed, terms = (
-            type(found),
-            found.fixed | dict(fixed or {}),
-            found.terms.given | terms,
-        )
-    elif not (isinstance(found, type) and issubclass(found, Model)):
-        name = str(found).strip().lower()
-        if name not in MODELS:
-            raise DataError(
-                f"Unknown model {name!r}. Choose from: {', '.join(MODELS)}, or a .py file."
-            )
-        found = MODELS[name]
-    if terms and not (found._is_linear or found is Scheme):
+        model_class = type(source)
+        options = _options_of(source) | options
+        fixed = source.fixed | dict(fixed or {})
+        terms = source.terms.given | terms
+    else:
+        model_class = source
+
+    if terms and not (model_class._is_linear or model_class is Scheme):
         raise DataError(
-            f"{found.name} cannot take {', '.join(terms)}, which needs a linear model of one "
+            f"{model_class.name} cannot take {', '.join(terms)}, which needs a linear model of one "
             "population. Use egss, gss or ouss, or write a model file."
         )
-    if structure and not issubclass(found, Joint):
+    if structure and not issubclass(model_class, Joint):
         raise DataError(
             f"Only the model joint has a choice of {', '.join(structure)}, and this is "
-            f"{found.name}. Use that model, or leave out the option."
+            f"{model_class.name}. Use that model, or leave out the option."
         )
-    return found(fixed=fixed, **options | structure, **terms)
+    return model_class(fixed=fixed, **(options | structure), **terms)
+
+
+def _without_none(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _instance_or_class(source: Any) -> Model | type[Model]:
+    """Load a file, wrap a function, or look up a name."""
+    is_file = isinstance(source, os.PathLike) or (
+        isinstance(source, str) and source.endswith(".py")
+    )
+    is_function = callable(source) and not isinstance(source, type)
+    if is_file or is_function:
+        return custom_model(source)
+    if isinstance(source, Model) or (isinstance(source, type) and issubclass(source, Model)):
+        return source
+    name = str(source).strip().lower()
+    if name not in MODELS:
+        raise DataError(f"Unknown model {name!r}. Choose from: {', '.join(MODELS)}, or a .py file.")
+    return MODELS[name]
+
+
+def _options_of(model: Model) -> dict[str, Any]:
+    """Return the arguments that would make a model again, but for `fixed` and the terms."""
+    options = {
+        "stationary": model.stationary,
+        "observation": model.observation,
+        "shared_error": model.shared_error,
+        **model._options,
+        **model._own_arguments,
+    }
+    if model._chooses_observation:
+        del options["observation"]
+    if isinstance(model, Joint):  # its structure says how it starts
+        options["stationary"] = None
+    return options
 
 
 def without(model: Model, names: Collection[str], observation: str) -> Model:
@@ -105,10 +137,13 @@ def scheme(combine: str, weight: str | None, group: str | None, **options: Any) 
 
 def is_built_in(model: Model) -> bool:
     """Tell whether a model's process is one of the package's: it may be renamed, but no more."""
-    ours = next(kind for kind in type(model).__mro__ if kind in MODELS.values() or kind is Model)
-    return ours is not Model and all(
-        getattr(type(model), hook, None) == getattr(ours, hook, None) for hook in _HOOKS
-    )
+    model_class = type(model)
+    for base in model_class.__mro__:
+        if base in MODELS.values():
+            return all(
+                getattr(model_class, hook, None) == getattr(base, hook, None) for hook in _HOOKS
+            )
+    return False
 
 
 def is_unaltered(model: Model) -> bool:
@@ -118,7 +153,7 @@ def is_unaltered(model: Model) -> bool:
 
 
 def built_in(model: ModelSource, what: str) -> Model:
-    """Return a model, refusing a user's own, which lacks what is asked for."""
+    """Return a model, refusing a user's PyMC model, which lacks what is asked for."""
     model = as_model(model)
     if isinstance(model, CustomModel):
         raise DataError(

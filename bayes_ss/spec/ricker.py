@@ -6,22 +6,21 @@ from bayes_ss.spec.parameters import NEGATIVE, POSITIVE, REAL, Parameter
 from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.process import Process, crowding_prior, growth_prior, shape_prior
 
-_A = Parameter(
-    "a",
-    REAL,
-    "growth rate when rare",
-    growth_prior(lambda values, n: values["growth"] - values["b"] * n ** values.get("theta", 1.0)),
-)
-_B = Parameter(
-    "b",
-    NEGATIVE,
-    "effect of abundance on growth",
-    crowding_prior(
-        lambda values, n: (
-            -values["crowding"] / (values.get("theta", 1.0) * n ** values.get("theta", 1.0))
-        )
-    ),
-)
+
+def _intercept(values: Values, typical: Tensor) -> Tensor:
+    """Solve ``growth = a + b N**theta`` for a, at the typical abundance."""
+    return values["growth"] - values["b"] * typical ** values.get("theta", 1.0)
+
+
+def _slope(values: Values, typical: Tensor) -> Tensor:
+    """Solve ``crowding = -b theta N**theta`` for b. That is how fast growth falls with ln N."""
+    theta = values.get("theta", 1.0)
+    return -values["crowding"] / (theta * typical**theta)
+
+
+_A = Parameter("a", REAL, "growth rate when rare", growth_prior(_intercept))
+_B = Parameter("b", NEGATIVE, "effect of abundance on growth", crowding_prior(_slope))
+_MOST_THETA = 50.0  # that a search tries, since N**theta overflows
 
 
 class Ricker(Process):
@@ -48,7 +47,9 @@ class ThetaRicker(Process):
     growth_parameters = (
         _A,
         _B,
-        Parameter("theta", POSITIVE, "curvature of crowding", shape_prior, search_limit=50.0),
+        Parameter(
+            "theta", POSITIVE, "curvature of crowding", shape_prior, search_limit=_MOST_THETA
+        ),
     )
 
     def growth(self, values: Values, abundance: Tensor, xp: ModuleType) -> Tensor:

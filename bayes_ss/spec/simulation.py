@@ -13,10 +13,11 @@ from bayes_ss.data.observations import Observations, with_abundances
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites, every_site
 from bayes_ss.kernels.scalar.kalman import accumulate
-from bayes_ss.spec.evaluation import checked_values, finite_steps
+from bayes_ss.spec.evaluation import checked_values, finite_steps, for_kernel
 from bayes_ss.spec.joint.design import joint_design
 from bayes_ss.spec.joint.model import Joint
 from bayes_ss.spec.model import Model, Steps, observer
+from bayes_ss.spec.observation.contract import MOST_LOG_ABUNDANCE
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.process import Process
 from bayes_ss.spec.registry import built_in
@@ -67,70 +68,90 @@ def simulate(
     """
     model = built_in(model, "a simulator")
     if isinstance(model, Spatial):
-        like = time if isinstance(time, Sites) else every_site(sites, _times(time), effort)
+        like = time if isinstance(time, Sites) else every_site(sites, _checked_times(time), effort)
         return simulate_sites(model, params, like, generator(seed))
     if isinstance(model, Joint):
         if not isinstance(time, SeriesSet):
             raise DataError("To simulate joint, give a SeriesSet whose series and times to copy.")
-        varied = with_abundances(time, (1 + time.time_index).astype(float))
-        design: Design = joint_design(model, varied, sizes_of(varied))[0]
-        return _simulate_like(design, params, varied, generator(seed))
+        # `sizes_of` refuses abundances that never change.
+        rising = with_abundances(time, (1 + time.time_index).astype(float))
+        design, _ = joint_design(model, rising, sizes_of(rising))
+        return _simulate_design(design, params, generator(seed))
     if sites is not None or isinstance(time, Sites):
         raise DataError(f"Only the spatial model has sites, and this is {model.name}.")
-    if isinstance(time, Observations) and not needs_system(model, time):
+
+    if not isinstance(time, Observations):
+        if not needs_system(model):
+            return _simulate_scalar(model, params, time, effort, seed)
+        template = _template(time, effort)
+    elif needs_system(model, time):
+        template = with_abundances(time, np.ones(len(time)))
+    else:
         effort = time.effort if time._has_effort else None
-        time = time.time
-    if isinstance(time, Observations):
-        even = with_abundances(time, np.ones(len(time)))
-        return _simulate_like(design_of(model, even)[0], params, even, generator(seed))
-    if needs_system(model):
-        blank = Observations(time := _times(time), np.ones(time.size), effort=effort)
-        return _simulate_like(design_of(model, blank)[0], params, blank, generator(seed))
-    values, time = {"x0": 0.0, **checked_values(model, params)}, _times(time)
-    blank = Observations(time, np.ones(time.size), effort=effort)
-    if model._whole_steps:
-        gaps_between(model, blank.times)  # refuses fractional steps
-    times = blank.times if model._is_linear else every_step(blank.times)
-    index, rng = np.searchsorted(times, blank.time), generator(seed)
-    path = draw_paths(model, values, finite_steps(model, values, times), 1, rng)
-    y = observer(model)._draw_rows(values, path, index, blank.effort, rng)[0]
-    efforts, is_known = None if effort is None else blank.effort, (index == 0) & model._known_start
-    if observer(model).counts:
-        y[is_known] = np.round(blank.effort[is_known] * np.exp(values["x0"]))
-        return Observations(blank.time, y, effort=efforts)
-    y[is_known] = values["x0"]
-    if np.abs(y).max() > 700:
-        raise DataError(
-            f"The simulated log abundance reaches {y[np.abs(y).argmax()]:.0f}, beyond what a "
-            "float can hold as an abundance. Use a shorter time or a smaller trend or variance."
-        )
-    return Observations(blank.time, np.exp(y) * blank.effort, effort=efforts)
+        return _simulate_scalar(model, params, time.time, effort, seed)
+    return _simulate_design(design_of(model, template)[0], params, generator(seed))
 
 
-def _simulate_like(
-    design: Design, params: Values, like: Observations, rng: np.random.Generator
+def _simulate_scalar(
+    model: Model, params: Values, time: ArrayLike, effort: ArrayLike | None, seed: Seed
 ) -> Observations:
-    """Replace the abundances of the design's own data, whose rows are in its order."""
-    model = design.model
+    """Simulate a model whose state is one number, and which has no terms."""
     values = {"x0": 0.0, **checked_values(model, params)}
-    rows = design.simulate(values, 1, rng)[1][0]
-    amounts = like.effort * np.exp(values["x0"])
+    template = _template(time, effort)
+    if model._whole_steps:
+        gaps_between(model, template.times)  # refuses fractional steps
+    times = template.times if model._is_linear else every_step(template.times)
+    time_index = np.searchsorted(times, template.time)
+    law = observer(model)
+    rng = generator(seed)
+    path = draw_paths(model, values, finite_steps(model, values, times), size=1, rng=rng)
+    y = law._draw_rows(values, path, time_index, template.effort, rng)[0]
+
+    is_start = (time_index == 0) & model._known_start  # those rows have no error
+    if law.counts:
+        y[is_start] = np.round(template.effort[is_start] * np.exp(values["x0"]))
+        abundance = y
+    else:
+        y[is_start] = values["x0"]
+        if np.abs(y).max() > MOST_LOG_ABUNDANCE:
+            raise DataError(
+                f"The simulated log abundance reaches {y[np.abs(y).argmax()]:.0f}, beyond what a "
+                "float can hold as an abundance. Use a shorter time or a smaller trend or variance."
+            )
+        abundance = np.exp(y) * template.effort
+    return Observations(
+        template.time, abundance, effort=None if effort is None else template.effort
+    )
+
+
+def _simulate_design(design: Design, params: Values, rng: np.random.Generator) -> Observations:
+    """Return a design's data with simulated abundances."""
+    data = design.data
+    scale = observer(design.model).scale
+    values = {"x0": 0.0, **checked_values(design.model, params)}
+    y = design.simulate(values, size=1, rng=rng).rows[0]
+    abundance = data.effort * np.exp(values["x0"])  # a known start keeps this
     with np.errstate(over="ignore"):
-        is_log = observer(model).scale == "log"
-        amounts[design.rows] = like.effort[design.rows] * np.exp(rows) if is_log else rows
-    if not np.isfinite(amounts).all() or (is_log and not amounts.all()):
+        abundance[design.rows] = data.effort[design.rows] * np.exp(y) if scale == "log" else y
+    if not np.isfinite(abundance).all() or (scale == "log" and not abundance.all()):
         raise DataError(
             "The simulated abundance is undefined, or beyond what a float can hold. Use a shorter "
             "time or a smaller trend or variance."
         )
-    return with_abundances(like, amounts.round() if observer(model).scale == "count" else amounts)
+    return with_abundances(data, abundance.round() if scale == "count" else abundance)
 
 
-def _times(given: Any) -> Floats:
-    time = to_numbers(given, "time")
-    if time.size == 0 or np.isnan(time).any():
+def _template(time: ArrayLike, effort: ArrayLike | None) -> Observations:
+    """Return data with the times and efforts to simulate. Its abundances are placeholders."""
+    times = _checked_times(time)
+    return Observations(times, np.ones(times.size), effort=effort)
+
+
+def _checked_times(time: Any) -> Floats:
+    times = to_numbers(time, "time")
+    if times.size == 0 or np.isnan(times).any():
         raise DataError("Give the time of each observation to simulate, with none missing.")
-    return time
+    return times
 
 
 def generator(seed: Seed) -> np.random.Generator:
@@ -143,21 +164,23 @@ def generator(seed: Seed) -> np.random.Generator:
 
 def repeatable(seed: Seed) -> int:
     """Return a whole-number seed that can be recorded, drawing one if none was given."""
-    rng = generator(seed)
+    rng = generator(seed)  # which also checks it
     return int(seed) if isinstance(seed, int | np.integer) else int(rng.integers(2**31))
 
 
 def draw_paths(
     model: Model, values: Values, steps: Steps, size: int, rng: np.random.Generator
 ) -> Floats:
-    """Draw `size` paths of the state, one to a row."""
-    shape = (size, steps.slope.shape[-1])
-    shocks = steps.shift + np.sqrt(steps.noise) * rng.standard_normal(shape)
-    if isinstance(model, Process):
-        for i in range(1, shape[1]):
-            shocks[:, i] += shocks[:, i - 1] + model.growth(values, np.exp(shocks[:, i - 1]), np)
-        return shocks
-    return accumulate(np.array(np.broadcast_to(steps.slope, shape), order="C"), shocks)
+    """Draw `size` paths of the state, as (path, time)."""
+    times = steps.slope.shape[-1]
+    shocks = steps.shift + np.sqrt(steps.noise) * rng.standard_normal((size, times))
+    if not isinstance(model, Process):
+        return accumulate(for_kernel(steps.slope, (size, times)), shocks)
+    paths = shocks  # each state takes the place of its shock
+    for time in range(1, times):
+        previous = paths[:, time - 1]
+        paths[:, time] += previous + model.growth(values, np.exp(previous), np)
+    return paths
 
 
 def advance(

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from bayes_ss._errors import DataError, check_count
 from bayes_ss.data.reading.options import as_list
 from bayes_ss.spec.parameters import REAL, Domain, Parameter, variable_name
-from bayes_ss.spec.priors import Prior, Scales
+from bayes_ss.spec.priors import LEVEL_WIDTH, Prior, Scales, normal_prior, uniform_prior
 
 Columns = str | Sequence[str] | None
 
@@ -31,15 +29,13 @@ class Terms(NamedTuple):
     @property
     def given(self) -> dict[str, Any]:
         """Those that are in use, as keyword arguments."""
-        return {n: x for n, x in self._asdict().items() if x != self._field_defaults[n]}
+        defaults = self._field_defaults
+        return {name: value for name, value in self._asdict().items() if value != defaults[name]}
 
     @property
     def described(self) -> list[str]:
         """A short phrase for each that is in use."""
-        return [
-            f"{name}={'+'.join(x) if isinstance(x, tuple) else _written(x)}"
-            for name, x in self.given.items()
-        ]
+        return [f"{name}={_written(value)}" for name, value in self.given.items()]
 
     def may_have(self, name: str) -> bool:
         """Tell whether a name may be that of one of their parameters, before data are seen."""
@@ -52,19 +48,38 @@ def checked_terms(
     growth: Columns, detection: Columns, season: int | None, change_point: Any
 ) -> Terms:
     """Take the options as a user gives them."""
-    columns = [tuple(map(str, as_list(each))) for each in (growth, detection)]
-    if any(len(set(each)) < len(each) for each in columns):
+    return Terms(
+        growth=_checked_columns(growth),
+        detection=_checked_columns(detection),
+        season=_checked_season(season),
+        change_point=_checked_change_point(change_point),
+    )
+
+
+def _checked_columns(columns: Columns) -> tuple[str, ...]:
+    names = tuple(map(str, as_list(columns)))
+    if len(set(names)) < len(names):
         raise DataError("A covariate is named twice. Name each once for growth, or for detection.")
-    if season not in (None, 0):
-        check_count("The number of seasonal harmonics", 1 if season is True else season)
-    if change_point is not None:
-        try:
-            change_point = float(change_point)
-        except (TypeError, ValueError):  # "auto", or a date
-            change_point = str(change_point).strip()
-        if isinstance(change_point, float) and not math.isfinite(change_point):
-            raise DataError(f"The change point must be a time or 'auto', not {change_point}.")
-    return Terms(columns[0], columns[1], int(season or 0), change_point)
+    return names
+
+
+def _checked_season(season: int | None) -> int:
+    """Return the number of harmonics. True stands for one."""
+    if season not in (None, 0) and season is not True:
+        check_count("The number of seasonal harmonics", season)
+    return int(season or 0)
+
+
+def _checked_change_point(change_point: Any) -> float | str | None:
+    if change_point is None:
+        return None
+    try:
+        time = float(change_point)
+    except (TypeError, ValueError):  # "auto", or a date
+        return str(change_point).strip()
+    if not math.isfinite(time):
+        raise DataError(f"The change point must be a time or 'auto', not {time}.")
+    return time
 
 
 def effect_parameter(name: str, meaning: str, size: float = 1.0, per: float = 0) -> Parameter:
@@ -79,12 +94,14 @@ def bounded_parameter(name: str, meaning: str, low: float, high: float) -> Param
 
 def _effect_prior(size: float, per: float, scales: Scales) -> Prior:
     """Allow an effect that is several times all the variation in the data, within one step."""
-    return Prior("Normal", {"mu": 0.0, "sigma": 5 * scales.spread / size / scales.gap**per})
+    return normal_prior(0.0, LEVEL_WIDTH * scales.spread / size / scales.gap**per)
 
 
 def _flat_prior(low: float, high: float, scales: Scales) -> Prior:
-    return Prior("Uniform", {"lower": np.float64(low), "upper": np.float64(high)})
+    return uniform_prior(low, high)
 
 
-def _written(value: float | str) -> str:
+def _written(value: tuple[str, ...] | float | str) -> str:
+    if isinstance(value, tuple):
+        return "+".join(value)
     return value if isinstance(value, str) else f"{value:.10g}"

@@ -16,6 +16,7 @@ from bayes_ss.spec.terms import bounded_parameter
 _STEP = 1e-3  # in the log mean. Central differences then err by about a millionth
 _LEAST_CURVATURE = 1e-8  # where a density is flat or convex. The weights correct for it
 _MOST_LOG_COUNT = 36  # beyond this a float cannot hold every whole number
+MOST_LOG_ABUNDANCE = 700  # a float overflows a little beyond exp(709)
 
 
 class Expansion(NamedTuple):
@@ -48,7 +49,9 @@ class Observation(ABC):
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     # Whether the kernels for one state and for sites have it built in. Others use Laplace's method.
     _has_kernels: ClassVar[bool] = False
+    # Whether it is normal on the log scale, so that the Kalman filter is exact.
     _is_normal: ClassVar[bool] = False
+    # Whether it has a size of error, to which the known error of a row can be added.
     _takes_known_errors: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
@@ -80,17 +83,20 @@ class Observation(ABC):
         """
         # A draw far in a tail may overflow. It then has no weight.
         with np.errstate(over="ignore", invalid="ignore"):
-            below, at, above = (
-                self.log_density(values, y, log_mean + step, arrays) for step in (-_STEP, 0, _STEP)
+            below = self.log_density(values, y, log_mean - _STEP, arrays)
+            # A copy, as for the others, in case a user's density works in place.
+            centre = self.log_density(values, y, log_mean + 0, arrays)
+            above = self.log_density(values, y, log_mean + _STEP, arrays)
+            return Expansion(
+                value=centre,
+                slope=(above - below) / (2 * _STEP),
+                curvature=np.maximum((2 * centre - below - above) / _STEP**2, _LEAST_CURVATURE),
             )
-            curvature = np.maximum((2 * at - below - above) / _STEP**2, _LEAST_CURVATURE)
-            return Expansion(at, (above - below) / (2 * _STEP), curvature)
 
     def constant(self, values: Values, y: Floats) -> Floats:
         """Return any part of the log-density that `expansion` leaves out, for each row."""
-        return np.zeros(
-            np.broadcast_shapes(np.shape(y), *map(np.shape, self._own(values).values()))
-        )
+        shapes = [np.shape(value) for value in self._own(values).values()]
+        return np.zeros(np.broadcast_shapes(np.shape(y), *shapes))
 
     def squared_cv(self, values: Values, mean: Tensor) -> Tensor:
         """Return roughly a row's variance over its squared mean. It only guides the samplers."""
@@ -114,6 +120,7 @@ class Observation(ABC):
         return self.scale != "log"
 
     def _own(self, values: Values) -> dict[str, Tensor]:
+        """Return the values of this law's parameters alone."""
         return {parameter.name: values[parameter.name] for parameter in self.parameters}
 
     def _draw_rows(

@@ -8,17 +8,13 @@ import numpy as np
 from bayes_ss._arrays import Floats, Integers
 from bayes_ss.spec.observation.contract import Observation
 from bayes_ss.spec.parameters import POSITIVE, Parameter
-from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
+from bayes_ss.spec.priors import Tensor, Values, step_variance_prior
 
-
-def error_prior(scales: Scales) -> Prior:
-    """Return the prior of an error variance, which is of the size of the changes in the data."""
-    return exponential_prior(scales.change)
-
-
-ERROR = Parameter("tau2", POSITIVE, "observation error variance", error_prior, is_variance=True)
+ERROR = Parameter(
+    "tau2", POSITIVE, "observation error variance", step_variance_prior, is_variance=True
+)
 SHARED_ERROR = Parameter(
-    "omega2", POSITIVE, "error variance shared by a time's replicates", error_prior
+    "omega2", POSITIVE, "error variance shared by a time's replicates", step_variance_prior
 )
 
 
@@ -28,7 +24,9 @@ class Lognormal(Observation):
     name = "lognormal"
     scale = "log"
     parameters = (ERROR,)
-    _has_kernels = _is_normal = _takes_known_errors = True
+    _has_kernels = True
+    _is_normal = True
+    _takes_known_errors = True
 
     def log_density(self, values: Values, y: Tensor, log_mean: Tensor, xp: ModuleType) -> Tensor:
         """Return the normal log-density of each log abundance."""
@@ -48,8 +46,8 @@ class Lognormal(Observation):
         rng: np.random.Generator,
     ) -> Floats:
         if "omega2" in values:
-            shared = np.sqrt(np.reshape(values["omega2"], (-1, 1)))
-            paths = paths + shared * rng.standard_normal(paths.shape)
+            shared_sd = np.sqrt(np.reshape(values["omega2"], (-1, 1)))
+            paths = paths + shared_sd * rng.standard_normal(paths.shape)
         return super()._draw_rows(values, paths, index, effort, rng)
 
     def _distribution(
@@ -63,5 +61,5 @@ class Lognormal(Observation):
 
 def error_variances(values: Values) -> Floats:
     """Return each row's own error variance and the shared one, along a last axis."""
-    both = np.broadcast_arrays(values["tau2"], values.get("omega2", 0.0))
-    return np.stack(both, axis=-1).astype(float)
+    variances = np.broadcast_arrays(values["tau2"], values.get("omega2", 0.0))
+    return np.stack(variances, axis=-1).astype(float)

@@ -35,7 +35,7 @@ def name_of(source: ObservationSource) -> str:
         if not isinstance(law, _NameOfOwnLaw):
             check_choice("observation", law, OBSERVATIONS)
         return law
-    if type(law) is type(OBSERVATIONS.get(law.name)):
+    if type(law) is type(OBSERVATIONS.get(law.name)):  # a built-in law, and no subclass of one
         return law.name
     if law.name in OBSERVATIONS:
         raise DataError(f"{law.name!r} is the name of a built-in law. Give yours another.")
@@ -44,6 +44,6 @@ def name_of(source: ObservationSource) -> str:
 
 
 def law_of(source: ObservationSource) -> Observation:
-    """Return the law that any of those stands for."""
+    """Return the law that a name, a class or an instance stands for."""
     name = name_of(source)
     return name.law if isinstance(name, _NameOfOwnLaw) else OBSERVATIONS[name]

@@ -20,7 +20,7 @@ class Poisson(Expanded):
     def expansion(self, values: Values, y: Floats, log_mean: Floats) -> Expansion:
         """Return the terms that have the mean."""
         mean = np.exp(log_mean)
-        return Expansion(y * log_mean - mean, y - mean, mean)
+        return Expansion(value=y * log_mean - mean, slope=y - mean, curvature=mean)
 
     def constant(self, values: Values, y: Floats) -> Floats:
         """Return the log of 1 / y!."""
@@ -36,4 +36,9 @@ class Poisson(Expanded):
         return "Poisson", {"mu": effort * xp.exp(state)}
 
     def _log_variance(self, values: Values, count: Tensor, total: Tensor) -> Tensor:
-        return 1 / (total + 0.5)  # a half keeps it finite where none was counted
+        return poisson_log_variance(total)
+
+
+def poisson_log_variance(total: Tensor) -> Tensor:
+    """Return roughly the variance of the log of a Poisson count."""
+    return 1 / (total + 0.5)  # a half keeps it finite where none was counted

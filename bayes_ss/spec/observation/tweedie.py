@@ -1,4 +1,9 @@
-"""Amounts with true zeros: a Poisson number of gamma pieces, of variance ``phi * mean**power``."""
+"""Amounts with true zeros: a Poisson number of gamma pieces, of variance ``phi * mean**power``.
+
+    ln p(y) = (y m**(1 - p) / (1 - p) - m**(2 - p) / (2 - p)) / phi + ln W(y, phi, p)
+
+Here m is the mean and p the power. W is a series over the number of pieces, and is free of m.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,21 +15,28 @@ from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.kernels.counts.tweedie import log_series_each
 from bayes_ss.spec.observation.contract import Expanded, Expansion
-from bayes_ss.spec.parameters import POSITIVE, Parameter
-from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
+from bayes_ss.spec.parameters import POSITIVE, Domain, Parameter
+from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, step_variance_prior
 from bayes_ss.spec.terms import bounded_parameter
 
+# The terms of W fall away from their peak like a normal curve. This many on each side are summed,
+# at a stride of this many standard deviations, so that the cost is fixed.
 _HALF_WINDOW = 24
+_STRIDE = 0.8
+# Beyond this many pieces their number is its mean to seven digits, and too large to draw.
+_MOST_PIECES = 1e15
+# Nearer 1 the law is a comb, and any rounding of the data gives its likelihood spikes. At 2 it has
+# no zeros.
+_POWERS = Domain(1.1, 1.9)
 
 
 def _phi_prior(scales: Scales) -> Prior:
     """Put it on the squared CV at the typical abundance, which has no units."""
-    return exponential_prior(scales.change)._replace(
-        on="scatter",
-        convert=lambda values: (
-            values["scatter"] * math.e ** (scales.centre * (2 - values["power"]))
-        ),
-    )
+
+    def phi(values: Values) -> Tensor:
+        return values["scatter"] * math.e ** (scales.centre * (2 - values["power"]))
+
+    return step_variance_prior(scales)._replace(on="scatter", convert=phi)
 
 
 class Tweedie(Expanded):
@@ -35,8 +47,7 @@ class Tweedie(Expanded):
     scale = "amount"
     parameters = (
         Parameter("phi", POSITIVE, "variance of an amount whose mean is 1", _phi_prior),
-        # Nearer 1 the law is a comb, and any rounding of the data gives its likelihood spikes.
-        bounded_parameter("power", "how that variance rises with the mean", 1.1, 1.9),
+        bounded_parameter("power", "how that variance rises with the mean", *_POWERS),
     )
     _takes_known_errors = True
 
@@ -50,20 +61,24 @@ class Tweedie(Expanded):
 
     def expansion(self, values: Values, y: Floats, log_mean: Floats) -> Expansion:
         """Return the terms that have the mean."""
-        phi, power = values["phi"], values["power"]
-        seen, expected = y * np.exp((1 - power) * log_mean), np.exp((2 - power) * log_mean)
+        phi = values["phi"]
+        power = values["power"]
+        # The amount and its mean, each times m**(1 - p).
+        observed = y * np.exp((1 - power) * log_mean)
+        expected = np.exp((2 - power) * log_mean)
         return Expansion(
-            value=(seen / (1 - power) - expected / (2 - power)) / phi,
-            slope=(seen - expected) / phi,
-            curvature=((power - 1) * seen + (2 - power) * expected) / phi,
+            value=(observed / (1 - power) - expected / (2 - power)) / phi,
+            slope=(observed - expected) / phi,
+            curvature=((power - 1) * observed + (2 - power) * expected) / phi,
         )
 
     def constant(self, values: Values, y: Floats) -> Floats:
-        """Return the rest of the log-density."""
-        phi = np.broadcast_arrays(values["phi"], values["power"], y)[0]
-        phis = np.array(phi, float).reshape(math.prod(phi.shape[:-1]), y.size)
-        powers = np.resize(np.asarray(values["power"], float), len(phis))
-        return log_series_each(np.array(y, float), phis, powers).reshape(phi.shape)
+        """Return ln W. The kernel takes phi as (draw, row), and one power for each draw."""
+        phi, _, _ = np.broadcast_arrays(values["phi"], values["power"], y)
+        draws = math.prod(phi.shape[:-1])
+        phi_by_draw = np.array(phi, float).reshape(draws, y.size)
+        powers = np.resize(np.asarray(values["power"], float), draws)
+        return log_series_each(np.array(y, float), phi_by_draw, powers).reshape(phi.shape)
 
     def _distribution(
         self, values: Values, state: Tensor, effort: Tensor, xp: ModuleType
@@ -80,23 +95,31 @@ class Tweedie(Expanded):
 
 def draw_tweedie(mean: Floats, phi: Floats, power: Floats, rng: np.random.Generator) -> Floats:
     """Draw the number of pieces, and then their sum."""
-    # Beyond 1e15 pieces their number is its mean to seven digits, and too large to draw.
-    expected = mean ** (2 - power) / (phi * (2 - power))
-    pieces = rng.poisson(np.minimum(expected, 1e15)) * np.maximum(expected / 1e15, 1)
-    return rng.gamma(pieces * (2 - power) / (power - 1), phi * (power - 1) * mean ** (power - 1))
+    expected_pieces = mean ** (2 - power) / (phi * (2 - power))
+    pieces = rng.poisson(np.minimum(expected_pieces, _MOST_PIECES))
+    pieces = pieces * np.maximum(expected_pieces / _MOST_PIECES, 1)
+    return rng.gamma(
+        shape=pieces * (2 - power) / (power - 1), scale=phi * (power - 1) * mean ** (power - 1)
+    )
 
 
 def log_series(
     y: Tensor, phi: Tensor, power: Tensor, xp: ModuleType, gammaln: Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """Do what `log_series_each` does, for any array module, along a last axis that y lacks."""
-    positive, shape = xp.where(y > 0, y, 1.0), (2 - power) / (power - 1)
-    amount = positive[..., None]
-    peak = amount ** (2 - power) / (phi * (2 - power))
-    stride = xp.maximum(xp.floor(0.8 * xp.sqrt(peak * (power - 1))), 1)
-    first = xp.maximum(xp.floor(peak) - _HALF_WINDOW * stride, 1)
-    pieces = first + stride * np.arange(2.0 * _HALF_WINDOW + 1)
-    each = shape * xp.log(amount / (phi * (power - 1))) - xp.log(phi * (2 - power))
-    terms = pieces * each - gammaln(pieces + 1) - gammaln(pieces * shape) + xp.log(stride)
-    top = terms.max(axis=-1)
-    return xp.where(y > 0, top + xp.log(xp.exp(terms - top[..., None]).sum(axis=-1) / positive), 0)
+    """Return ln W, as `log_series_each` does, for any array module.
+
+    ``W = (sum over n of z**n / (n! Gamma(n shape))) / y``, and W is 1 at y = 0. `phi` and `power`
+    need a last axis, for the terms, that y lacks.
+    """
+    positive_y = xp.where(y > 0, y, 1.0)
+    amount = positive_y[..., None]
+    shape = (2 - power) / (power - 1)  # of one gamma piece
+    peak = amount ** (2 - power) / (phi * (2 - power))  # the n of the largest term
+    stride = xp.maximum(xp.floor(_STRIDE * xp.sqrt(peak * (power - 1))), 1)
+    fewest = xp.maximum(xp.floor(peak) - _HALF_WINDOW * stride, 1)
+    pieces = fewest + stride * np.arange(2.0 * _HALF_WINDOW + 1)
+    log_z = shape * xp.log(amount / (phi * (power - 1))) - xp.log(phi * (2 - power))
+    log_terms = pieces * log_z - gammaln(pieces + 1) - gammaln(pieces * shape) + xp.log(stride)
+    largest = log_terms.max(axis=-1)
+    relative_sum = xp.exp(log_terms - largest[..., None]).sum(axis=-1)
+    return xp.where(y > 0, largest + xp.log(relative_sum / positive_y), 0)

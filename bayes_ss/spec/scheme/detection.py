@@ -9,20 +9,20 @@ import scipy
 from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
 from bayes_ss.data.files.names import is_in_season, is_kind
-from bayes_ss.data.observations import row_name
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import as_names
-from bayes_ss.spec.covariates import as_numbers, spare_column
+from bayes_ss.spec.columns import as_numbers, cells_of, missing_detection, never_varies
 from bayes_ss.spec.priors import Tensor, Values
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-MOST_EFFECTS = 2000
+MOST_EFFECTS = 2000  # their information is a dense matrix, factored at every Newton step
 _MOST_FREE_KINDS = 5  # more, such as observers, are drawn about 0 with the variance of their own
 _KNOTS = 7  # enough for the rise and fall of a season
 _PRIOR_SD = 10.0  # of a free effect: a week out of season may have a millionth of the peak's count
 _FEWEST_VISITS = 3  # in a year, to trace the curve of a season
+_LEAST_EIGENVALUE = 1e-8  # of the terms' cross-products within sites. Below it they are collinear
 
 
 class Term(NamedTuple):
@@ -33,6 +33,11 @@ class Term(NamedTuple):
     matrix: "csr_array"  # (row, effect)
     shown: list[str]  # the values at which it is reported
     contrasts: Floats  # (shown, effect)
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether its effects are drawn about 0, with the variance `sigma2_detection`."""
+        return self.form == "many kinds"
 
 
 class Detection(NamedTuple):
@@ -53,14 +58,15 @@ def detection_of(data: SeriesSet, columns: tuple[str, ...], rows: Integers) -> D
     if not columns:
         return None
     terms = [_term(data, column, rows) for column in columns]
-    is_pooled = np.concatenate([np.full(x.matrix.shape[1], x.form == "many kinds") for x in terms])
+    is_pooled = np.concatenate([np.full(term.matrix.shape[1], term.is_pooled) for term in terms])
     if is_pooled.size > MOST_EFFECTS:
         raise DataError(
             f"An index takes at most {MOST_EFFECTS:,} effects of detection, and these columns have "
             f"{is_pooled.size:,}. Merge the rarer kinds."
         )
-    _check_separable([x for x in terms if x.form != "many kinds"], data.series_index[rows])
-    return Detection(terms, scipy.sparse.hstack([x.matrix for x in terms], "csr"), is_pooled)
+    _check_separable([term for term in terms if not term.is_pooled], data.series_index[rows])
+    matrix = scipy.sparse.hstack([term.matrix for term in terms], format="csr")
+    return Detection(terms, matrix, is_pooled)
 
 
 def follows_season(data: SeriesSet, columns: tuple[str, ...]) -> bool:
@@ -71,51 +77,56 @@ def follows_season(data: SeriesSet, columns: tuple[str, ...]) -> bool:
 
 
 def _term(data: SeriesSet, column: str, rows: Integers) -> Term:
-    cells = data._others[spare_column(data, column)]
+    """Code one column: numbers as a curve, and anything else as kinds."""
+    cells = cells_of(data, column)
     numbers = None if is_kind(column) else as_numbers(data, column)
     values = np.array(as_names(cells), dtype=object) if numbers is None else numbers
     values = values[data._order][rows]
-    for row in rows[pd.isna(values)][:1]:
-        raise DataError(
-            f"The detection covariate {column!r} is missing in {row_name(data, row)}. Give its "
-            "value, or leave that abundance empty."
-        )
+    if (is_missing := pd.isna(values)).any():
+        raise missing_detection(data, column, row=rows[is_missing.argmax()])
     if pd.unique(values).size < 2:
-        raise DataError(f"The covariate {column!r} never varies, so it has no effect to estimate.")
+        raise never_varies(column)
     if numbers is None:
         return _kinds(column, values)
-    return _curve(column, values, data.abundance[rows])
+    return _curve(column, values, counts=data.abundance[rows])
 
 
 def _kinds(column: str, values: np.ndarray) -> Term:
+    """Return an indicator of each kind. Unless they are pooled, the first is the reference."""
     index, kinds = pd.factorize(values)  # the rows are in order of time, so the earliest is first
-    matrix = scipy.sparse.csr_array((np.ones(index.size), (np.arange(index.size), index)))
+    indicators = scipy.sparse.csr_array((np.ones(index.size), (np.arange(index.size), index)))
+    identity = np.eye(kinds.size)
     if kinds.size > _MOST_FREE_KINDS:
-        return Term(column, "many kinds", matrix, list(kinds), np.eye(kinds.size))
-    return Term(column, "kinds", matrix[:, 1:], list(kinds), np.eye(kinds.size)[:, 1:])
+        return Term(column, "many kinds", indicators, shown=list(kinds), contrasts=identity)
+    return Term(column, "kinds", indicators[:, 1:], shown=list(kinds), contrasts=identity[:, 1:])
 
 
 def _curve(column: str, values: Floats, counts: Floats) -> Term:
-    """Return a natural cubic spline, whose effects are its heights at the knots."""
+    """Return a natural cubic spline, whose effects are its values at the knots after the first."""
     distinct = np.unique(values)
     knots = np.unique(np.quantile(distinct, np.linspace(0, 1, _KNOTS), method="nearest"))
     spline = scipy.interpolate.CubicSpline(knots, np.eye(knots.size)[:, 1:], bc_type="natural")
     basis = spline(values)
-    # A 0 or 1 marks a condition, and is measured from its absence.
-    origin = basis[values.argmin()] if knots.size == 2 else np.average(basis, 0, counts)
-    shown = [f"{knot:g}" for knot in knots]
+    if knots.size == 2:  # a 0 or 1 marks a condition, and is measured from its absence
+        origin = basis[values.argmin()]
+    else:
+        origin = np.average(basis, axis=0, weights=counts)
     return Term(
-        column, "curve", scipy.sparse.csr_array(basis - origin), shown, spline(knots) - origin
+        column=column,
+        form="curve",
+        matrix=scipy.sparse.csr_array(basis - origin),
+        shown=[f"{knot:g}" for knot in knots],
+        contrasts=spline(knots) - origin,
     )
 
 
 def _check_separable(terms: list[Term], site: Integers) -> None:
     """Refuse a term that the sites' own levels, or the terms before it, could stand in for."""
-    within = np.empty((site.size, 0))
+    within_sites = np.empty((site.size, 0))
     for term in terms:
-        own = pd.DataFrame(term.matrix.toarray())
-        within = np.c_[within, own - own.groupby(site).transform("mean")]
-        if np.linalg.eigvalsh(within.T @ within)[0] < 1e-8:
+        columns = pd.DataFrame(term.matrix.toarray())
+        within_sites = np.c_[within_sites, columns - columns.groupby(site).transform("mean")]
+        if np.linalg.eigvalsh(within_sites.T @ within_sites)[0] < _LEAST_EIGENVALUE:
             raise DataError(
                 f"The effect of {term.column!r} cannot be told from the series' own levels, or "
                 "from another covariate. It has to vary within series. Leave it out."

@@ -17,9 +17,9 @@ from bayes_ss.spec.model import observer
 from bayes_ss.spec.scheme.detection import Detection, detection_of
 from bayes_ss.spec.scheme.members import groups_of, weights_of
 from bayes_ss.spec.scheme.model import Scheme
-from bayes_ss.spec.series import observed_values, regular_schedule
+from bayes_ss.spec.series import SAME_TIME, observed_values, regular_schedule
 
-MOST_TIMES = 200
+MOST_TIMES = 200  # a site costs the cube of its number of times
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class SchemeLayout:
     """
 
     times: Floats
-    step: float
+    step: float  # the usual gap between two times
     groups: list[str]
     # Of every series in the data:
     weights: Floats  # (series,)
@@ -60,45 +60,52 @@ class SchemeLayout:
 
     @cached_property
     def places(self) -> Integers:
-        """For each site and time, that time's place within the path of its group."""
+        """For each site and time, its entry in the paths of the groups, which lie end to end."""
         return np.arange(self.times.size) + self.times.size * self.group_of[self.sites]
 
 
 def layout_of(model: Scheme, data: SeriesSet) -> SchemeLayout:
     """Check a table, and lay it out."""
     check_law(observer(model), data)
-    y, series = observed_values(model, data), data.series_index
+    y = observed_values(model, data)
     times = _times(data)
-    time = np.searchsorted(times, data.time - 1e-9)
+    series_of_row = data.series_index
+    time_of_row = np.searchsorted(times, data.time - SAME_TIME)
 
     def mean_by_cell(by_row: Floats) -> Floats:
-        cell, size = series * times.size + time, len(data.series) * times.size
+        """Return (series, time), with NaN where there is no row."""
+        cell = series_of_row * times.size + time_of_row
+        size = len(data.series) * times.size
         with np.errstate(invalid="ignore"):
-            means = np.bincount(cell, by_row, size) / np.bincount(cell, None, size)
+            means = np.bincount(cell, by_row, minlength=size) / np.bincount(cell, minlength=size)
         return means.reshape(-1, times.size)
 
     amounts = mean_by_cell(data.abundance)
-    group_of, groups = groups_of(data, model.group, times, ~np.isnan(amounts))
-    weights, relative = _weights(model, data, times, time)
-    effort = data.effort / relative
-    if not observer(model).counts:
-        y = y + np.log(relative)
+    group_of, groups = groups_of(data, model.group, times, is_counted=~np.isnan(amounts))
+    weights, relative_weight = _weights(model, data, times, time_of_row)
+    effort = data.effort / relative_weight
+    if not observer(model).counts:  # a log abundance has its effort taken out already
+        y = y + np.log(relative_weight)
 
-    totals = np.bincount(series, data.abundance)
-    is_used = totals[series] > 0
+    totals = np.bincount(series_of_row, data.abundance)
+    sites = np.flatnonzero(totals > 0)
+    is_used = totals[series_of_row] > 0
     if model.combine == "geometric":
-        is_used &= ~_is_absent(times, amounts)[series, time]
-    sites, rows = np.flatnonzero(totals > 0), np.flatnonzero(is_used)
+        is_used &= ~_is_absent(times, amounts)[series_of_row, time_of_row]
+    rows = np.flatnonzero(is_used)
     _check_groups(model, groups, group_of[sites], amounts[sites], weights[sites])
-    unit = np.ones(rows.size)
-    if model.observation == "tweedie":
-        unit = (totals / np.bincount(series))[series[rows]]
+
+    if model.observation == "tweedie":  # one phi can then serve series of any size
+        row_unit = (totals / np.bincount(series_of_row))[series_of_row[rows]]
+    else:
+        row_unit = np.ones(rows.size)
     known = KnownErrors.of(data).take(rows)
     if model.fixed.get("tau2") == 0 and not np.all((known.variance > 0) | known.is_unknown):
         raise DataError("An index needs some error in every row. Leave tau2 free.")
 
-    keys = np.searchsorted(sites, series[rows]) * times.size + time[rows]
-    keys, cell_of = np.unique(keys, return_inverse=True)
+    site_of_row = np.searchsorted(sites, series_of_row[rows])
+    keys, cell_of = np.unique(site_of_row * times.size + time_of_row[rows], return_inverse=True)
+    site_of_cell, time_of_cell = np.divmod(keys, times.size)
     return SchemeLayout(
         times=times,
         step=float(np.median(np.diff(times))),
@@ -108,12 +115,12 @@ def layout_of(model: Scheme, data: SeriesSet) -> SchemeLayout:
         amounts=amounts,
         exposure=mean_by_cell(effort),
         sites=sites,
-        cells=_cells(*np.divmod(keys, times.size), group_of[sites]),
+        cells=_cells(site_of_cell, time_of_cell, group_of[sites]),
         rows=rows,
         cell_of=cell_of,
-        y=y[rows] / unit,
-        effort=effort[rows] / unit,
-        known=known._replace(amounts=known.amounts / unit),
+        y=y[rows] / row_unit,
+        effort=effort[rows] / row_unit,
+        known=known._replace(amounts=known.amounts / row_unit),
         detection=detection_of(data, model.terms.detection, rows),
     )
 
@@ -126,9 +133,9 @@ def _times(data: SeriesSet) -> Floats:
     times = regular_schedule(data)
     times = times[times <= data.times[-1]]
     if times.size > MOST_TIMES:
+        remedies = _as_visits() if data.unit == "year" else []
         raise DataError(
-            f"An index has at most {MOST_TIMES} times, and these are {times.size}.",
-            *(_as_visits() if data.unit == "year" else ()),
+            f"An index has at most {MOST_TIMES} times, and these are {times.size}.", *remedies
         )
     return times
 
@@ -143,10 +150,10 @@ def _as_visits() -> list[Remedy]:
 
 
 def _weights(
-    model: Scheme, data: SeriesSet, times: Floats, time: Integers
+    model: Scheme, data: SeriesSet, times: Floats, time_of_row: Integers
 ) -> tuple[Floats, Floats]:
     """Return the mean weight of each series, and each row's weight over that."""
-    table, series = weights_of(data, model.weight, times), data.series_index
+    table = weights_of(data, model.weight, times)
     if not np.ptp(table, axis=1).any():
         return table[:, 0], np.ones(len(data))
     if model.combine != "sum":
@@ -154,9 +161,9 @@ def _weights(
             f"The weights in {model.weight!r} change with time, which only a total allows. Give "
             "each species of a geometric mean one weight."
         )
-    weights = table.mean(axis=1)
-    relative = np.divide(table.T, weights, np.ones(table.T.shape), where=weights > 0)
-    return weights, relative[time, series]
+    means = table.mean(axis=1, keepdims=True)
+    relative = np.divide(table, means, out=np.ones(table.shape), where=means > 0)
+    return means[:, 0], relative[data.series_index, time_of_row]
 
 
 def _is_absent(times: Floats, amounts: Floats) -> np.ndarray:
@@ -164,33 +171,41 @@ def _is_absent(times: Floats, amounts: Floats) -> np.ndarray:
 
     The model would make a steep slope of such zeros, and a geometric mean would count that.
     """
-    seen = presence_in(times, amounts)
-    arrival, loss = np.transpose([(each.arrival, each.loss) for each in seen])[..., None]
-    return (times < arrival) | (times >= loss)
+    presences = presence_in(times, amounts)
+    arrival = np.array([presence.arrival for presence in presences])
+    loss = np.array([presence.loss for presence in presences])
+    return (times < arrival[:, None]) | (times >= loss[:, None])
 
 
 def _cells(site: Integers, time: Integers, group_of: Integers) -> Cells:
-    sizes = np.bincount(site)
-    firsts, squares = (np.r_[0, np.cumsum(x)].astype(np.int64) for x in (sizes, sizes**2))
-    return Cells(firsts, squares, time, time + group_of.shape[1] * group_of[site, time])
+    """Index the cells, which are in order of site, for the kernels."""
+    cells_per_site = np.bincount(site)
+    times = group_of.shape[1]
+    return Cells(
+        firsts=np.r_[0, np.cumsum(cells_per_site)].astype(np.int64),
+        squares=np.r_[0, np.cumsum(cells_per_site**2)].astype(np.int64),
+        time=time,
+        place=time + times * group_of[site, time],
+    )
 
 
 def _check_groups(
     model: Scheme, groups: list[str], group_of: Integers, amounts: Floats, weights: Floats
 ) -> None:
     """Refuse a group that could show no change. The arrays are of the sites that count any."""
+    advice = " Merge that group with another." if model.group else ""
     for number, name in enumerate(groups):
+        whose = f" of the group {name!r}" if model.group else ""
         belongs = group_of == number
-        whose, way_out = "", ""
-        if model.group:
-            whose, way_out = f" of the group {name!r}", " Merge that group with another."
-        is_seen = np.any(belongs & (amounts > 0), axis=1)
-        if not np.any(is_seen & (np.sum(belongs & ~np.isnan(amounts), axis=1) > 1)):
+        counts_any = np.any(belongs & (amounts > 0), axis=1)
+        times_counted = np.sum(belongs & ~np.isnan(amounts), axis=1)
+        if not np.any(counts_any & (times_counted > 1)):
             raise DataError(
                 f"No series{whose} has counts at two times and some above 0, so nothing shows a "
-                f"change.{way_out}"
+                f"change.{advice}"
             )
-        if not weights[is_seen].any():
+        if not weights[counts_any].any():
             raise DataError(f"Every series{whose} that counts any has the weight 0.")
-        if not belongs[is_seen & (weights > 0)].any(axis=0).all():
-            raise DataError(f"At some time there is no series{whose}.{way_out}")
+        has_member = belongs[counts_any & (weights > 0)].any(axis=0)  # at each time
+        if not has_member.all():
+            raise DataError(f"At some time there is no series{whose}.{advice}")

@@ -10,10 +10,17 @@ from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.data.observations import is_fractional
 from bayes_ss.data.series_set import SeriesSet
+from bayes_ss.spec.arguments import written_as_keywords
 from bayes_ss.spec.model import Model, observer
 from bayes_ss.spec.observation.contract import Expanded
 from bayes_ss.spec.parameters import POSITIVE, Parameter
-from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, exponential_prior
+from bayes_ss.spec.priors import (
+    Tensor,
+    Values,
+    step_variance_prior,
+    trend_variance_prior,
+    variance_rate_prior,
+)
 from bayes_ss.spec.scheme.detection import follows_season
 from bayes_ss.spec.terms import bounded_parameter
 
@@ -21,28 +28,27 @@ COMBINATIONS = ("sum", "geometric")
 POWER = 1.5  # of Tweedie's law, midway between a Poisson count and a gamma amount
 
 
-def _per_time(scales: Scales) -> Prior:
-    return exponential_prior(scales.change / scales.gap)
-
-
-def _of_trends(scales: Scales) -> Prior:
-    return exponential_prior((4 * scales.spread / scales.span) ** 2)
-
-
-def _of_a_count(scales: Scales) -> Prior:
-    return exponential_prior(scales.change)
-
-
-_COMMON = Parameter("sigma2", POSITIVE, "noise of the common path, per unit of time", _per_time)
-_GROUPS = Parameter("sigma2_group", POSITIVE, "the same for a group's own path", _per_time)
-_SITES = (
-    Parameter("sigma2_site", POSITIVE, "noise of a site's own deviation, per step", _of_a_count),
-    bounded_parameter("c", "share of that deviation left after a step", 0.0, 1.0),
-    Parameter("sigma2_trend", POSITIVE, "variance of the sites' own trends", _of_trends),
+_COMMON = Parameter(
+    "sigma2", POSITIVE, "noise of the common path, per unit of time", variance_rate_prior
 )
-_PHI = Parameter("phi", POSITIVE, "squared CV of an amount at its series' mean", _of_a_count)
+_GROUPS = Parameter(
+    "sigma2_group", POSITIVE, "the same for a group's own path", variance_rate_prior
+)
+_SITES = (
+    Parameter(
+        "sigma2_site", POSITIVE, "noise of a site's own deviation, per step", step_variance_prior
+    ),
+    bounded_parameter("c", "share of that deviation left after a step", 0.0, 1.0),
+    Parameter("sigma2_trend", POSITIVE, "variance of the sites' own trends", trend_variance_prior),
+)
+_PHI = Parameter(
+    "phi", POSITIVE, "squared CV of an amount at its series' mean", step_variance_prior
+)
 POOLED_DETECTION = Parameter(
-    "sigma2_detection", POSITIVE, "variance of the effects of many kinds, as observers", _of_a_count
+    "sigma2_detection",
+    POSITIVE,
+    "variance of the effects of many kinds, as observers",
+    step_variance_prior,
 )
 
 
@@ -80,8 +86,10 @@ class Scheme(Model):
         **options: Any,
     ) -> None:
         check_choice("way to combine the series", combine, COMBINATIONS)
-        self.combine, self.weight, self.group = combine, weight, group
-        self._process = (_COMMON, *[_GROUPS] * bool(group), *_SITES)
+        self.combine = combine
+        self.weight = weight
+        self.group = group
+        self._process = (_COMMON, _GROUPS, *_SITES) if group else (_COMMON, *_SITES)
         self._chooses_observation = "observation" not in options
         super().__init__(fixed=fixed, **options)
         if refused := [name for name in self.terms.given if name != "detection"]:
@@ -102,11 +110,13 @@ class Scheme(Model):
             raise DataError("c must be fixed under 1.")
 
     def __repr__(self) -> str:
-        options = self._options | {"fixed": self.fixed} if self.fixed else self._options
-        options = options | self.terms.given
+        options = self._options
+        if self.fixed:
+            options["fixed"] = self.fixed
+        options |= self.terms.given
         if not self._chooses_observation:
             options["observation"] = self.observation
-        return f"Scheme({', '.join(f'{name}={value!r}' for name, value in options.items())})"
+        return f"Scheme({written_as_keywords(options)})"
 
     @property
     def columns(self) -> list[str]:
@@ -115,9 +125,10 @@ class Scheme(Model):
 
     @property
     def _options(self) -> dict[str, Any]:
-        given = {"weight": self.weight, "group": self.group}
-        given["combine"] = None if self.combine == "sum" else self.combine
-        return {name: value for name, value in given.items() if value is not None}
+        options = {"weight": self.weight, "group": self.group}
+        if self.combine != "sum":
+            options["combine"] = self.combine
+        return {name: value for name, value in options.items() if value is not None}
 
     @property
     def _variant(self) -> list[str]:
@@ -129,19 +140,21 @@ class Scheme(Model):
         return (*self._process, *self._effects, *errors)
 
     def _may_have(self, name: str) -> bool:
-        of_any_law = ("dispersion", "phi") if self._chooses_observation else ()
-        return name in (POOLED_DETECTION.name, *of_any_law) or super()._may_have(name)
+        if self._chooses_observation and name in ("dispersion", "phi"):
+            return True
+        return name == POOLED_DETECTION.name or super()._may_have(name)
 
     @property
     def _is_noiseless(self) -> bool:
-        return self.fixed.get("sigma2_site") == 0 == self.fixed.get("tau2")
+        return self.fixed.get("sigma2_site") == 0 and self.fixed.get("tau2") == 0
 
 
 def with_observation(model: Scheme, data: SeriesSet) -> Scheme:
     """Choose one if none was given. Small counts are far from lognormal, even with no zero."""
     if not model._chooses_observation:
         return model
-    is_whole, has_zero = not is_fractional(data.abundance).any(), not data.abundance.all()
+    is_whole = not is_fractional(data.abundance).any()
+    has_zero = not data.abundance.all()
     if is_whole and data.se_log is None and follows_season(data, model.terms.detection):
         # It weighs a visit by its count. The negative binomial weighs the ends of a season as much
         # as its peak, and so takes the first few animals of an early year for a boom.
@@ -155,20 +168,26 @@ def with_observation(model: Scheme, data: SeriesSet) -> Scheme:
 
 
 def site_covariance(values: Values, times: Floats, step: float, xp: ModuleType) -> Tensor:
-    """Return the covariance of a site's own trend and deviation, at some times."""
-    centred, lags = times - times.mean(), abs(times[:, None] - times) / step
-    fading = xp.where(lags > 0, values["c"] ** lags, 1.0)
-    deviation = values["sigma2_site"] / (1 - values["c"] ** 2) * fading
+    """Return the covariance of a site's own deviation and trend, as (time, time).
+
+    ``sigma2_site c**(|t - s| / step) / (1 - c**2) + sigma2_trend t s``, with the times centred.
+    """
+    centred = times - times.mean()
+    lags = abs(times[:, None] - times) / step
+    autocorrelation = xp.where(lags > 0, values["c"] ** lags, 1.0)
+    deviation = values["sigma2_site"] / (1 - values["c"] ** 2) * autocorrelation
     return deviation + values["sigma2_trend"] * np.outer(centred, centred)
 
 
-def path_covariance(values: Values, times: Floats, groups: int, drift: float) -> Tensor:
-    """Return that of each group's path in turn, which is 0 at the first time.
+def path_covariance(values: Values, times: Floats, groups: int, drift_sd: float) -> Tensor:
+    """Return the covariance of the groups' paths, end to end. Each is 0 at the first time.
 
-    Each has its own drift, of the standard deviation `drift`.
+    ``sigma2 min(t, s) + (same group) (sigma2_group min(t, s) + drift_sd**2 t s)``
     """
     elapsed = times - times[0]
-    walk, own = np.minimum.outer(elapsed, elapsed), np.eye(groups)
-    found = values["sigma2"] * np.tile(walk, (groups, groups))
-    found = found + values.get("sigma2_group", 0.0) * np.kron(own, walk)
-    return found + drift**2 * np.kron(own, np.outer(elapsed, elapsed))
+    walk = np.minimum.outer(elapsed, elapsed)
+    same_group = np.eye(groups)
+    common_walk = values["sigma2"] * np.tile(walk, (groups, groups))
+    group_walk = values.get("sigma2_group", 0.0) * np.kron(same_group, walk)
+    group_drift = drift_sd**2 * np.kron(same_group, np.outer(elapsed, elapsed))
+    return common_walk + group_walk + group_drift

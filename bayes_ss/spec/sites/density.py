@@ -1,7 +1,18 @@
-"""The multivariate-normal log-density of the spatial model, with its gradient."""
+"""The multivariate-normal log-density of the spatial model, with its gradient.
+
+A cell is one site at one time. With V the covariance of the cells' mean log abundances, D the
+design of the mean parameters beta, and r = mean + tau2 / 2 - offset - D beta,
+
+    -2 ln L = rows ln(2 pi) + ln det V + r' inv(V) r + sum of ln(replicates of a cell)
+              + (rows - cells) ln tau2 + (sum of squares among replicates) / tau2
+
+The gradient is by the chain rule. The derivatives of ln L in the moments, their adjoints, have a
+closed form. Those of the moments in the parameters come from complex steps.
+"""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,38 +28,79 @@ from bayes_ss.spec.sites.model import Spatial, stratum_names
 from bayes_ss.spec.sites.moments import MeanTerms, moments
 
 
+class CellMeans(NamedTuple):
+    """All that the likelihood needs of the rows."""
+
+    means: Floats  # (cell,)
+    within: float  # the sum of squares among replicates
+
+
+class MeanDesign(NamedTuple):
+    """``E X = columns @ beta + offset``."""
+
+    columns: Floats  # (cell, mean parameter)
+    offset: Floats  # (cell,)
+
+
+class _Regression(NamedTuple):
+    """The generalised least squares fit of the estimated means."""
+
+    beta: Floats  # (mean parameter,): all of them, estimated or not
+    residual: Floats  # (cell,)
+    root: Floats  # times its transpose, the covariance of the estimated means
+    # (cell, column): inv(V) r, and for REML then inv(V) D root. See `Solver.adjoints`.
+    vectors: Floats
+    reml_term: float  # what integrating the means out adds to the log-likelihood
+    reml_adjoint: Floats  # (cell, mean parameter): the derivative of that in D
+
+
 class SiteDensity:
-    """One spatial model on some rows of the data. A cell is one site at one time."""
+    """One spatial model on some rows of the data.
+
+    `means` names the parameters in which the mean is linear, in the order of the design's columns.
+    `shapes` names the rest, with the range in place of rho.
+    """
 
     def __init__(self, model: Spatial, data: Sites, rows: Rows = slice(None)) -> None:
-        self.model, self.data, self.rows = model, data, rows
+        self.model = model
+        self.data = data
+        self.rows = rows
         self.pattern, self._cell_of_row = pattern_of(data, rows)
         self.solver: type[Solver] = cheapest_solver(self.pattern)
         self.means = [name for name in model.parameters if model.quantities[name].in_mean]
-        others = (name for name in model.parameters if name not in self.means)
+        others = [name for name in model.parameters if name not in self.means]
         self.shapes = ["range" if name == "rho" else name for name in others]
         self._covariate = data.sites["covariate"].to_numpy() if "omega" in self.means else None
-        self._stratum = self.pattern.stratum[self.pattern.site]
-        self._kind = self.pattern.time * len(self.pattern.members) + self._stratum
-        self._rates = stratum_names(model, "r")
+        self._rate_names = stratum_names(model, "r")
+        self._stratum_of_cell = self.pattern.stratum[self.pattern.site]
+        # Each cell's entry in a flattened (time, stratum) array.
+        self._term_of_cell = self.pattern.time * len(self.pattern.members) + self._stratum_of_cell
 
-    def cell_means(self, y: Floats) -> tuple[Floats, float]:
+    @property
+    def has_moving_design(self) -> bool:
+        """Whether the span of the means depends on gamma, so that REML's contrasts do too."""
+        return not self.model.stationary or len(self._rate_names) > 1
+
+    def cell_means(self, y: Floats) -> CellMeans:
         """Reduce rows to a mean for each cell and a sum of squares among replicates."""
         means = np.bincount(self._cell_of_row, y) / self.pattern.count
-        return means, float(np.sum((y - means[self._cell_of_row]) ** 2))
+        return CellMeans(means, within=float(np.sum((y - means[self._cell_of_row]) ** 2)))
 
     def deviations(self, y: Floats) -> Floats:
         """Return each row less the mean of its cell."""
-        return y - self.cell_means(y)[0][self._cell_of_row]
+        return y - self.cell_means(y).means[self._cell_of_row]
 
-    def design(self, terms: MeanTerms, site: Integers, time: Integers) -> tuple[Floats, Floats]:
+    def design(self, terms: MeanTerms, site: Integers, time: Integers) -> MeanDesign:
         """Return a column for each mean parameter, and the rest of the mean of X."""
         stratum = self.pattern.stratum[site]
-        trend, columns = terms.trend[time, stratum], [np.ones(site.size)]
-        columns += [] if self._covariate is None else [self._covariate[site]]
-        columns += [trend * (stratum == g) for g in range(len(self._rates))]
-        columns += [] if self.model.stationary else [terms.memory[time, stratum]]
-        return np.array(columns).T, terms.offset[time, stratum]
+        columns = [np.ones(site.size)]
+        if self._covariate is not None:
+            columns.append(self._covariate[site])
+        trend = terms.trend[time, stratum]
+        columns += [trend * (stratum == number) for number in range(len(self._rate_names))]
+        if not self.model.stationary:
+            columns.append(terms.memory[time, stratum])
+        return MeanDesign(np.array(columns).T, offset=terms.offset[time, stratum])
 
     def evaluate(
         self, y: Floats, values: Values, estimated: Sequence[str] = (), restricted: bool = False
@@ -58,88 +110,135 @@ class SiteDensity:
         The estimated means take their best values, but for any that are among the values. If
         restricted, all the estimated ones are integrated out.
         """
-        zeros = 0.0 * sum(np.atleast_1d(x) for x in values.values() if np.iscomplexobj(x))
-        batch = {name: value + np.atleast_1d(zeros) for name, value in values.items()}
+        # Every value gets one axis, with an entry for each derivative, or else a single entry.
+        stepped = [np.atleast_1d(value) for value in values.values() if np.iscomplexobj(value)]
+        zeros = np.atleast_1d(0.0 * sum(stepped))
+        batch = {name: value + zeros for name, value in values.items()}
         try:
             with np.errstate(all="ignore"):
-                found = self._evaluate(y, batch, estimated, restricted)
-            if math.isfinite(found.loglik) and np.isfinite(found.gradient).all():
-                return found
+                evaluation = self._evaluate(y, batch, estimated, restricted)
         except np.linalg.LinAlgError:  # a covariance that is singular gives the data no density
-            pass
+            return Evaluation(-math.inf)
+        if math.isfinite(evaluation.loglik) and np.isfinite(evaluation.gradient).all():
+            return evaluation
         return Evaluation(-math.inf)
 
     def _evaluate(
         self, y: Floats, batch: Values, estimated: Sequence[str], restricted: bool
     ) -> Evaluation:
-        pattern, (means, within) = self.pattern, self.cell_means(y)
-        all_terms, covariances = moments(self.model, batch, pattern.steps)
-        covariance = Covariance(*(np.ascontiguousarray(each.real)[0] for each in covariances))
-        solver, tau2 = self.solver(pattern, covariance), covariance.tau2
-        terms = MeanTerms(*(each[0].real for each in all_terms))
+        pattern = self.pattern
+        cell_means, within = self.cell_means(y)
+        stepped_terms, stepped_covariance = moments(self.model, batch, pattern.steps)
+        terms = MeanTerms._make(term[0].real for term in stepped_terms)
+        covariance = Covariance._make(
+            np.ascontiguousarray(field.real)[0] for field in stepped_covariance
+        )
+        solver = self.solver(pattern, covariance)
+        tau2 = covariance.tau2
+
         design, offset = self.design(terms, pattern.site, pattern.time)
         beta = np.array([batch[name][0].real if name in batch else 0.0 for name in self.means])
-        residual = means + tau2 / 2 - offset - design @ beta
-        free = [self.means.index(name) for name in estimated]
-        loglik = -0.5 * (y.size * LOG_2PI + solver.logdet + np.log(pattern.count).sum())
-        by_design, root = np.zeros(design.shape), np.empty((0, 0))
-        if free:
-            # Orthonormal columns keep nearly parallel means, as at a small gamma, accurate.
-            scale: Tensor = np.linalg.qr(design[:, free] * pattern.count[:, None] ** 0.5, mode="r")
-            unscale = np.linalg.inv(scale)
-            basis = design[:, free] @ unscale
-            solved = solver.solve(np.column_stack([residual, basis]))
-            information = np.linalg.cholesky(basis.T @ solved[:, 1:])
-            whiten = np.linalg.inv(information).T
-            spread, root = solved[:, 1:] @ whiten, unscale @ whiten
-            move = spread.T @ residual
-            if held := [i for i, name in enumerate(estimated) if name in batch]:
-                move -= np.linalg.pinv(root[held]) @ (root[held] @ move)
-            beta[free] += root @ move
-            residual = residual - basis @ (whiten @ move)
-            vectors = solved[:, :1] - spread @ move[:, None]
-            if restricted:
-                loglik += 0.5 * len(free) * LOG_2PI - np.log(information.diagonal()).sum()
-                vectors, by_design[:, free] = np.c_[vectors, spread], -spread @ root.T
-                if self.has_moving_design:
-                    by_design[:, free] += basis * pattern.count[:, None] @ unscale.T
-                else:
-                    loglik -= np.log(np.abs(scale.diagonal())).sum()
-        else:
-            vectors = solver.solve(residual[:, None])
-        score = vectors[:, 0]
-        loglik -= 0.5 * score @ residual
-        if df := y.size - means.size:
-            loglik -= 0.5 * (df * np.log(tau2) + within / tau2)
-        named = dict(zip(self.means, beta.tolist(), strict=True))
-        if not np.iscomplexobj(batch["range"]):
-            return Evaluation(float(loglik), np.empty(0), named, root)
-
-        adjoints = solver.adjoints(vectors)
-        adjoints["tau2"] += ((within / tau2 - df) / tau2 if df else 0.0) - score.sum()
-        pairs = [(getattr(covariances, name), each / 2) for name, each in adjoints.items()]
-        pairs += self._mean_adjoints(all_terms, score, by_design + score[:, None] * beta)
-        totals = zip(self.means, score @ design, strict=True)
-        pairs += [(batch[name], total) for name, total in totals if name in batch]
-        gradient = sum(x.imag.reshape(len(x), -1) @ np.ravel(adjoint) for x, adjoint in pairs)
-        return Evaluation(float(loglik), np.asarray(gradient) / COMPLEX_STEP, named, root)
-
-    @property
-    def has_moving_design(self) -> bool:
-        """Whether the span of the means depends on gamma, so that REML's contrasts do too."""
-        return not self.model.stationary or len(self._rates) > 1
-
-    def _mean_adjoints(
-        self, all_terms: MeanTerms, score: Floats, by_design: Floats
-    ) -> list[Tensor]:
-        def total(cells: Floats) -> Tensor:
-            return np.bincount(self._kind, cells, all_terms.offset[0].size)
-
-        first = self.means.index(self._rates[0])
-        own_rate = by_design[np.arange(score.size), first + self._stratum]
-        pairs = [(all_terms.offset, total(score)), (all_terms.trend, total(own_rate))]
-        return (
-            pairs
-            if self.model.stationary
-            else [*pairs, (all_terms.memory, total(by_design[:, -1]))]
+        residual = cell_means + tau2 / 2 - offset - design @ beta
+        fit = self._regress(
+            solver,
+            design,
+            beta,
+            residual,
+            free=[self.means.index(name) for name in estimated],
+            held=[i for i, name in enumerate(estimated) if name in batch],
+            restricted=restricted,
         )
+        score = fit.vectors[:, 0]  # the derivative of ln L in the mean of each cell
+        loglik = -0.5 * (y.size * LOG_2PI + solver.logdet + np.log(pattern.count).sum())
+        loglik += fit.reml_term
+        loglik -= 0.5 * score @ fit.residual
+        degrees = y.size - cell_means.size  # of freedom among the replicates
+        if degrees:
+            loglik -= 0.5 * (degrees * np.log(tau2) + within / tau2)
+        means = dict(zip(self.means, fit.beta.tolist(), strict=True))
+        if not np.iscomplexobj(batch["range"]):
+            return Evaluation(float(loglik), means=means, root=fit.root)
+
+        # The solver's adjoints are those of 2 ln L.
+        adjoints = solver.adjoints(fit.vectors)
+        from_replicates = (within / tau2 - degrees) / tau2 if degrees else 0.0
+        adjoints["tau2"] += from_replicates - score.sum()
+        # Each link of the chain is a quantity that carries complex steps, and its adjoint.
+        links = [(getattr(stepped_covariance, name), twice / 2) for name, twice in adjoints.items()]
+        design_adjoint = fit.reml_adjoint + score[:, None] * fit.beta
+        links += self._links_of_terms(stepped_terms, score, design_adjoint)
+        for name, adjoint in zip(self.means, score @ design, strict=True):
+            if name in batch:
+                links.append((batch[name], adjoint))
+        gradient = sum(
+            stepped.imag.reshape(len(stepped), -1) @ np.ravel(adjoint) for stepped, adjoint in links
+        )
+        return Evaluation(
+            float(loglik), gradient=np.asarray(gradient) / COMPLEX_STEP, means=means, root=fit.root
+        )
+
+    def _regress(
+        self,
+        solver: Solver,
+        design: Floats,
+        beta: Floats,
+        residual: Floats,
+        *,
+        free: list[int],
+        held: list[int],
+        restricted: bool,
+    ) -> _Regression:
+        """Move the `free` entries of beta to their best values.
+
+        `held` are the positions, among those, that stay as they are, though REML integrates them.
+        """
+        reml_term = 0.0
+        reml_adjoint = np.zeros(design.shape)
+        if not free:
+            vectors = solver.solve(residual[:, None])
+            return _Regression(beta, residual, np.empty((0, 0)), vectors, reml_term, reml_adjoint)
+
+        # Orthonormal columns keep nearly parallel means, as at a small gamma, accurate.
+        replicates = self.pattern.count[:, None]
+        triangle: Tensor = np.linalg.qr(design[:, free] * replicates**0.5, mode="r")
+        inverse_triangle = np.linalg.inv(triangle)
+        basis = design[:, free] @ inverse_triangle
+        solved = solver.solve(np.column_stack([residual, basis]))
+        information_root = np.linalg.cholesky(basis.T @ solved[:, 1:])
+
+        # In whitened coordinates the information is the identity, so the step is the score.
+        whitening = np.linalg.inv(information_root).T
+        solved_design = solved[:, 1:] @ whitening
+        root = inverse_triangle @ whitening
+        step = solved_design.T @ residual
+        if held:  # project it onto the steps that leave those means alone
+            step -= np.linalg.pinv(root[held]) @ (root[held] @ step)
+        beta = beta.copy()
+        beta[free] += root @ step
+        residual = residual - basis @ (whitening @ step)
+        vectors = solved[:, :1] - solved_design @ step[:, None]
+
+        if restricted:
+            vectors = np.c_[vectors, solved_design]
+            reml_term = 0.5 * len(free) * LOG_2PI - np.log(information_root.diagonal()).sum()
+            reml_adjoint[:, free] = -solved_design @ root.T
+            if self.has_moving_design:  # the contrasts stay orthonormal, so as to be comparable
+                reml_adjoint[:, free] += basis * replicates @ inverse_triangle.T
+            else:  # the means have flat priors in their own units
+                reml_term -= np.log(np.abs(triangle.diagonal())).sum()
+        return _Regression(beta, residual, root, vectors, reml_term, reml_adjoint)
+
+    def _links_of_terms(
+        self, stepped: MeanTerms, score: Floats, design_adjoint: Floats
+    ) -> list[tuple[Tensor, Tensor]]:
+        """Pair each term of the mean with its adjoint, summed over the cells that share it."""
+
+        def summed(by_cell: Floats) -> Tensor:
+            return np.bincount(self._term_of_cell, by_cell, minlength=stepped.offset[0].size)
+
+        rate_column = self.means.index(self._rate_names[0]) + self._stratum_of_cell
+        trend_adjoint = design_adjoint[np.arange(score.size), rate_column]
+        links = [(stepped.offset, summed(score)), (stepped.trend, summed(trend_adjoint))]
+        if not self.model.stationary:
+            links.append((stepped.memory, summed(design_adjoint[:, -1])))
+        return links
