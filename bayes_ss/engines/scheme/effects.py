@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy
 
-from bayes_ss._arrays import Floats
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss.spec.scheme.layout import SchemeLayout
 
 if TYPE_CHECKING:
@@ -26,42 +26,52 @@ class EffectLaw(NamedTuple):
 
     root: Floats  # (effect, effect): a square root of their covariance
     by_cell: "csr_array"  # (cell, effect): M
-    by_path: Floats  # (place, effect): the mean of the paths falls by this times the effects
+    by_path: Floats  # (path entry, effect): the mean of the paths falls by this times the effects
 
     @classmethod
     def of(
         cls,
         layout: SchemeLayout,
         curvature: Floats,
-        precisions: Floats,
-        paths: Floats,
-        prior: Floats,
+        site_precisions: Floats,
+        path_root: Floats,
+        prior_variances: Floats,
     ) -> "EffectLaw":
-        """Take each row's curvature, each site's P, and a root of the paths' covariance."""
+        """Take each row's curvature, each site's P, and a root S of the paths' covariance.
+
+        With Z the map from the paths to the cells, ``inv(V) = P - P Z S S' Z' P``.
+        """
         assert layout.detection is not None
-        design, cells, sparse = layout.detection.matrix, layout.cells, scipy.sparse
-        weighed = sparse.diags_array(curvature) @ design
-        sums = _summing(layout.cell_of, cells.time.size) @ weighed
-        by_cell = sparse.diags_array(1 / np.bincount(layout.cell_of, curvature)) @ sums
-        pulled = _block_diagonal(layout, precisions) @ by_cell
-        shared = paths.T @ (_summing(cells.place, len(paths)) @ pulled).toarray()
-        information = (design.T @ weighed + by_cell.T @ (pulled - sums)).toarray()
-        information += np.diag(1 / prior) - shared.T @ shared
+        design = layout.detection.matrix  # D
+        cells = layout.cells
+        diagonal = scipy.sparse.diags_array
+        weighted_design = diagonal(curvature) @ design  # h D
+        cell_sums = _summing(layout.cell_of, cells.time.size) @ weighted_design  # H M
+        cell_means = diagonal(1 / np.bincount(layout.cell_of, curvature)) @ cell_sums  # M
+        solved_means = _block_diagonal(layout, site_precisions) @ cell_means  # P M
+        by_path = (_summing(cells.place, len(path_root)) @ solved_means).toarray()  # Z' P M
+        whitened = path_root.T @ by_path
+
+        information = design.T @ weighted_design + cell_means.T @ (solved_means - cell_sums)
+        information = information.toarray()
+        information += np.diag(1 / prior_variances) - whitened.T @ whitened
         lower = np.linalg.cholesky(information)
-        root = scipy.linalg.solve_triangular(lower, np.eye(prior.size), lower=True).T
-        return cls(root, by_cell, paths @ shared)
+        root = scipy.linalg.solve_triangular(lower, np.eye(len(lower)), lower=True).T
+        return cls(root=root, by_cell=cell_means, by_path=path_root @ whitened)
 
 
-def _summing(index: np.ndarray, size: int) -> "csr_array":
+def _summing(index: Integers, size: int) -> "csr_array":
     """Return the map that adds up the entries which share an index."""
-    places = index, np.arange(index.size)
-    return scipy.sparse.csr_array((np.ones(index.size), places), (size, index.size))
+    positions = index, np.arange(index.size)
+    return scipy.sparse.csr_array((np.ones(index.size), positions), shape=(size, index.size))
 
 
-def _block_diagonal(layout: SchemeLayout, precisions: Floats) -> "csr_array":
-    """Set each site's P along the diagonal of one matrix."""
-    firsts, site = layout.cells.firsts, layout.site_of
-    widths = np.diff(firsts)[site]
-    starts = np.r_[0, np.cumsum(widths)]
-    columns = np.arange(precisions.size) + np.repeat(firsts[site] - starts[:-1], widths)
-    return scipy.sparse.csr_array((precisions, columns, starts))
+def _block_diagonal(layout: SchemeLayout, site_precisions: Floats) -> "csr_array":
+    """Set each site's P along the diagonal of one matrix. They are stored row after row."""
+    firsts = layout.cells.firsts
+    row_lengths = np.diff(firsts)[layout.site_of]
+    row_starts = np.r_[0, np.cumsum(row_lengths)]
+    first_columns = firsts[layout.site_of]
+    columns = np.arange(site_precisions.size)
+    columns += np.repeat(first_columns - row_starts[:-1], row_lengths)
+    return scipy.sparse.csr_array((site_precisions, columns, row_starts))

@@ -1,12 +1,21 @@
 """The likelihood of a scheme, with every level, path and deviation integrated out.
 
-Each cell's log-density is replaced by its quadratic at the mode, which is exact for lognormal rows.
+A cell is one site at one time. Its log-density is replaced by its quadratic at the mode, which is
+exact for lognormal rows. That is the density of a normal working value z:
+
+    z = state + slope / curvature = level(site) + path(time) + deviation + N(0, 1 / curvature)
+
+Given the paths, the sites are independent, and each has a precision P with its level taken out.
+With Z the map from the paths to the cells and G the paths' prior covariance, the working values
+have the precision
+
+    inv(V) = P - P Z S S' Z' P,   where S S' = inv(inv(G) + Z' P Z)
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -14,16 +23,45 @@ import scipy
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import EstimationError
 from bayes_ss.engines.scheme.effects import EffectLaw
+from bayes_ss.engines.scheme.rows import RowDensity
 from bayes_ss.kernels.sites.independent import absorb, information, weighed
 from bayes_ss.spec.evaluation import COMPLEX_STEP
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.scheme.detection import Detection
 from bayes_ss.spec.scheme.layout import SchemeLayout
-from bayes_ss.spec.scheme.model import POWER, Scheme, path_covariance, site_covariance
+from bayes_ss.spec.scheme.model import Scheme, path_covariance, site_covariance
+from bayes_ss.spec.sites.paths import matrix_root
 
-_MOST_STEPS, _LONGEST_MOVE, _STEP = 60, 1.5, 1e-5
-_WIDE_STEP, _EXACT = 1e-4, 1e-9  # a difference of two modes must stand well above their error
+_MOST_NEWTON_STEPS = 60  # a mode that is not found by then is taken not to exist
+_LONGEST_MOVE = 1.5  # in log abundance. Far from the mode, a full step on exp(state) overshoots
+_STEP = 1e-5  # of a difference of closed forms, which balances truncation against rounding
+# A difference of two modes must stand well above their error.
+_STEP_BETWEEN_MODES = 1e-4
+_TIGHT_TOLERANCE = 1e-9
+# The parameters of the rows. The rest act through the covariances.
+_ROW_PARAMETERS = ("tau2", "tau2_unknown", "dispersion", "phi")
+
+
+class Covariances(NamedTuple):
+    """The prior covariances, or derivatives in their entries."""
+
+    site: Floats  # (time, time): of a site's own trend and deviation
+    paths: Floats  # (path entry, path entry): G
+
+
+class Solution(NamedTuple):
+    """The solution of the Gaussian model for some working values z."""
+
+    weighted: Floats  # (cell,): inv(V) z
+    paths: Floats  # (path entry,): their mean given z
+
+
+class _Information(NamedTuple):
+    """What the gradient and the variances need of inv(V)."""
+
+    diagonal: Floats  # (cell,)
+    by_time: Floats  # (time, time): its blocks within sites, summed
 
 
 @dataclass(frozen=True)
@@ -35,156 +73,164 @@ class Laplace:
     drift: float
 
     @cached_property
+    def rows(self) -> RowDensity:
+        """The log-density of the rows."""
+        return RowDensity(observer(self.model), self.layout)
+
+    @cached_property
     def rough(self) -> Floats:
         """A log abundance for each cell, to start from."""
         layout = self.layout
-        if not observer(self.model).counts:
-            return self.summed(layout.y) / np.bincount(layout.cell_of)
-        counts, effort, site = self.summed(layout.y), self.summed(layout.effort), layout.site_of
-        usual = (np.bincount(site, counts) / np.bincount(site, effort))[site]
-        return np.log((counts / effort + usual) / 2)
+        totals = self.rows.summed(layout.y)
+        if not self.rows.law.counts:
+            return totals / np.bincount(layout.cell_of)
+        # Halfway to the mean of its site, so that a zero has a log.
+        effort = self.rows.summed(layout.effort)
+        site_means = np.bincount(layout.site_of, totals) / np.bincount(layout.site_of, effort)
+        return np.log((totals / effort + site_means[layout.site_of]) / 2)
 
-    def summed(self, by_row: Floats) -> Floats:
-        """Add up the rows of each cell."""
-        return np.asarray(np.bincount(self.layout.cell_of, by_row), float)
-
-    def row_expansion(self, values: Values, states: Floats, effects: Floats) -> tuple[Floats, ...]:
-        """Return each row's log-density but for `constant`, its slope and its sharpness."""
-        layout, law = self.layout, observer(self.model)
-        at = states[layout.cell_of]
-        if layout.detection is not None:
-            at = at + layout.detection.matrix @ effects
-        if law.counts:
-            counted: Any = law
-            return tuple(counted.expansion(self._of_law(values), layout.y, at + self._log_effort))
-        sharpness, miss = 1 / layout.known.log_variance(values["tau2"], values), layout.y - at
-        value = 0.5 * (np.log(sharpness / (2 * np.pi)) - sharpness * miss**2)
-        return value, sharpness * miss, sharpness
-
-    def expansion(self, values: Values, states: Floats, effects: Floats) -> tuple[Floats, ...]:
-        """Return the same for each cell."""
-        return tuple(map(self.summed, self.row_expansion(values, states, effects)))
-
-    def constant(self, values: Values) -> float:
-        """Return the part of the rows' log-density that is free of the states."""
-        law: Any = observer(self.model)
-        if not law.counts:
-            return 0.0
-        amounts, repeats = self._distinct
-        return float(law.constant(self._of_law(values), amounts) @ repeats)
-
-    def covariances(self, values: Values) -> tuple[Floats, Floats]:
+    def covariances(self, values: Values) -> Covariances:
         """Return those of a site and of the paths."""
-        times, groups = self.layout.times, len(self.layout.groups)
-        own = site_covariance(values, times, self.layout.step, np)
-        return own, path_covariance(values, times, groups, self.drift)
+        layout = self.layout
+        return Covariances(
+            site=site_covariance(values, layout.times, layout.step, np),
+            paths=path_covariance(values, layout.times, len(layout.groups), drift_sd=self.drift),
+        )
 
     def at(
         self, values: Values, start: Floats | None = None, tolerance: float = 1e-6
     ) -> "Approximation":
         """Find the mode of the states, and of any effects of detection, by Newton's method.
 
-        `start` is the `position` of another approximation.
+        `start` is the `position` of another approximation. The search ends when the root mean
+        square of a step is under `tolerance`.
         """
-        detection, cells = self.layout.detection, self.rough.size
+        cells = self.rough.size
         if start is None:
+            detection = self.layout.detection
             start = np.r_[self.rough, np.zeros(detection.is_pooled.size if detection else 0)]
-        position, covariances = start, self.covariances(values)
-        for _ in range(_MOST_STEPS):
-            mode = Approximation(self, values, covariances, position[:cells], position[cells:])
-            move = mode.position - position
-            if not observer(self.model).counts or np.sqrt(np.mean(move**2)) < tolerance:
-                return mode
-            if not np.isfinite(move).all():
+        position = start
+        covariances = self.covariances(values)
+        is_exact = not self.rows.law.counts
+        for _ in range(_MOST_NEWTON_STEPS):
+            approximation = Approximation(
+                self, values, covariances, states=position[:cells], effects=position[cells:]
+            )
+            step = approximation.position - position
+            if is_exact or np.sqrt(np.mean(step**2)) < tolerance:
+                return approximation
+            if not np.isfinite(step).all():
                 break
             # The effects offset one another, so their step has to keep its direction.
-            move[cells:] /= max(abs(move[cells:]).max(initial=0) / _LONGEST_MOVE, 1)
-            position = position + np.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE)
+            step[cells:] /= max(abs(step[cells:]).max(initial=0) / _LONGEST_MOVE, 1)
+            position = position + np.clip(step, -_LONGEST_MOVE, _LONGEST_MOVE)
         raise EstimationError(
             "The abundances did not settle. The counts may be too sparse for an index."
         )
 
-    @cached_property
-    def _log_effort(self) -> Floats:
-        return np.log(self.layout.effort)
-
-    @cached_property
-    def _distinct(self) -> tuple[Floats, Floats]:
-        """The amounts whose constants differ, and how often each occurs."""
-        if self.layout.known.variance.any():
-            return self.layout.y, np.ones(self.layout.y.size)
-        amounts, repeats = np.unique(self.layout.y, return_counts=True)
-        return amounts, repeats.astype(float)
-
-    def _of_law(self, values: Values) -> Values:
-        return self.layout.known.for_counts(observer(self.model), {**values, "power": POWER})
-
 
 class Approximation:
-    """A Gaussian model that touches the real one. Its mode is `states` and `effects`."""
+    """The Gaussian model that touches the real one at some states and effects.
+
+    Its attributes `states` and `effects` are its own mode, which is one Newton step from those.
+    """
 
     def __init__(
         self,
         laplace: Laplace,
         values: Values,
-        covariances: tuple[Floats, Floats],
-        at: Floats,
+        covariances: Covariances,
+        states: Floats,
         effects: Floats,
     ) -> None:
-        self.laplace, self.values, self._cells = laplace, values, laplace.layout.cells
-        self.covariance, prior = covariances
-        _, slope, sharpness = laplace.row_expansion(values, at, effects)
-        self.error, self._total = 1 / laplace.summed(sharpness), np.zeros(prior.shape)
-        self.seen = at + laplace.summed(slope) * self.error
-        self.precisions, self.weights, volume = absorb(
-            self._cells, self.covariance, self.error, self._total
+        self.laplace = laplace
+        self.values = values
+        self.site_covariance = covariances.site
+        layout = laplace.layout
+        self._cells = layout.cells
+        self._site_count = layout.cells.firsts.size - 1
+
+        # The working values z and the variances of their errors, as (cell,).
+        rows = laplace.rows.by_row(values, states, effects)
+        self.working_variance = 1 / laplace.rows.summed(rows.curvature)
+        self.working_values = states + laplace.rows.summed(rows.slope) * self.working_variance
+
+        # Each site's P, and the weights that estimate its level. The kernel also fills in Z' P Z.
+        self._path_information = np.zeros(covariances.paths.shape)
+        self.site_precisions, self.level_weights, site_logdet = absorb(
+            self._cells, self.site_covariance, self.working_variance, self._path_information
         )
-        sizes, ways = np.linalg.eigh(prior)
-        root = ways * np.sqrt(np.maximum(sizes, 0))  # a path is certain at its first time
-        inner = np.linalg.cholesky(np.eye(len(root)) + root.T @ self._total @ root)
-        self.root = scipy.linalg.solve_triangular(inner, root.T, lower=True, check_finite=False).T
-        self._volume = volume + 2 * np.log(inner.diagonal()).sum() - np.log(self.error).sum()
-        self._pull = self.explained(self.seen)[0]
-        self.states, self.effects = self.seen - self.error * self._pull, effects
+
+        # S, by way of a root of G. A path is certain at its first time, so G has no inverse.
+        prior_root = matrix_root(covariances.paths)
+        whitened = prior_root.T @ self._path_information @ prior_root
+        lower = np.linalg.cholesky(np.eye(len(whitened)) + whitened)
+        self.path_root = scipy.linalg.solve_triangular(
+            lower, prior_root.T, lower=True, check_finite=False
+        ).T
+        # What -2 ln L has beside the rows and the states' prior: the log-determinants, and later
+        # the prior of the effects.
+        path_logdet = 2 * np.log(lower.diagonal()).sum()
+        self._penalty = site_logdet + path_logdet - np.log(self.working_variance).sum()
+
+        self.effects = effects
         self.effect_law: EffectLaw | None = None
-        if laplace.layout.detection is not None:
-            left = slope - sharpness * (self.states - at)[laplace.layout.cell_of]
-            self._move_effects(laplace.layout.detection, left, sharpness)
+        self._update_states()
+        if layout.detection is not None:
+            slope_at_mode = rows.slope - rows.curvature * (self.states - states)[layout.cell_of]
+            self._update_effects(layout.detection, slope_at_mode, rows.curvature)
+            self._update_states()
+
+    def _update_states(self) -> None:
+        """Take the states to their mode: ``z - working_variance inv(V) z``."""
+        self._weighted = self.solve(self.working_values).weighted
+        self.states = self.working_values - self.working_variance * self._weighted
+
+    def _update_effects(self, detection: Detection, slope: Floats, curvature: Floats) -> None:
+        """Take the effects to their mode, from each row's slope at the mode of the states."""
+        prior_variances = detection.variances(self.values)
+        law = EffectLaw.of(
+            self.laplace.layout,
+            curvature=curvature,
+            site_precisions=self.site_precisions,
+            path_root=self.path_root,
+            prior_variances=prior_variances,
+        )
+        gradient = detection.matrix.T @ slope - self.effects / prior_variances
+        step = law.root @ (law.root.T @ gradient)
+        self.effect_law = law
+        self.effects = self.effects + step
+        self.working_values = self.working_values - law.by_cell @ step
+        log_ratios = np.log(prior_variances / law.root.diagonal() ** 2)
+        self._penalty += np.sum(self.effects**2 / prior_variances + log_ratios)
 
     @property
     def position(self) -> Floats:
         """The states and then the effects."""
         return np.r_[self.states, self.effects]
 
-    def _move_effects(self, detection: Detection, slope: Floats, sharpness: Floats) -> None:
-        """Take them to their mode, given each row's slope at that of the states, and follow."""
-        prior = detection.variances(self.values)
-        law = EffectLaw.of(self.laplace.layout, sharpness, self.precisions, self.root, prior)
-        step = law.root @ (law.root.T @ (detection.matrix.T @ slope - self.effects / prior))
-        self.effect_law, self.effects = law, self.effects + step
-        self.seen = self.seen - law.by_cell @ step
-        self._pull = self.explained(self.seen)[0]
-        self.states = self.seen - self.error * self._pull
-        self._volume += np.sum(self.effects**2 / prior + np.log(prior / law.root.diagonal() ** 2))
-
-    def explained(self, values: Floats) -> tuple[Floats, Floats]:
-        """Multiply the cells' values by their precision, and return the paths that they suggest."""
+    def solve(self, working_values: Floats) -> Solution:
+        """Multiply by inv(V), and return too the paths that the working values suggest."""
         cells = self._cells
-        paths = self.root @ (self.root.T @ self._by_path(weighed(cells, self.precisions, values)))
-        return weighed(cells, self.precisions, values - paths[cells.place]), paths
+        by_path = self._sum_by_path(weighed(cells, self.site_precisions, working_values))
+        paths = self.path_root @ (self.path_root.T @ by_path)
+        weighted = weighed(cells, self.site_precisions, working_values - paths[cells.place])
+        return Solution(weighted, paths)
 
     @cached_property
     def loglik(self) -> float:
         """The log-likelihood, with the levels under flat priors."""
-        rows = self.laplace.expansion(self.values, self.states, self.effects)[0].sum()
-        levels = (self._cells.firsts.size - 1) * math.log(2 * math.pi)
-        total = rows + 0.5 * (levels - self._pull @ self.states - self._volume)
-        return float(total + self.laplace.constant(self.values))
+        rows = self.laplace.rows
+        of_rows = rows.by_cell(self.values, self.states, self.effects).value.sum()
+        of_levels = self._site_count * math.log(2 * math.pi)
+        prior_quadratic = self._weighted @ self.states
+        loglik = of_rows + 0.5 * (of_levels - prior_quadratic - self._penalty)
+        return float(loglik + rows.constant(self.values))
 
-    @property
+    @cached_property
     def variances(self) -> Floats:
         """The variance of each state."""
-        return self._spread[0]
+        return self.working_variance * (1 - self.working_variance * self._information.diagonal)
 
     @cached_property
     def skew(self) -> Floats:
@@ -192,54 +238,92 @@ class Approximation:
 
         Adding it to the slope of the rows moves the mode of the states to their mean.
         """
-        near = self.laplace.expansion(self.values, self.states + _STEP, self.effects)[2]
-        here = self.laplace.expansion(self.values, self.states, self.effects)[2]
-        return -0.5 * self._spread[0] * (near - here) / _STEP
+        rows = self.laplace.rows
+        above = rows.by_cell(self.values, self.states + _STEP, self.effects).curvature
+        at_mode = rows.by_cell(self.values, self.states, self.effects).curvature
+        return -0.5 * self.variances * (above - at_mode) / _STEP
 
     def gradient(self, names: list[str]) -> Floats:
-        """Return the derivatives in the logs of some parameters, with the move of the mode."""
+        """Return the derivatives of `loglik` in the logs of some parameters.
+
+        A parameter acts directly, and also by moving the mode, which changes the curvature.
+        """
         if self.effect_law is not None:
-            return self._differences(names)
-        laplace, (variances, by_time), pull = self.laplace, self._spread, self._pull
-        bent = self.explained(self.error * self.skew)[0]
-        shift, both = self.error * (self.skew - bent), pull + 2 * bent
-        by_site = self._by_site(both).T @ self._by_site(pull) - by_time
-        moved = self._total @ self.root
-        by_path = np.outer(self._by_path(both), self._by_path(pull)) - self._total + moved @ moved.T
+            return self._gradient_by_differences(names)
+        weighted_skew = self.solve(self.working_variance * self.skew).weighted
+        # The covariance of the states times the skew: the gain from a change in the rows' slope.
+        slope_adjoint = self.working_variance * (self.skew - weighted_skew)
+        adjoints = self._covariance_adjoints(weighted_skew)
         gradient = np.empty(len(names))
         for i, name in enumerate(names):
-            up, down = ({**self.values, name: self.values[name] * (1 + x)} for x in (_STEP, -_STEP))
-            if name in ("tau2", "tau2_unknown", "dispersion", "phi"):
-                above, below = (laplace.expansion(x, self.states, self.effects) for x in (up, down))
-                value, slope, sharpness = np.subtract(above, below)
-                rise = value.sum() + shift @ slope - 0.5 * variances @ sharpness
-                gradient[i] = (rise + laplace.constant(up) - laplace.constant(down)) / (2 * _STEP)
+            if name in _ROW_PARAMETERS:
+                gradient[i] = self._derivative_through_rows(name, slope_adjoint)
             else:
-                stepped = {**self.values, name: self.values[name] * (1 + 1j * COMPLEX_STEP)}
-                own, paths = (np.imag(x) / COMPLEX_STEP for x in laplace.covariances(stepped))
-                gradient[i] = 0.5 * (np.sum(by_site * own) + np.sum(by_path * paths))
+                gradient[i] = self._derivative_through_covariances(name, adjoints)
         return gradient
 
-    def _differences(self, names: list[str]) -> Floats:
+    def _covariance_adjoints(self, weighted_skew: Floats) -> Covariances:
+        """Return the derivatives of 2 ln L in the entries of the two covariances.
+
+        That in V is ``(w + 2 weighted_skew) w' - inv(V)``, for w = inv(V) z. Each entry of theirs
+        gathers the entries of V that it is part of.
+        """
+        right = self._weighted
+        left = right + 2 * weighted_skew
+        site = self._as_table(left).T @ self._as_table(right) - self._information.by_time
+        explained = self._path_information @ self.path_root
+        paths = np.outer(self._sum_by_path(left), self._sum_by_path(right))
+        return Covariances(site, paths=paths - self._path_information + explained @ explained.T)
+
+    def _derivative_through_covariances(self, name: str, adjoints: Covariances) -> float:
+        stepped = self.laplace.covariances(self._scaled(name, 1 + 1j * COMPLEX_STEP))
+        site = np.imag(stepped.site) / COMPLEX_STEP
+        paths = np.imag(stepped.paths) / COMPLEX_STEP
+        return 0.5 * (np.sum(adjoints.site * site) + np.sum(adjoints.paths * paths))
+
+    def _derivative_through_rows(self, name: str, slope_adjoint: Floats) -> float:
+        """Take central differences of the rows' expansion, with the states held at their mode."""
+        rows = self.laplace.rows
+        higher = self._scaled(name, 1 + _STEP)
+        lower = self._scaled(name, 1 - _STEP)
+        above = rows.by_cell(higher, self.states, self.effects)
+        below = rows.by_cell(lower, self.states, self.effects)
+        rise = (
+            (above.value - below.value).sum()
+            + slope_adjoint @ (above.slope - below.slope)
+            - 0.5 * self.variances @ (above.curvature - below.curvature)
+        )
+        return (rise + rows.constant(higher) - rows.constant(lower)) / (2 * _STEP)
+
+    def _gradient_by_differences(self, names: list[str]) -> Floats:
         """Return the gradient by forward differences, since the closed form has no effects."""
-        here = self.laplace.at(self.values, self.position, _EXACT)
+        base = self.laplace.at(self.values, start=self.position, tolerance=_TIGHT_TOLERANCE)
         rises = []
         for name in names:
-            values = {**self.values, name: self.values[name] * math.exp(_WIDE_STEP)}
-            rises.append(self.laplace.at(values, here.position, _EXACT).loglik - here.loglik)
-        return np.array(rises) / _WIDE_STEP
+            values = self._scaled(name, math.exp(_STEP_BETWEEN_MODES))
+            moved = self.laplace.at(values, start=base.position, tolerance=_TIGHT_TOLERANCE)
+            rises.append(moved.loglik - base.loglik)
+        return np.array(rises) / _STEP_BETWEEN_MODES
+
+    def _scaled(self, name: str, factor: complex) -> Values:
+        """Return the values with one of them multiplied."""
+        return {**self.values, name: self.values[name] * factor}
 
     @cached_property
-    def _spread(self) -> tuple[Floats, Floats]:
-        """The variance of each state, and the information of the sites summed by time."""
-        by_time = np.zeros(self.covariance.shape)
-        diagonal = information(self._cells, self.precisions, self.root @ self.root.T, by_time)
-        return self.error * (1 - self.error * diagonal), by_time
+    def _information(self) -> _Information:
+        by_time = np.zeros(self.site_covariance.shape)  # the kernel fills it in
+        paths_given_data = self.path_root @ self.path_root.T
+        diagonal = information(self._cells, self.site_precisions, paths_given_data, by_time)
+        return _Information(diagonal, by_time)
 
-    def _by_path(self, values: Floats) -> Floats:
-        return np.asarray(np.bincount(self._cells.place, values, len(self.root)), float)
+    def _sum_by_path(self, by_cell: Floats) -> Floats:
+        """Multiply by Z'."""
+        sums = np.bincount(self._cells.place, by_cell, minlength=len(self.path_root))
+        return np.asarray(sums, float)
 
-    def _by_site(self, values: Floats) -> Floats:
-        table = np.zeros((self._cells.firsts.size - 1, len(self.covariance)))
-        table[self.laplace.layout.site_of, self._cells.time] = values
+    def _as_table(self, by_cell: Floats) -> Floats:
+        """Lay the cells out as (site, time), with 0 where there is none."""
+        layout = self.laplace.layout
+        table = np.zeros((self._site_count, layout.times.size))
+        table[layout.site_of, self._cells.time] = by_cell
         return table

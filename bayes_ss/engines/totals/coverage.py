@@ -23,15 +23,15 @@ class Coverage:
 
     @cached_property
     def previous(self) -> Integers:
-        """For each cell, the place of its series' latest count up to then, or -1."""
-        places = np.where(self.counted, np.arange(self.times.size), -1)
-        return np.maximum.accumulate(places, axis=1)
+        """For each cell, the time index of its series' latest count up to then, or -1."""
+        indices = np.where(self.counted, np.arange(self.times.size), -1)
+        return np.maximum.accumulate(indices, axis=1)
 
     @cached_property
     def following(self) -> Integers:
-        """For each cell, the place of its series' next count from then on, or one past the end."""
-        places = np.where(self.counted, np.arange(self.times.size), self.times.size)
-        return np.minimum.accumulate(places[:, ::-1], axis=1)[:, ::-1]
+        """For each cell, that of its series' next count from then on, or one past the end."""
+        indices = np.where(self.counted, np.arange(self.times.size), self.times.size)
+        return np.minimum.accumulate(indices[:, ::-1], axis=1)[:, ::-1]
 
     @cached_property
     def spanned(self) -> np.ndarray:
@@ -53,23 +53,32 @@ class Coverage:
     @cached_property
     def interpolation(self) -> "csr_array":
         """The map that joins each series' counted cells by lines, and is flat beyond them."""
-        size = self.times.size
         before = np.where(self.previous >= 0, self.previous, self.following)
-        after = np.where(self.following < size, self.following, self.previous)
+        after = np.where(self.following < self.times.size, self.following, self.previous)
         gap = self.times[after] - self.times[before]
-        way = np.divide(self.times - self.times[before], gap, np.zeros(gap.shape), where=gap > 0)
+        elapsed = self.times - self.times[before]
+        fraction = np.divide(elapsed, gap, out=np.zeros(gap.shape), where=gap > 0).ravel()
+        series = np.arange(len(self.counted))[:, None]
         cells = np.arange(self.counted.size)
-        row_starts = size * np.arange(len(self.counted))[:, None]
-        sources = np.r_[(row_starts + before).ravel(), (row_starts + after).ravel()]
-        weights = np.r_[1 - way.ravel(), way.ravel()]
-        return scipy.sparse.csr_array((weights, (np.r_[cells, cells], sources)), (cells.size,) * 2)
+        return self._map(
+            weights=np.r_[1 - fraction, fraction],
+            targets=np.r_[cells, cells],
+            cells=np.r_[self._cell(series, before).ravel(), self._cell(series, after).ravel()],
+            size=cells.size,
+        )
+
+    def interpolated(self, table: Floats) -> Floats:
+        """Apply `interpolation` to one table."""
+        return (self.interpolation @ table.ravel()).reshape(table.shape)
 
     def sum_by_time(self, weights: Floats) -> "csr_array":
         """Return the map from the cells to their weighted sum at each time."""
         series, time = np.nonzero(weights)
-        places = time, series * self.times.size + time
-        return scipy.sparse.csr_array(
-            (weights[series, time], places), (self.times.size, weights.size)
+        return self._map(
+            weights[series, time],
+            targets=time,
+            cells=self._cell(series, time),
+            size=self.times.size,
         )
 
     def mean_change(self, weights: Floats) -> "csr_array":
@@ -78,15 +87,24 @@ class Coverage:
         `weights` is (series, step). The mean is over the series that span the step, or over all
         where none does. The first time has the change 0.
         """
-        is_bridged = (weights * self.bridging).any(axis=0)
-        weights = np.where(is_bridged, weights * self.bridging, 1.0)
+        weights = weights * self.bridging
+        weights = np.where(weights.any(axis=0), weights, 1.0)
         weights = weights / weights.sum(axis=0)
         series, step = np.nonzero(weights)
-        start, own = series * self.times.size + step, weights[series, step]
-        places = np.r_[step, step] + 1, np.r_[start + 1, start]
-        return scipy.sparse.csr_array(
-            (np.r_[own, -own], places), (self.times.size, self.counted.size)
+        return self._map(
+            weights=np.r_[weights[series, step], -weights[series, step]],
+            targets=np.r_[step, step] + 1,
+            cells=np.r_[self._cell(series, step + 1), self._cell(series, step)],
+            size=self.times.size,
         )
+
+    def _cell(self, series: Integers, time: Integers) -> Integers:
+        """Return positions in the flattened table."""
+        return series * self.times.size + time
+
+    def _map(self, weights: Floats, targets: Integers, cells: Integers, size: int) -> "csr_array":
+        """Return the matrix that adds each weight times its cell to one of `size` targets."""
+        return scipy.sparse.csr_array((weights, (targets, cells)), shape=(size, self.counted.size))
 
 
 def as_cells(table: Floats) -> Floats:

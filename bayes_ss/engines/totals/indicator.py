@@ -16,23 +16,26 @@ from bayes_ss.engines.totals.wander import Wander, with_unknown_scale
 class MeanChange:
     """The rule for one table, which answers as `KeptShares` does.
 
-    `surveys` has every count, and `is_seen` marks those above zero.
+    `surveys` has every count, and `is_seen` marks those above zero. `weights` is (species,).
     """
 
     def __init__(self, surveys: Coverage, is_seen: np.ndarray, weights: Floats) -> None:
-        self.coverage = present = Coverage(surveys.times, is_seen, surveys.belongs)
-        self._surveys, self._weights = surveys, weights[:, None]
-        self._growth = present.mean_change(self._weights + np.zeros(present.bridging.shape))
+        self.coverage = Coverage(surveys.times, counted=is_seen, belongs=surveys.belongs)
+        self._surveys = surveys
+        self._weights = weights[:, None]
+        by_step = np.broadcast_to(self._weights, self.coverage.bridging.shape)
+        self._mean_change = self.coverage.mean_change(by_step)
         # Beyond a zero that begins or ends its counts, a species is taken to be absent.
-        is_zero = 1.0 * (surveys.counted & ~is_seen).ravel()
-        is_near_zero = (surveys.interpolation @ is_zero).reshape(is_seen.shape) > 0
-        self._is_unknown = surveys.belongs & ~surveys.spanned & ~is_near_zero
-        self._is_part = present.spanned | self._is_unknown
+        is_zero = surveys.counted & ~is_seen
+        is_beside_zero = surveys.interpolated(is_zero.astype(float)) > 0
+        self._is_unknown = surveys.belongs & ~surveys.spanned & ~is_beside_zero
+        self._may_be_present = self.coverage.spanned | self._is_unknown
+        self._total_weight = np.sum(self._weights * self._may_be_present, axis=0)  # (time,)
 
     @property
     def counted_share(self) -> Floats:
         """The part of the species, by weight, that was counted at each time."""
-        return self._share_of(self._surveys.counted & self._is_part)
+        return self._share_of(self._surveys.counted & self._may_be_present)
 
     @property
     def spanned_share(self) -> Floats:
@@ -46,37 +49,49 @@ class MeanChange:
 
     def logs(self, states: Floats, errors: Floats) -> Floats:
         """Return the log of the mean, as (time, draw), from draws of the logs and `errors`."""
-        cells, spanned = as_cells(states), self.coverage.spanned
+        spanned = self.coverage.spanned
         path = self._chained(states)
         # Its level is the mean, over the species, of how far each lies above that path.
         weights = self._weights * spanned / spanned.sum(axis=1, keepdims=True) / self._weights.sum()
-        return path + weights.ravel() @ cells - weights.sum(axis=0) @ path + errors
+        mean_state = weights.ravel() @ as_cells(states)
+        mean_path = weights.sum(axis=0) @ path
+        return path + mean_state - mean_path + errors
 
     def errors(self, states: Floats, size: int, rng: np.random.Generator) -> Floats:
         """Draw what the species that were not yet, or no longer, counted would have changed."""
-        coverage = self.coverage
         if not self._is_unknown.any():
-            return np.zeros((coverage.times.size, size))
-        whole = np.sum(self._weights * self._is_part, axis=0)
-        weights = self._weights * self._is_unknown / np.where(whole > 0, whole, 1)
-        errors = self._wander(states).errors(coverage, weights, self._chained, size, rng)
-        return with_unknown_scale(errors, self._weights.sum() ** 2 / np.sum(self._weights**2), rng)
+            return np.zeros((self.coverage.times.size, size))
+        total = np.where(self._total_weight > 0, self._total_weight, 1)
+        errors = self._wander(states).errors(
+            self.coverage,
+            weights=self._weights * self._is_unknown / total,
+            common=self._chained,
+            size=size,
+            rng=rng,
+        )
+        return with_unknown_scale(errors, sizes=self._weights, rng=rng)
 
     def _chained(self, logs: Floats) -> Floats:
-        return (self._growth @ as_cells(logs)).cumsum(axis=0)
+        """Add up the mean changes since the first time, as (time, draw)."""
+        return (self._mean_change @ as_cells(logs)).cumsum(axis=0)
 
     def _share_of(self, cells: np.ndarray) -> Floats:
-        whole = np.sum(self._weights * self._is_part, axis=0)
+        total = self._total_weight
         part = np.sum(self._weights * cells, axis=0)
-        return np.divide(part, whole, np.ones(whole.shape), where=whole > 0)
+        return np.divide(part, total, out=np.ones(total.shape), where=total > 0)
 
     def _wander(self, states: Floats) -> Wander:
-        """Measure the variance of the log changes among the species that span two times."""
-        spanned = 1.0 * self.coverage.spanned
-        count, squares = spanned.T @ spanned, 0.0
+        """Measure the variance of the log changes d among the n species that span two times.
+
+        ``sum of d**2 - (sum of d)**2 / n`` has n - 1 degrees of freedom. Each sum is (time, time).
+        """
+        spanned = self.coverage.spanned.astype(float)
+        species = spanned.T @ spanned
+        squares = np.zeros(species.shape)
         for draw in np.moveaxis(states, -1, 0):
             logs = draw * spanned
-            own, sums = (logs**2).T @ spanned, logs.T @ spanned
-            changes = own + own.T - 2 * logs.T @ logs
-            squares += changes - (sums - sums.T) ** 2 / np.maximum(count, 1)
-        return Wander.fitted(self.coverage, np.asarray(squares) / states.shape[-1], count - 1)
+            sum_of_logs = logs.T @ spanned
+            sum_of_squares = (logs**2).T @ spanned
+            squared_changes = sum_of_squares + sum_of_squares.T - 2 * logs.T @ logs
+            squares += squared_changes - (sum_of_logs - sum_of_logs.T) ** 2 / np.maximum(species, 1)
+        return Wander.fitted(self.coverage, squares / states.shape[-1], weights=species - 1)

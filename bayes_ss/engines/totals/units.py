@@ -14,17 +14,19 @@ from bayes_ss.engines.totals.wander import DRAWS_TO_MEASURE
 
 def coverage_of(paths: Paths, unit_index: Integers, time: Floats) -> Coverage:
     """Mark the cells of some paths that rows of data count."""
-    counted = np.zeros(paths.states.shape[:0:-1], bool)
-    place = np.interp(time, paths.times, np.arange(paths.times.size)).round().astype(int)
-    counted[unit_index, place] = True
-    return Coverage(paths.times, counted, np.ones(counted.shape, bool))
+    _, times, units = paths.states.shape
+    nearest_time = np.interp(time, paths.times, np.arange(times)).round().astype(int)
+    counted = np.zeros((units, times), bool)
+    counted[unit_index, nearest_time] = True
+    return Coverage(paths.times, counted, belongs=np.ones(counted.shape, bool))
 
 
 def with_kept_shares(paths: Paths, coverage: Coverage, rng: np.random.Generator) -> Paths:
     """Add the total, and summaries of how much of it was counted."""
-    states = np.ascontiguousarray(paths.states.T)
-    rule = KeptShares(coverage, states.mean(axis=-1), np.ones(len(states)))
-    errors = rule.errors(states[..., evenly(len(paths), DRAWS_TO_MEASURE)], len(paths), rng)
+    states = np.ascontiguousarray(paths.states.T)  # (unit, time, draw)
+    rule = KeptShares(coverage, typical=states.mean(axis=-1), weights=np.ones(len(states)))
+    few_states = states[..., evenly(len(paths), DRAWS_TO_MEASURE)]
+    errors = rule.errors(few_states, size=len(paths), rng=rng)
     shares = {
         "counted_share": rule.counted_share,
         "spanned_share": rule.spanned_share,
@@ -39,9 +41,8 @@ def moves_to_shares(paths: Paths, coverage: Coverage) -> Floats:
     The result is in log abundance, as (time, unit).
     """
     assert paths.total is not None
-    shares = paths.states.mean(axis=0).T - paths.total.mean(axis=0)
-    held = (coverage.interpolation @ shares.ravel()).reshape(shares.shape)
-    return np.where(coverage.spanned, 0, held - shares).T
+    log_shares = paths.states.mean(axis=0).T - paths.total.mean(axis=0)
+    return np.where(coverage.spanned, 0, coverage.interpolated(log_shares) - log_shares).T
 
 
 def last_shares(paths: Paths, moves: Floats | float = 0.0) -> Floats:
