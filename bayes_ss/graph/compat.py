@@ -1,29 +1,42 @@
-"""Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+"""Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1.
+
+Importing this imports ArviZ and nutpie, but not PyMC.
+"""
 
 import inspect
+import math
 import threading
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
+import arviz as az
 import numpy as np
+import nutpie
 import xarray as xr
 from scipy.special import log_softmax
 
-from bayes_ss._caches import redirect_unwritable_caches
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 
-redirect_unwritable_caches()
-# ArviZ 0.23 announces version 1 on import, once a day.
-warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+ARVIZ_1 = int(version("arviz").split(".")[0]) >= 1
 
-import arviz as az  # noqa: E402
-import nutpie  # noqa: E402
+# The options of `nutpie.sample` under which it learns the correlations among the coordinates.
+LOW_RANK: dict[str, Any]
+if "adaptation" in inspect.signature(nutpie.sample).parameters:
+    LOW_RANK = {"adaptation": "low_rank"}
+else:
+    LOW_RANK = {"low_rank_modified_mass_matrix": True}
+
+
+# PyTensor
 
 # PyTensor's flags belong to the whole process, and every compilation changes and restores some.
 compiler_lock = threading.RLock()
+UNCOMPILED = "FAST_COMPILE"  # the mode that runs a graph in Python, which is quicker for few calls
 
 
 @contextmanager
@@ -37,28 +50,20 @@ def quiet_compiler() -> Iterator[None]:
         yield
 
 
-ARVIZ_1 = int(version("arviz").split(".")[0]) >= 1
-_FEWEST_TO_SMOOTH = 25  # a fifth of the draws are the tail, which needs five
-LOW_RANK: dict[str, Any] = (
-    {"adaptation": "low_rank"}
-    if "adaptation" in inspect.signature(nutpie.sample).parameters
-    else {"low_rank_modified_mass_matrix": True}
-)
+def interpreted(pymc_model: Any, outputs: list[Any]) -> Callable[[dict[str, Any]], list[Any]]:
+    """Return some outputs as a function of a model's unconstrained values, without compiling."""
+    with compiler_lock:
+        return pymc_model.compile_fn(
+            outputs, inputs=pymc_model.value_vars, mode=UNCOMPILED, on_unused_input="ignore"
+        )
 
 
-def rhat_and_ess(draws: Any) -> tuple[float, float]:
-    """Return ArviZ's R-hat and bulk effective size of (chain, draw). One chain has no R-hat."""
-    with np.errstate(all="ignore"):  # a stuck chain has no variance
-        rhat = float(az.rhat(draws)) if len(draws) > 1 else np.nan
-        return rhat, float(az.ess(draws, method="bulk"))
-
-
-class OpGradient:
+class OpGradient(ABC):
     """Serves one `gradient` method under the names that PyTensor 2 and 3 look for."""
 
+    @abstractmethod
     def gradient(self, inputs: list[Any], outputs: list[Any], upstream: list[Any]) -> list[Any]:
-        """Return the derivative of the cost in each input."""
-        raise NotImplementedError
+        """Return a cost's derivative in each input, given its `upstream` ones in the outputs."""
 
     def pullback(self, inputs: list[Any], outputs: list[Any], upstream: list[Any]) -> list[Any]:
         """Answer PyTensor 3."""
@@ -69,6 +74,9 @@ class OpGradient:
         return self.gradient(inputs, outputs, upstream)
 
 
+# Containers of draws: InferenceData in ArviZ 0, and DataTree in ArviZ 1
+
+
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     """Collect groups of draws in the container that the installed ArviZ reads."""
     return xr.DataTree.from_dict(dict(groups)) if ARVIZ_1 else az.InferenceData(**groups)
@@ -76,92 +84,131 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
 
 def group(idata: Any, name: str) -> xr.Dataset:
     """Return one group of a container as a Dataset."""
-    found = idata[name]
-    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+    node = idata[name]
+    return node.to_dataset() if isinstance(node, xr.DataTree) else node
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     """Return every group of a container."""
-    return {name: group(idata, name) for name in (idata.children if ARVIZ_1 else idata.groups())}
+    names = idata.children if ARVIZ_1 else idata.groups()
+    return {name: group(idata, name) for name in names}
 
 
-def smoothed_weights(log_ratios: Any) -> tuple[Any, float]:
-    """Return Pareto-smoothed, normalised log weights and the estimated Pareto shape.
+# Statistics of draws
 
-    If the tail is too short or too flat to fit, the weights are raw and the shape is infinite.
-    """
+_FEWEST_TO_SMOOTH = 25  # a fifth of the draws are the tail, which needs five
+
+
+class Mixing(NamedTuple):
+    """How well the chains of one variable have mixed."""
+
+    rhat: float  # NaN for a single chain
+    ess: float  # the bulk effective sample size
+
+
+def rhat_and_ess(draws: Floats) -> Mixing:
+    """Measure draws of the shape (chain, draw)."""
+    with np.errstate(all="ignore"):  # a stuck chain has no variance
+        rhat = float(az.rhat(draws)) if len(draws) > 1 else np.nan
+        return Mixing(rhat, ess=float(az.ess(draws, method="bulk")))
+
+
+class SmoothedWeights(NamedTuple):
+    """Importance weights whose tail has been replaced by a fitted Pareto distribution."""
+
+    log_weights: Floats  # normalised
+    pareto_shape: float
+
+
+def smoothed_weights(log_ratios: Floats) -> SmoothedWeights:
+    """Smooth the weights. If the tail is too short or flat to fit, the shape is infinite."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the caller acts on the shape itself
         if ARVIZ_1:
-            weights, shape = _psislw_of_arviz_1(log_ratios)
-        else:
-            weights, shape = az.psislw(log_ratios.copy())
-    return weights, float(shape)
+            return _psislw_of_arviz_1(log_ratios)
+        log_weights, shape = az.psislw(log_ratios.copy())
+    return SmoothedWeights(log_weights, float(shape))
 
 
-def _psislw_of_arviz_1(log_ratios: Any) -> tuple[Any, float]:
+def _psislw_of_arviz_1(log_ratios: Floats) -> SmoothedWeights:
+    """Return the raw weights, as ArviZ 0 does, where ArviZ 1 fails to fit the tail."""
     from arviz_stats.base import array_stats
 
     if log_ratios.size >= _FEWEST_TO_SMOOTH:
         try:
-            weights, shape = array_stats.psislw(-log_ratios)  # it takes log-likelihoods
+            log_weights, shape = array_stats.psislw(-log_ratios)  # it takes log-likelihoods
         except ValueError as error:
             if "tail" not in str(error):
                 raise
         else:
             if np.isfinite(shape):
-                return weights, shape
-    return log_softmax(log_ratios), np.inf
+                return SmoothedWeights(log_weights, float(shape))
+    return SmoothedWeights(log_softmax(log_ratios), np.inf)
 
 
-def interpreted(pymc_model: Any, outputs: list[Any]) -> Callable[[dict[str, Any]], list[Any]]:
-    """Return a function of a point, without compiling: for a few calls, that is quicker."""
-    with compiler_lock:
-        return pymc_model.compile_fn(
-            outputs, inputs=pymc_model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
-        )
+# Plots
+
+# Sizes in inches, at which the labels stay legible on a page.
+_WIDTH = 9
+_GRID_ROW_HEIGHT = 2.6  # where two variables share a row
+_TRACE_ROW_HEIGHT = 1.7  # where each has its own
+_PAIR_PANEL = 2.2
+_PAIR_MARGIN = 2.0
+# The dots of a panel together have the ink of so many solid ones, so that contours show through.
+_SOLID_DOTS = 400
+_LEAST_OPACITY, _MOST_OPACITY = 0.03, 0.5  # a lone dot stays visible, and never hides another
 
 
 def plot_chains(kind: str, idata: Any, names: list[str]) -> Any:
     """Draw ArviZ's "trace" or "rank" plot, and return its Matplotlib figure."""
-    plot, rows = getattr(az, f"plot_{kind}"), -(-len(names) // 2)
+    plot = getattr(az, f"plot_{kind}")
+    rows = math.ceil(len(names) / 2)
+    grid_size = (_WIDTH, _GRID_ROW_HEIGHT * rows)
     if ARVIZ_1:
         if kind == "rank" and group(idata, "posterior").sizes["chain"] < 2:
             raise DataError(
                 "A plot of ranks compares chains, and this fit has one. Fit again with at least "
                 "two chains, or use plot.trace."
             )
-        size = {"figsize": (9, 2.6 * rows)}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=FutureWarning, module="arviz_plots")
-            drawn = plot(
-                idata, var_names=names, backend="matplotlib", col_wrap=2, figure_kwargs=size
+            collection = plot(
+                idata,
+                var_names=names,
+                backend="matplotlib",
+                col_wrap=2,
+                figure_kwargs={"figsize": grid_size},
             )
-        return drawn.viz["figure"].item()
-    options = {"compact": False, "figsize": (9, 1.7 * len(names))}
-    if kind == "rank":
-        options = {"grid": (rows, 2), "figsize": (9, 2.6 * rows)}
+        return collection.viz["figure"].item()
     with az.rc_context({"plot.max_subplots": None}):
-        return np.ravel(plot(idata, var_names=names, **options))[0].figure
+        if kind == "rank":
+            axes = plot(idata, var_names=names, grid=(rows, 2), figsize=grid_size)
+        else:
+            size = (_WIDTH, _TRACE_ROW_HEIGHT * len(names))
+            axes = plot(idata, var_names=names, compact=False, figsize=size)
+    return np.ravel(axes)[0].figure
 
 
-def plot_pairs(idata: Any, names: list[str], colour: str, warning: str) -> dict[Any, Any]:
-    """Draw ArviZ's pairs with divergences. Return the axes by their (x, y) names."""
-    size = (2.0 + 2.2 * (len(names) - 1),) * 2
+def plot_pairs(
+    idata: Any, names: list[str], colour: str, warning: str
+) -> dict[tuple[str, str], Any]:
+    """Draw ArviZ's pairs, with divergences in the `warning` colour. Return the axes by (x, y)."""
+    panels = len(names) - 1  # along each side of the lower triangle
+    side = _PAIR_MARGIN + _PAIR_PANEL * panels
     draws = group(idata, "posterior")[names[0]].size
-    dots = {"color": colour, "alpha": min(max(400 / draws, 0.03), 0.5)}  # let the contours show
+    opacity = min(max(_SOLID_DOTS / draws, _LEAST_OPACITY), _MOST_OPACITY)
+    dots = {"color": colour, "alpha": opacity}
     if ARVIZ_1:
-        visuals = {"scatter": dots | {"size": 3}, "divergence": {"color": warning}}
-        drawn = az.plot_pair(
+        collection = az.plot_pair(
             idata,
             var_names=names,
             marginal=False,
-            visuals=visuals,
+            visuals={"scatter": dots | {"size": 3}, "divergence": {"color": warning}},
             backend="matplotlib",
-            figure_kwargs={"figsize": size},
+            figure_kwargs={"figsize": (side, side)},
         )
-        grid = drawn.viz["plot"].to_numpy()
-        if len(grid) == len(names):
+        grid = collection.viz["plot"].to_numpy()
+        if len(grid) == len(names):  # it has kept the empty row of the first variable
             grid = grid[1:]
     else:
         with az.rc_context({"plot.max_subplots": None}):
@@ -169,12 +216,14 @@ def plot_pairs(idata: Any, names: list[str], colour: str, warning: str) -> dict[
                 idata,
                 var_names=names,
                 divergences=True,
-                figsize=size,
+                figsize=(side, side),
                 textsize=10,
                 scatter_kwargs=dots | {"s": 4},
                 divergences_kwargs={"color": warning, "markerfacecolor": warning},
             )
     grid = np.atleast_2d(grid)
     return {
-        (names[j], names[i + 1]): grid[i, j] for i in range(len(names) - 1) for j in range(i + 1)
+        (names[column], names[row + 1]): grid[row, column]
+        for row in range(panels)
+        for column in range(row + 1)
     }

@@ -1,8 +1,12 @@
-"""Reading the parameters of a user's PyMC model."""
+"""Reading the parameters of a user's PyMC model, and checking that it keeps the contract.
+
+A free variable is latent if it is `X` or has the dimension `clone`. Every other is a parameter.
+A **point** gives each free variable a value on PyMC's unconstrained scale.
+"""
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -15,9 +19,16 @@ from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites
-from bayes_ss.graph.compat import compiler_lock, interpreted
+from bayes_ss.graph.compat import UNCOMPILED, compiler_lock, interpreted
+from bayes_ss.graph.nuts.target import Point
 from bayes_ss.spec.custom import CustomModel, user_errors
 from bayes_ss.spec.parameters import REAL, Domain, Parameter, element_names
+from bayes_ss.spec.priors import Tensor
+
+# A model is known again by its density at these distances from its starting point. The densities
+# are saved with a fit, so the distances are part of the saved format.
+_FINGERPRINT_DISTANCES = (0, 0.1, -0.3)
+_REPLICATES = 2000  # of each row: enough to place it among them, and few enough not to compile
 
 
 def build_custom(model: CustomModel, data: Observations, clones: int) -> pm.Model:
@@ -31,124 +42,149 @@ def build_custom(model: CustomModel, data: Observations, clones: int) -> pm.Mode
         )
     if "X" not in built.named_vars:
         raise DataError(f"{model.name} must name its latent log abundance 'X'.")
-    for variable in built.discrete_value_vars:
+    if discrete := built.discrete_value_vars:
         raise DataError(
-            f"{variable.name} in {model.name} is discrete, and NUTS moves only continuous "
+            f"{discrete[0].name} in {model.name} is discrete, and NUTS moves only continuous "
             "variables. Sum it out, or make it continuous."
         )
     return built
 
 
 def with_parameters(model: CustomModel, data: Observations, cloned: bool) -> CustomModel:
-    """Return the model with its parameters: the free variables without a clone dimension."""
-    built = build_custom(model, data, 1)
-    latent = [each for each in built.free_RVs if _is_latent(built, each)]
-    free = [each for each in built.free_RVs if each not in latent]
+    """Return the model with its parameters. If it is to be `cloned`, check that it can be."""
+    built = build_custom(model, data, clones=1)
+    latent = [variable for variable in built.free_RVs if _is_latent(built, variable)]
+    free = [variable for variable in built.free_RVs if variable not in latent]
     if not free:
         raise DataError(
             f"{model.name} has no parameter: no free variable lacks the clone dimension."
         )
-    derived = [
-        each
-        for each in built.deterministics
-        if each.ndim == 0 and not set(ancestors([each], blockers=free)) & set(latent)
-    ]
     with user_errors(model.name):
         point = built.initial_point(random_seed=0)
-        ranges = _ranges(built, free, point)
-        logp = interpreted(built, [built.logp()])
-        density, *others = (float(logp(_displaced(point, size))[0]) for size in (0, 0.1, -0.3))
-    if not np.isfinite(density):
+        parameters = _parameters(built, free, point)
+        fingerprint = _fingerprint(built, point)
+    at_start = fingerprint[0]
+    if not np.isfinite(at_start):
         raise DataError(
-            f"The density of {model.name} is {density} at its starting point. Check its priors and "
-            "initial values against the data; the PyMC model's debug() method shows where."
+            f"The density of {model.name} is {at_start} at its starting point. Check its priors "
+            "and initial values against the data; the PyMC model's debug() method shows where."
         )
     if cloned:
-        _check_cloning(model, built, build_custom(model, data, 2), free, point)
-    parameters = tuple(
-        Parameter(name, Domain(float(low), float(high)), "")
-        for variable, (lows, highs) in zip(free, ranges, strict=True)
-        for name, low, high in zip(
-            element_names(variable.name, lows.shape), lows.flat, highs.flat, strict=True
-        )
+        _check_cloning(model, built, build_custom(model, data, clones=2), free, point)
+
+    # A derived quantity is a scalar that depends on the parameters alone.
+    derived = tuple(
+        Parameter(variable.name, REAL, "")
+        for variable in built.deterministics
+        if variable.ndim == 0 and set(latent).isdisjoint(ancestors([variable], blockers=free))
     )
-    quantities = tuple(Parameter(each.name, REAL, "") for each in derived)
-    axes = built["X"].ndim - ("clone" in built.named_vars_to_dims.get("X", ()))
-    has_sites = isinstance(data, Sites | SeriesSet) and axes == 2
-    return CustomModel(
-        model.code, model.name, parameters, quantities, [density, *others], has_sites
-    )
+    state_axes = built["X"].ndim
+    if "clone" in _dims(built, "X"):
+        state_axes -= 1
+    has_sites = isinstance(data, Sites | SeriesSet) and state_axes == 2
+    return CustomModel(model.code, model.name, parameters, derived, fingerprint, has_sites)
+
+
+class Replicates(NamedTuple):
+    """The rows of a model, and draws of them."""
+
+    observed: Floats  # (row,)
+    replicates: Floats  # (replicate, row)
 
 
 def replicated_rows(
     model: CustomModel, data: Observations, draw: Mapping[str, Floats]
-) -> tuple[Floats, Floats]:
-    """Return the observed rows, and replicates of them as (draw, row) given all other variables."""
-    built = build_custom(model, data, 1)
-    observed = [each for each in built.observed_RVs if each.name == "y"] or built.observed_RVs
-    rows = built.rvs_to_values[observed[0]].eval(mode="FAST_COMPILE") if observed else np.empty(0)
+) -> Replicates:
+    """Replicate the rows, with every other variable held at the first of its draws."""
+    built = build_custom(model, data, clones=1)
+    observed = [variable for variable in built.observed_RVs if variable.name == "y"]
+    observed = observed or built.observed_RVs
+    rows = built.rvs_to_values[observed[0]].eval(mode=UNCOMPILED) if observed else np.empty(0)
     if len(observed) != 1 or rows.size != len(data):
         raise DataError(
             f"For residuals, {model.name} must observe one y with a value for each row."
         )
-    given = {}
-    for variable in (each for each in built.unobserved_RVs if each.name in draw):
-        value, dims = draw[variable.name][0], built.named_vars_to_dims.get(variable.name, ())
-        value = np.expand_dims(value, dims.index("clone")) if "clone" in dims else value
-        given[variable] = pt.constant(value, dtype=variable.dtype)
-    needed = set(ancestors(observed, blockers=given))
-    replicate = graph_replace(observed[0], {x: given[x] for x in given if x in needed})
+
+    held = {}
+    for variable in built.unobserved_RVs:
+        if variable.name in draw:
+            value = draw[variable.name][0]
+            dims = _dims(built, variable.name)
+            if "clone" in dims:  # the draws are of the first clone, without that axis
+                value = np.expand_dims(value, dims.index("clone"))
+            held[variable] = pt.constant(value, dtype=variable.dtype)
+    # PyTensor refuses a replacement that it has no use for.
+    needed = set(ancestors(observed, blockers=held))
+    replacements = {variable: value for variable, value in held.items() if variable in needed}
+    given_the_draw = graph_replace(observed[0], replacements)
     with compiler_lock:
-        return rows.ravel(), pm.draw(replicate, 2000, 0, mode="FAST_COMPILE").reshape(2000, -1)
+        replicates = pm.draw(given_the_draw, _REPLICATES, random_seed=0, mode=UNCOMPILED)
+    return Replicates(rows.ravel(), replicates.reshape(_REPLICATES, -1))
 
 
-def _displaced(point: dict[str, Floats], size: float) -> dict[str, Floats]:
-    """Move each coordinate by its own amount, whatever the order of the variables."""
-    return {
-        name: x + size * np.cos(sum(name.encode()) + np.arange(x.size)).reshape(x.shape)
-        for name, x in point.items()
-    }
+def _dims(built: pm.Model, name: str) -> tuple[str, ...]:
+    return built.named_vars_to_dims.get(name, ())
 
 
-def _is_latent(built: pm.Model, variable: Any) -> bool:
-    return variable.name == "X" or "clone" in built.named_vars_to_dims.get(variable.name, ())
+def _is_latent(built: pm.Model, variable: Tensor) -> bool:
+    return variable.name == "X" or "clone" in _dims(built, variable.name)
 
 
-def _ranges(built: pm.Model, free: list[Any], point: dict[str, Any]) -> list[tuple[Any, Any]]:
-    """Find each variable's range by sending its own coordinate toward each infinity."""
-    values = interpreted(built, built.replace_rvs_by_values(free))
-    ranges = []
-    for position, variable in enumerate(free):
-        name = built.rvs_to_values[variable].name
+def _parameters(built: pm.Model, free: list[Tensor], point: Point) -> tuple[Parameter, ...]:
+    """Return a parameter for each element of each variable.
+
+    Its range is found by sending the variable's unconstrained value to each infinity.
+    """
+    values_at = interpreted(built, built.replace_rvs_by_values(free))
+    parameters = []
+    for index, variable in enumerate(free):
+        key = built.rvs_to_values[variable].name
         with np.errstate(all="ignore"):
             ends = [
-                values(point | {name: np.full_like(point[name], end)})[position]
-                for end in (-math.inf, math.inf)
+                values_at(point | {key: np.full_like(point[key], infinity)})[index]
+                for infinity in (-math.inf, math.inf)
             ]
-        low, high = np.minimum(*ends), np.maximum(*ends)
-        known = low < high  # a simplex, say, has no range element by element
-        ranges.append((np.where(known, low, -math.inf), np.where(known, high, math.inf)))
-    return ranges
+        lows, highs = np.minimum(*ends), np.maximum(*ends)
+        names = element_names(variable.name, lows.shape)
+        for name, low, high in zip(names, lows.flat, highs.flat, strict=True):
+            # A simplex, say, has no range element by element.
+            domain = Domain(float(low), float(high)) if low < high else REAL
+            parameters.append(Parameter(name, domain, ""))
+    return tuple(parameters)
+
+
+def _fingerprint(built: pm.Model, start: Point) -> list[float]:
+    """Return the log-density at the starting point, and at a few points near it."""
+    logp = interpreted(built, [built.logp()])
+    return [float(logp(_displaced(start, distance))[0]) for distance in _FINGERPRINT_DISTANCES]
+
+
+def _displaced(point: Point, distance: float) -> Point:
+    """Move each coordinate by its own amount, whatever the order of the variables."""
+    displaced = {}
+    for name, value in point.items():
+        phases = sum(name.encode()) + np.arange(value.size)
+        displaced[name] = value + distance * np.cos(phases).reshape(value.shape)
+    return displaced
 
 
 def _check_cloning(
-    model: CustomModel, one: pm.Model, two: pm.Model, free: list[Any], point: dict[str, Any]
+    model: CustomModel, single: pm.Model, double: pm.Model, free: list[Tensor], point: Point
 ) -> None:
     """Refuse a model whose second clone is not an exact, independent copy of its first."""
-    cloned_point = two.initial_point(random_seed=0)
-    for variable in one.free_RVs:
-        name = one.rvs_to_values[variable].name
-        if cloned_point[name].size != point[name].size * (1 if variable in free else 2):
+    double_point = double.initial_point(random_seed=0)
+    for variable in single.free_RVs:
+        key = single.rvs_to_values[variable].name
+        copies = 1 if variable in free else 2
+        if double_point[key].size != copies * point[key].size:
             raise DataError(
                 f"{variable.name} in {model.name} has the wrong size for two clones. A parameter "
                 "must keep its size; a latent one needs the dimension 'clone', of that length."
             )
     with user_errors(model.name):
-        single, double = (
-            interpreted(built, [built.observedlogp])(start)[0]
-            for built, start in ((one, point), (two, cloned_point))
-        )
-    if not np.isclose(double, 2 * single):
+        single_loglik = interpreted(single, [single.observedlogp])(point)[0]
+        double_loglik = interpreted(double, [double.observedlogp])(double_point)[0]
+    if not np.isclose(double_loglik, 2 * single_loglik):
         raise DataError(
             f"{model.name} does not repeat its observations for each clone. Observe "
             "np.tile(y, (clones, 1))."

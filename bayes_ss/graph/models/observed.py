@@ -7,41 +7,57 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_ss._arrays import Floats
+from bayes_ss.graph.models.clones import CloneAxis
 from bayes_ss.spec.observation.contract import Observation
 from bayes_ss.spec.observation.tweedie import draw_tweedie, log_series
 from bayes_ss.spec.priors import Tensor, Values
 
+Size = tuple[int, ...] | None  # of a draw that PyMC asks for. None is that of the arguments
+
 
 def add_observed(
-    law: Observation, values: Values, signal: Tensor, effort: Floats, **given: Any
+    law: Observation, values: Values, y: Floats, signal: Tensor, effort: Floats, axis: CloneAxis
 ) -> None:
-    """Add `y` under a law, as PyMC's own distribution if there is one."""
-    named = law._distribution(values, signal, effort, pt)
-    if named is None:
-        _add_own_law(law, values, signal + np.log(effort), **given)
-    elif named[0] == "Tweedie":
-        logp = _cloned_tweedie_logp if "clone" in given["dims"] else _tweedie_logp
-        pm.CustomDist("y", *named[1].values(), logp=logp, random=_tweedie_draw, **given)
+    """Add the rows `y`, repeated for each clone, as PyMC's own distribution if there is one.
+
+    `signal` is the log of what each row would be per unit of effort, without error. It is
+    (row,) or (clone, row).
+    """
+    data = {"observed": np.tile(y, (*axis.shape, 1)), "dims": (*axis.dims, "observation")}
+    distribution = law._distribution(values, signal, effort, pt)
+    if distribution is None:
+        _add_from_log_density(law, values, signal + np.log(effort), data)
+        return
+    family, arguments = distribution
+    if family == "Tweedie":  # which PyMC lacks
+        logp = _cloned_tweedie_logp if axis.exists else _tweedie_logp
+        pm.CustomDist("y", *arguments.values(), logp=logp, random=_tweedie_draw, **data)
     else:
-        getattr(pm, named[0])("y", **named[1], **given)
+        getattr(pm, family)("y", **arguments, **data)
 
 
-def _add_own_law(law: Observation, values: Values, log_mean: Tensor, **given: Any) -> None:
-    own = law._own(values)
+def _add_from_log_density(
+    law: Observation, values: Values, log_mean: Tensor, data: dict[str, Any]
+) -> None:
+    """Make a distribution of a law's `log_density` and `draw`, as for one that a user wrote."""
+    law_values = law._own(values)
+
+    def by_name(parameters: tuple[Tensor, ...]) -> Values:
+        return dict(zip(law_values, parameters, strict=True))
 
     def logp(y: Tensor, log_mean: Tensor, *parameters: Tensor) -> Tensor:
-        return law.log_density(dict(zip(own, parameters, strict=True)), y, log_mean, pt)
+        return law.log_density(by_name(parameters), y, log_mean, pt)
 
-    def random(log_mean: Floats, *parameters: Floats, rng: Any, size: Any) -> Floats:
-        means = log_mean if size is None else np.broadcast_to(log_mean, size)
-        return np.asarray(law.draw(dict(zip(own, parameters, strict=True)), means, rng), float)
+    def draw(log_mean: Floats, *parameters: Floats, rng: np.random.Generator, size: Size) -> Floats:
+        return np.asarray(law.draw(by_name(parameters), _of_size(log_mean, size), rng), float)
 
-    pm.CustomDist("y", log_mean, *own.values(), logp=logp, random=random, **given)
+    pm.CustomDist("y", log_mean, *law_values.values(), logp=logp, random=draw, **data)
 
 
 def _tweedie_logp(y: Tensor, mean: Tensor, phi: Tensor, power: Tensor) -> Tensor:
-    main = y * mean ** (1 - power) / (1 - power) - mean ** (2 - power) / (2 - power)
-    return main / phi + log_series(y, phi[..., None], power[..., None], pt, pt.gammaln)
+    """Return ``[y m^(1-p) / (1-p) - m^(2-p) / (2-p)] / phi``, plus a series that lacks the mean."""
+    exponent = y * mean ** (1 - power) / (1 - power) - mean ** (2 - power) / (2 - power)
+    return exponent / phi + log_series(y, phi[..., None], power[..., None], pt, pt.gammaln)
 
 
 def _cloned_tweedie_logp(y: Tensor, mean: Tensor, phi: Tensor, power: Tensor) -> Tensor:
@@ -50,6 +66,10 @@ def _cloned_tweedie_logp(y: Tensor, mean: Tensor, phi: Tensor, power: Tensor) ->
 
 
 def _tweedie_draw(
-    mean: Floats, phi: Floats, power: Floats, rng: Any = None, size: Any = None
+    mean: Floats, phi: Floats, power: Floats, *, rng: np.random.Generator, size: Size
 ) -> Floats:
-    return draw_tweedie(mean if size is None else np.broadcast_to(mean, size), phi, power, rng)
+    return draw_tweedie(_of_size(mean, size), phi, power, rng)
+
+
+def _of_size(array: Floats, size: Size) -> Floats:
+    return array if size is None else np.broadcast_to(array, size)

@@ -9,14 +9,14 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import Interval, log
+from pymc.distributions.transforms import Interval, Transform, log
 from pymc.pytensorf import replace_rng_nodes
 from pytensor.graph import Constant, graph_inputs
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from bayes_ss._errors import DataError, check_choice
-from bayes_ss.graph.compat import compiler_lock
+from bayes_ss.graph.compat import UNCOMPILED, compiler_lock
 from bayes_ss.graph.models.inputs import Inputs
 from bayes_ss.graph.models.stored_priors import restore_prior
 from bayes_ss.spec.model import Model
@@ -26,51 +26,55 @@ from bayes_ss.spec.sites.model import Spatial, for_each_stratum
 
 
 def check_priors(model: Model, priors: Priors) -> dict[str, Any]:
-    """Return the priors that replace defaults, by parameter."""
-    if priors is None or isinstance(priors, str):
-        if priors is not None:
-            check_choice("set of priors", priors, ["flat"])
-        return dict.fromkeys(model.free if priors else (), "flat")
-    priors = for_each_stratum(model, priors) if isinstance(model, Spatial) else priors
-    priors = {n: restore_prior(n, x) if isinstance(x, Mapping) else x for n, x in priors.items()}
-    for name, prior in priors.items():
+    """Return the priors that replace defaults, by parameter: each a distribution or "flat"."""
+    if priors is None:
+        return {}
+    if isinstance(priors, str):
+        check_choice("set of priors", priors, ["flat"])
+        return dict.fromkeys(model.free, "flat")
+    if isinstance(model, Spatial):
+        priors = for_each_stratum(model, priors)
+    # The priors of a saved fit arrive as the mappings that `store_prior` made.
+    restored = {
+        name: restore_prior(name, prior) if isinstance(prior, Mapping) else prior
+        for name, prior in priors.items()
+    }
+    for name, prior in restored.items():
         check_choice(f"free parameter of {model.name}", name, model.free)
-        is_distribution = isinstance(
-            getattr(getattr(prior, "owner", None), "op", None), RNGConsumerOp
-        )
-        if not (isinstance(prior, str) and prior == "flat") and not (
-            is_distribution and prior.ndim == 0
-        ):
+        is_flat = isinstance(prior, str) and prior == "flat"
+        if not is_flat and not _is_scalar_distribution(prior):
             raise DataError(
                 f"The prior of {name} must be 'flat' or a scalar PyMC distribution made with "
                 ".dist(), such as pm.Gamma.dist(2, 10)."
             )
-    return dict(priors)
+    return restored
 
 
 class Variable(NamedTuple):
     """A parameter's prior, which may be on another quantity that `convert` turns into it."""
 
     parameter: Parameter
-    prior: Any
-    convert: Callable[[Values], Any] | None = None
+    prior: Tensor  # a PyMC distribution that is in no model yet
+    convert: Callable[[Values], Tensor] | None = None
 
     @property
-    def transform(self) -> Any:
-        """The map to all real numbers. It cuts off a prior that reaches outside the range."""
-        transform, domain = default_transform(self.prior), self.parameter.domain
-        if transform is not None or domain == REAL or self.convert is not None:
-            return transform
+    def is_cut_off(self) -> bool:
+        """Whether the prior covers all real numbers, and the parameter's range does not."""
+        if self.convert is not None or self.parameter.domain == REAL:
+            return False
+        return _default_transform(self.prior) is None
+
+    @property
+    def transform(self) -> Transform | None:
+        """The map to all real numbers: PyMC's usual one, or that of the range if it cuts off."""
+        if not self.is_cut_off:
+            return _default_transform(self.prior)
+        domain = self.parameter.domain
         if domain == POSITIVE:
             return log
-        return Interval(None, 0.0) if domain == NEGATIVE else Interval(*domain)
-
-
-def default_transform(distribution: Any) -> Any:
-    """Return the transform that PyMC would use, which tells the distribution's support."""
-    copy = distribution.owner.clone().outputs[distribution.index]  # registering gives it a name
-    scratch = pm.Model(model=None)
-    return scratch.rvs_to_transforms[scratch.register_rv(copy, "prior")]
+        if domain == NEGATIVE:
+            return Interval(None, 0.0)
+        return Interval(domain.low, domain.high)
 
 
 def variables_of(
@@ -78,82 +82,125 @@ def variables_of(
 ) -> dict[str, Variable]:
     """Return a variable for each free parameter, by the name of what its prior is on."""
     variables = {}
-    for name in (name for name in model.free if name not in skip):
+    for name in model.free:
+        if name in skip:
+            continue
         parameter = model.quantities[name]
         if name in priors:
-            variables[name] = Variable(parameter, _own_copy(parameter, priors[name]))
+            variables[name] = _with_users_prior(parameter, priors[name])
         else:
             assert parameter.prior is not None
-            prior = parameter.prior(inputs.scales())
-            distribution = getattr(pm, prior.family).dist(**prior.arguments)
-            variables[prior.on or name] = Variable(parameter, distribution, prior.convert)
+            default = parameter.prior(inputs.scales())
+            distribution = getattr(pm, default.family).dist(**default.arguments)
+            variables[default.on or name] = Variable(parameter, distribution, default.convert)
     return variables
 
 
 def add_parameters(
     model: Model, inputs: Inputs, priors: Mapping[str, Any], skip: Collection[str] = ()
-) -> dict[str, Any]:
-    """Add each free parameter to the current PyMC model. Return them with the fixed ones."""
-    variables, values = variables_of(model, inputs, priors, skip), inputs.fixed()
+) -> dict[str, Tensor]:
+    """Add each free parameter but those to skip. Return them with the fixed ones."""
+    variables = variables_of(model, inputs, priors, skip)
+    values = inputs.fixed()
     for name, variable in variables.items():
         options = {}
-        if variable.transform is not None and default_transform(variable.prior) is None:
-            starts = {
-                POSITIVE: inputs.numbers["data_change"],
-                NEGATIVE: -math.exp(-inputs.numbers["data_centre"]),
-            }
-            inside = starts.get(variable.parameter.domain, 0.0)
-            options = {"default_transform": variable.transform, "initval": inside}
+        if variable.is_cut_off:  # PyMC would start at the prior's centre, which may be outside
+            start = _start_inside(variable.parameter.domain, inputs)
+            options = {"default_transform": variable.transform, "initval": start}
         values[name] = pm.modelcontext(None).register_rv(variable.prior, name, **options)
-    return add_following(variables, values)
+    return add_converted(variables, values)
 
 
-def add_following(variables: Mapping[str, Variable], values: dict[str, Any]) -> dict[str, Any]:
-    """Add the parameters whose prior was put on another quantity."""
+def add_converted(variables: Mapping[str, Variable], values: Values) -> dict[str, Tensor]:
+    """Add the parameters whose prior is on another quantity. Return them with the other values."""
+    values = dict(values)
     # Later parameters first: a growth rate follows from the density dependence after it.
-    for parameter, _, convert in reversed(list(variables.values())):
-        if convert is not None:
-            values[parameter.name] = pm.Deterministic(parameter.name, convert(values))
+    for variable in reversed(list(variables.values())):
+        if variable.convert is not None:
+            name = variable.parameter.name
+            values[name] = pm.Deterministic(name, variable.convert(values))
     return values
 
 
 class PriorDensity:
-    """A user's prior as a function of numbers. It is so small that compiling would not pay."""
+    """A user's prior as a function of numbers. It is so small that compiling would not pay.
+
+    Attributes
+    ----------
+    support : Domain
+        The part of the parameter's range that the prior allows.
+    typical : float
+        The point at which PyMC would start it.
+    """
 
     def __init__(self, parameter: Parameter, prior: Tensor) -> None:
-        variable, value = Variable(parameter, _own_copy(parameter, prior)), pt.dscalar()
-        logp, transform = pm.logp(variable.prior, value), variable.transform
-        slope = pt.grad(logp, value, disconnected_inputs="ignore")
+        variable = _with_users_prior(parameter, prior)
+        value = pt.dscalar()
+        logp = pm.logp(variable.prior, value)
+        derivative = pt.grad(logp, value, disconnected_inputs="ignore")
         with compiler_lock:
             self._logp = pytensor.function(
-                [value], [logp, slope], "FAST_COMPILE", on_unused_input="ignore"
+                [value], [logp, derivative], mode=UNCOMPILED, on_unused_input="ignore"
             )
+        # The ends of the support are where the transform sends the two infinities.
         ends = pt.as_tensor(np.array([-np.inf, np.inf]))
-        if transform is not None:
+        if (transform := variable.transform) is not None:
             ends = transform.backward(ends, *variable.prior.owner.inputs)
         with compiler_lock, np.errstate(all="ignore"):
-            ends = np.clip(np.sort(ends.eval(mode="FAST_COMPILE")), *parameter.domain)
-            self.typical = float(support_point(variable.prior).eval(mode="FAST_COMPILE"))
+            ends = np.clip(np.sort(ends.eval(mode=UNCOMPILED)), *parameter.domain)
+            self.typical = float(support_point(variable.prior).eval(mode=UNCOMPILED))
         self.support = Domain(*ends.tolist())
 
     def at(self, value: Tensor) -> Tensor:
         """Return the log-density, carrying through any derivatives of `complex_step`."""
-        logp, slope = self._logp(float(np.ravel(value)[0].real))
-        return logp + 1j * slope * value.imag if np.iscomplexobj(value) else logp
+        logp, derivative = self._logp(float(np.ravel(value)[0].real))
+        if np.iscomplexobj(value):
+            return logp + 1j * derivative * value.imag
+        return logp
 
 
 def prior_densities(model: Model, priors: Priors) -> dict[str, PriorDensity]:
     """Return the density of each prior that replaces a default."""
-    own = check_priors(model, priors)
-    return {name: PriorDensity(model.quantities[name], prior) for name, prior in own.items()}
+    return {
+        name: PriorDensity(model.quantities[name], prior)
+        for name, prior in check_priors(model, priors).items()
+    }
 
 
-def _own_copy(parameter: Parameter, prior: Any) -> Any:
-    """Copy a user's distribution, which may serve several parameters and several models."""
+def _is_scalar_distribution(prior: Any) -> bool:
+    owner = getattr(prior, "owner", None)
+    return isinstance(getattr(owner, "op", None), RNGConsumerOp) and prior.ndim == 0
+
+
+def _default_transform(distribution: Tensor) -> Transform | None:
+    """Return the transform that PyMC would use, which tells the distribution's support."""
+    copy = distribution.owner.clone().outputs[distribution.index]  # registering gives it a name
+    scratch = pm.Model(model=None)
+    return scratch.rvs_to_transforms[scratch.register_rv(copy, "prior")]
+
+
+def _start_inside(domain: Domain, inputs: Inputs) -> float:
+    """Return a value within a range, of the size that the data suggest."""
+    if domain == POSITIVE:  # a variance
+        return inputs.numbers["data_change"]
+    if domain == NEGATIVE:  # density dependence, per animal
+        return -math.exp(-inputs.numbers["data_centre"])
+    return 0.0
+
+
+def _with_users_prior(parameter: Parameter, prior: Any) -> Variable:
+    """Return the variable of a parameter under "flat", or under a user's distribution."""
     if isinstance(prior, str):
-        if parameter.domain in (REAL, POSITIVE, NEGATIVE):
-            return pm.HalfFlat.dist() if parameter.domain == POSITIVE else pm.Flat.dist()
-        return pm.Uniform.dist(*parameter.domain)
+        return Variable(parameter, _flat_over(parameter.domain))
+    # One distribution may serve several parameters and several models, so each gets a copy.
     roots = [root for root in graph_inputs([prior]) if not isinstance(root, Constant)]
     copy = clone_get_equiv(roots, [prior], copy_inputs=False, copy_orphans=False)[prior]
-    return replace_rng_nodes([copy])[0]
+    return Variable(parameter, replace_rng_nodes([copy])[0])
+
+
+def _flat_over(domain: Domain) -> Tensor:
+    if domain == POSITIVE:
+        return pm.HalfFlat.dist()
+    if domain in (REAL, NEGATIVE):  # `Variable.transform` cuts off the positive half
+        return pm.Flat.dist()
+    return pm.Uniform.dist(domain.low, domain.high)

@@ -1,4 +1,12 @@
-"""The process X(t) as a variable of the model, and the observations given it."""
+"""The latent form of one population: the path X as a variable, and the rows given it.
+
+    X[t] = slope[t] X[t - 1] + shift[t] + growth(exp X[t - 1]) + N(0, noise[t])
+
+The first slope is 0, so the first shift and noise give the law of the start. Only a `Process` has
+the nonlinear growth. `graph.nuts.traced_scalar` has the recorded twin.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -6,7 +14,10 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform
 
-from bayes_ss.data.observations import Observations, time_means
+from bayes_ss._arrays import Floats
+from bayes_ss.data.observations import Observations
+from bayes_ss.graph.approximations import path_through_data, tangent
+from bayes_ss.graph.models.clones import CloneAxis
 from bayes_ss.graph.models.inputs import Inputs
 from bayes_ss.graph.models.observed import add_observed
 from bayes_ss.graph.models.scalar_marginal import add_marginal, symbolic_steps
@@ -14,7 +25,47 @@ from bayes_ss.graph.ops.recurrence import accumulate, lagged
 from bayes_ss.spec.model import Model, Steps, is_gaussian, observer
 from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.process import Process
-from bayes_ss.spec.series import rough_log_abundance
+
+
+def add_latent(
+    model: Model, data: Observations, values: Values, inputs: Inputs, axis: CloneAxis
+) -> None:
+    """Add the states `X` and the rows `y`, for each clone."""
+    numbers = inputs.numbers
+    observed_path = path_through_data(data, numbers["times"], x0=numbers.get("fixed_x0"))
+    if is_gaussian(model) and model._constants.get("tau2") == 0:
+        # Nothing is latent: the counts are the states, and the marginal is their density.
+        pm.Deterministic("X", pt.as_tensor(observed_path), dims="time")
+        add_marginal(model, values, inputs, dims="observation")
+        return
+
+    shape = (*axis.shape, observed_path.size)
+    dims = (*axis.dims, "time")
+    steps = symbolic_steps(model, values, inputs)
+    if model._constants.get(model._process_variance) == 0:
+        path = _run_process(model, values, steps.slope, steps.shift)
+        states = pm.Deterministic("X", pt.broadcast_to(path, shape), dims=dims)
+    else:
+        update = _rough_update(model, values, steps, numbers, observed_path)
+        states = _add_random_path(model, values, steps, update, shape, dims)
+    if model.shared_error:
+        states += pt.sqrt(values["omega2"]) * pm.Normal("shared_error", dims=dims)
+    add_observed(
+        observer(model),
+        values,
+        y=numbers["observed"],
+        signal=states[..., numbers["time_index"]],
+        effort=numbers["effort"],
+        axis=axis,
+    )
+
+
+class _Update(NamedTuple):
+    """A state given the state before and its own rows: ``slope X[t - 1] + shift + sd z``."""
+
+    slope: Tensor  # (time,)
+    shift: Tensor  # (time,)
+    sd: Tensor  # (time,), without the first if that state is x0
 
 
 class Guided(Transform):
@@ -28,149 +79,141 @@ class Guided(Transform):
     ndim_supp = 1
 
     def __init__(self, first_random: int) -> None:
-        self._first = first_random
+        self._first_random = first_random
 
-    def forward(
-        self,
-        value: Tensor,
-        size: Tensor,
-        slope: Tensor,
-        shift: Tensor,
-        scale: Tensor,
-        *rest: Tensor,
-    ) -> Tensor:
-        """Standardise a path."""
-        return (value - slope * lagged(value) - shift)[..., self._first :] / scale
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        """Turn a path into its coordinates z."""
+        update = self._update(inputs)
+        shocks = value - update.slope * lagged(value) - update.shift
+        return shocks[..., self._first_random :] / update.sd
 
-    def backward(
-        self,
-        value: Tensor,
-        size: Tensor,
-        slope: Tensor,
-        shift: Tensor,
-        scale: Tensor,
-        *rest: Tensor,
-    ) -> Tensor:
-        """Rebuild it."""
-        shocks = scale * value
-        if self._first:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        """Turn the coordinates into the path."""
+        update = self._update(inputs)
+        shocks = update.sd * value
+        if self._first_random:
             shocks = pt.concatenate([pt.zeros_like(shocks[..., :1]), shocks], axis=-1)
-        return accumulate(slope, shift + shocks)
+        return accumulate(update.slope, update.shift + shocks)
 
-    def log_jac_det(
-        self,
-        value: Tensor,
-        size: Tensor,
-        slope: Tensor,
-        shift: Tensor,
-        scale: Tensor,
-        *rest: Tensor,
-    ) -> Tensor:
-        """Return the log of the product of the scales."""
-        return pt.zeros_like(value[..., 0]) + pt.log(scale).sum()
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        """Return the sum of the log deviations, for each clone."""
+        return pt.zeros_like(value[..., 0]) + pt.log(self._update(inputs).sd).sum()
+
+    @staticmethod
+    def _update(inputs: tuple[Tensor, ...]) -> _Update:
+        """PyMC passes the size of X and then its arguments, of which the update is the first."""
+        _size, slope, shift, sd, *_ = inputs
+        return _Update(slope, shift, sd)
 
 
-def add_latent(
-    model: Model, data: Observations, values: Values, inputs: Inputs, clones: int
-) -> None:
-    """Add the states `X` and the observations `y`, with a row for each clone."""
-    lead, copies = (("clone",), (clones,)) if clones > 1 else ((), ())
-    times = np.array(pm.modelcontext(None).coords["time"])
-    means = time_means(data, rough_log_abundance(data))
-    means[0] = inputs.numbers.get("fixed_x0", means[0])
-    rough, shape = np.interp(times, data.times, means), (*copies, times.size)
-    if is_gaussian(model) and model._constants.get("tau2") == 0:
-        # Nothing is latent: the counts are the states, and the marginal is their density.
-        pm.Deterministic("X", pt.as_tensor(rough), dims="time")
-        add_marginal(model, values, inputs, "observation")
-        return
-    steps = symbolic_steps(model, values, inputs)
-    if model._constants.get(model._process_variance) == 0:
-        path = pt.broadcast_to(_forward(model, values, steps.slope, steps.shift), shape)
-        states = pm.Deterministic("X", path, dims=(*lead, "time"))
-    else:
-        guide = _guide(model, values, steps, inputs.numbers, rough)
-        states = _random_path(model, values, steps, guide, shape, (*lead, "time"))
-    if model.shared_error:
-        states += pt.sqrt(values["omega2"]) * pm.Normal("shared_error", dims=(*lead, "time"))
-    add_observed(
-        observer(model),
-        values,
-        states[..., inputs.numbers["time_index"]],
-        inputs.numbers["effort"],
-        observed=np.tile(inputs.numbers["observed"], (*copies, 1)),
-        dims=(*lead, "observation"),
+def _rough_update(
+    model: Model, values: Values, steps: Steps, numbers: Values, observed_path: Floats
+) -> _Update:
+    """Combine each transition, linearised near the data, with that time's own rows.
+
+    w = 1 / (1 + noise * the precision of the rows)
+    X[t] = w (slope X[t - 1] + shift) + (1 - w) observed_path[t] + sqrt(w noise) z[t]
+    """
+    slope, shift, noise = steps
+    if isinstance(model, Process):
+        before = np.r_[observed_path[0], observed_path[:-1]]
+        growth = tangent(lambda x: model.growth(values, pt.as_tensor(np.exp(x)), pt), before)
+        is_later = 1 - numbers["is_first"]
+        slope = slope + is_later * growth.slope
+        shift = shift + is_later * (growth.value - growth.slope * before)
+    rows = numbers["count"]
+    totals = np.bincount(numbers["time_index"], weights=numbers["observed"], minlength=rows.size)
+    precision = (rows > 0) / observer(model)._log_variance(values, np.maximum(rows, 1), totals)
+    weight = 1 / (1 + noise * precision)
+    return _Update(
+        slope=weight * slope,
+        shift=weight * shift + (1 - weight) * observed_path,
+        sd=pt.sqrt((noise * weight)[_first_random(model) :]),
     )
 
 
-def _forward(model: Model, values: Values, slope: Tensor, shocks: Tensor) -> Tensor:
-    """Return the path that some shocks lead to."""
-    if not isinstance(model, Process):
-        return accumulate(slope, shocks)
-    names = list(values)
+class _Arguments(NamedTuple):
+    """The arguments of the distribution of X, which PyMC passes as one flat list."""
 
-    def step(shock: Tensor, before: Tensor, *given: Tensor) -> Tensor:
-        return (
-            before + model.growth(dict(zip(names, given, strict=True)), pt.exp(before), pt) + shock
-        )
-
-    first = shocks.T[0]
-    later = pytensor.scan(step, shocks.T[1:], first, list(values.values()), return_updates=False)
-    return pt.concatenate([first[None], later]).T
+    update: _Update
+    steps: Steps
+    values: Values  # those that nonlinear growth needs
 
 
-def _guide(model: Model, values: Values, steps: Steps, numbers: Values, rough: Tensor) -> Steps:
-    """Combine each transition, straightened near the data, with that time's own counts."""
-    slope, shift, noise = steps
-    if isinstance(model, Process):
-        near, is_later = np.r_[rough[0], rough[:-1]], 1 - numbers["is_first"]
-        up, down = (
-            model.growth(values, pt.as_tensor(np.exp(near + move)), pt) for move in (0.05, -0.05)
-        )
-        bend = (up - down) / 0.1
-        slope, shift = slope + is_later * bend, shift + is_later * ((up + down) / 2 - bend * near)
-    count = numbers["count"]
-    total = np.bincount(numbers["time_index"], numbers["observed"], count.size)
-    precision = (count > 0) / observer(model)._log_variance(values, np.maximum(count, 1), total)
-    kept = 1 / (1 + noise * precision)
-    scale = pt.sqrt((noise * kept)[0 if model.stationary else 1 :])
-    return Steps(kept * slope, kept * shift + (1 - kept) * rough, scale)
-
-
-def _random_path(
-    model: Model, values: Values, steps: Steps, guide: Steps, shape: tuple[int, ...], dims: Tensor
+def _add_random_path(
+    model: Model,
+    values: Values,
+    steps: Steps,
+    update: _Update,
+    shape: tuple[int, ...],
+    dims: tuple[str, ...],
 ) -> Tensor:
-    first, names = 0 if model.stationary else 1, [] if model._is_linear else list(values)
+    """Add `X` with the exact law of the process. The update gives only its transform and start."""
+    first_random = _first_random(model)
+    names = [] if model._is_linear else list(values)
 
-    def unpack(arguments: tuple[Tensor, ...]) -> tuple[Steps, Values]:
-        return Steps(*arguments[3:6]), dict(zip(names, arguments[6:], strict=False))
+    def unpack(arguments: tuple[Tensor, ...]) -> _Arguments:
+        update_slope, update_shift, update_sd, slope, shift, noise, *rest = arguments
+        return _Arguments(
+            update=_Update(update_slope, update_shift, update_sd),
+            steps=Steps(slope, shift, noise),
+            values=dict(zip(names, rest, strict=False)),  # to `draw`, PyMC adds the size
+        )
 
     def draw(*arguments: Tensor) -> Tensor:
-        (slope, shift, noise), given = unpack(arguments)
-        return _forward(model, given, slope, shift + pt.sqrt(noise) * pm.Normal.dist(size=shape))
+        _, (slope, shift, noise), values = unpack(arguments)
+        shocks = pt.sqrt(noise) * pm.Normal.dist(size=shape)
+        return _run_process(model, values, slope, shift + shocks)
 
     def logp(path: Tensor, *arguments: Tensor) -> Tensor:
-        (slope, shift, noise), given = unpack(arguments)
+        _, (slope, shift, noise), values = unpack(arguments)
         before = lagged(path)
-        shocks = (path - slope * before - shift)[..., first:]
+        shocks = (path - slope * before - shift)[..., first_random:]
         if isinstance(model, Process):
-            shocks -= model.growth(given, pt.exp(before[..., first:]), pt)
-        return pm.logp(pm.Normal.dist(0, pt.sqrt(noise[first:])), shocks).sum(axis=-1)
+            shocks -= model.growth(values, pt.exp(before[..., first_random:]), pt)
+        return pm.logp(pm.Normal.dist(0, pt.sqrt(noise[first_random:])), shocks).sum(axis=-1)
 
-    def support_point(
-        path: Tensor, size: Tensor, slope: Tensor, shift: Tensor, *rest: Tensor
-    ) -> Tensor:
-        return pt.broadcast_to(accumulate(slope, shift), shape)
+    def support_point(path: Tensor, size: Tensor, *arguments: Tensor) -> Tensor:
+        update = unpack(arguments).update
+        return pt.broadcast_to(accumulate(update.slope, update.shift), shape)
 
+    # t is a time, and r a time whose state is random.
+    argument_shapes = ["(t),(t),(r)", "(t),(t),(t)", *("()" for _ in names)]
     return pm.CustomDist(
         "X",
-        *guide,
+        *update,
         *steps,
         *(values[name] for name in names),
         dist=draw,
         logp=logp,
         support_point=support_point,
-        signature="(t),(t),(r),(t),(t),(t)" + ",()" * len(names) + "->(t)",
-        default_transform=Guided(first),
+        signature=",".join(argument_shapes) + "->(t)",
+        default_transform=Guided(first_random),
         dims=dims,
     )
+
+
+def _run_process(model: Model, values: Values, slope: Tensor, pushes: Tensor) -> Tensor:
+    """Return the path, given each time's shift plus its shock as (time,) or (clone, time)."""
+    if not isinstance(model, Process):
+        return accumulate(slope, pushes)
+    names = list(values)
+
+    def step(push: Tensor, before: Tensor, *parameters: Tensor) -> Tensor:
+        growth = model.growth(dict(zip(names, parameters, strict=True)), pt.exp(before), pt)
+        return before + growth + push
+
+    first = pushes.T[0]
+    later = pytensor.scan(
+        step,
+        sequences=pushes.T[1:],
+        outputs_info=first,
+        non_sequences=list(values.values()),
+        return_updates=False,
+    )
+    return pt.concatenate([first[None], later]).T
+
+
+def _first_random(model: Model) -> int:
+    """Return the index of the first random state. Unless it is stationary, the start is x0."""
+    return 0 if model.stationary else 1

@@ -1,4 +1,10 @@
-"""A linear model with a vector state, terms or known errors, as a PyMC model."""
+"""A linear model with a vector state, terms or known errors, as a PyMC model.
+
+    state[t] = slope[t] state[t - 1] + shift[t] + N(0, noise[t])
+
+The first slope is 0, so the first shift and noise give the law of the start. The first entry of the
+state is the log abundance X, and a row measures that plus its own offset.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 from functools import singledispatch
@@ -9,10 +15,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_ss._arrays import Floats, Integers
-from bayes_ss.graph.models.inputs import Inputs, common_inputs
+from bayes_ss.graph.models.clones import CloneAxis
+from bayes_ss.graph.models.inputs import constant_inputs
 from bayes_ss.graph.models.observed import add_observed
 from bayes_ss.graph.models.priors import add_parameters, check_priors
-from bayes_ss.graph.ops.vector_kalman import VectorRecurrence, vector_loglik
+from bayes_ss.graph.ops.recurrence import VectorRecurrence
+from bayes_ss.graph.ops.vector_kalman import vector_loglik
 from bayes_ss.kernels.vector.filtering import System
 from bayes_ss.spec.model import Matrix, Vector, observer
 from bayes_ss.spec.priors import Priors, Scales, Tensor, Values
@@ -20,10 +28,18 @@ from bayes_ss.spec.system import Design, lower_root
 
 
 class Guide(NamedTuple):
-    """Normal rows of log abundance, and their variances, that act roughly like the real ones."""
+    """Normal rows of log abundance that act roughly like the real ones."""
 
-    y: Floats
-    error: Callable[[Integers], Tensor]  # of some rows
+    y: Floats  # (row,)
+    error: Callable[[Integers], Tensor]  # gives the variances of some rows
+
+
+class _Transitions(NamedTuple):
+    """The matrices as lists of entries, each over time, which compile faster than whole arrays."""
+
+    slope: Matrix
+    shift: Vector
+    noise: Matrix
 
 
 def vector_model(
@@ -32,9 +48,9 @@ def vector_model(
     """Build the latent or the marginal form."""
     with new_model(design, clones if form == "latent" else 1) as built:
         values = parameters(design, scales, check_priors(design.model, priors))
-        has_error = (design.known > 0) | design.row_errors.is_unknown
-        is_exact = design.constants.get("tau2") == 0 and not has_error.all()
-        if form == "latent" and not is_exact:
+        has_other_error = (design.known > 0) | design.row_errors.is_unknown
+        has_exact_rows = design.constants.get("tau2") == 0 and not has_other_error.all()
+        if form == "latent" and not has_exact_rows:
             add_latent(design, y, values, clones)
         else:  # without error nothing is latent, and the marginal is the density of the states
             add_marginal(design, y, values, clones)
@@ -44,96 +60,93 @@ def vector_model(
 def new_model(design: Design, clones: int = 1) -> pm.Model:
     """Return an empty model with the coordinates."""
     coords = {"time": design.times, "observation": np.arange(design.rows.size)}
-    return pm.Model(coords=coords | ({"clone": np.arange(clones)} if clones > 1 else {}))
+    return pm.Model(coords=coords | CloneAxis(clones).coords)
 
 
 def parameters(
     design: Design, scales: Scales, priors: Mapping[str, Any], skip: Collection[str] = ()
 ) -> dict[str, Tensor]:
     """Add the free parameters to the current model. Return them with the fixed ones."""
-    inputs = Inputs(common_inputs(scales, design.constants, 1), swappable=False)
-    return add_parameters(design.model, inputs, priors, skip)
+    return add_parameters(design.model, constant_inputs(scales, design.constants), priors, skip)
 
 
 @singledispatch
 def symbolic_system(design: Design, values: Values, y: Tensor, columns: int = 1) -> System:
-    """Return one system. A mean may have the shape (column, 1)."""
-    slope, shift, noise = _entries(design, values)
-    size, rows = len(shift), np.zeros((columns, design.rows.size))
-    slope, noise = (
-        pt.stack([pt.stack(row) for row in x]).transpose(2, 0, 1) for x in (slope, noise)
-    )
+    """Return the system that the filter takes. A mean may have the shape (column, 1)."""
+    slope, shift, noise = _transitions(design, values)
+    rows = design.rows.size
+    intercept = pt.stack([entry + np.zeros((columns, 1)) for entry in shift])
     return System(
-        design.firsts,
-        np.eye(size)[np.zeros(design.rows.size, int)],
-        slope,
-        pt.stack([x + np.zeros((columns, 1)) for x in shift]).transpose(2, 0, 1),
-        noise,
-        pt.as_tensor(rows + y - design.offset(values)).T,
-        pt.as_tensor(design.error(values)),
+        first_row=design.firsts,
+        loading=np.eye(len(shift))[np.zeros(rows, int)],
+        transition=_by_time(slope),
+        intercept=intercept.transpose(2, 0, 1),
+        process_covariance=_by_time(noise),
+        observed=pt.as_tensor(np.zeros((columns, rows)) + y - design.offset(values)).T,
+        error_variance=pt.as_tensor(design.error(values)),
     )
 
 
 def add_latent(
     design: Design, y: Floats, values: Values, clones: int, guide: Guide | None = None
 ) -> None:
-    """Add standard `shocks`, the log abundance `X` that they lead to, and the rows `y`.
-
-    With a guide, each first shock is measured against where its time's own rows would put it. That
-    leaves the posterior as it is, and spares NUTS a funnel whether the rows are sharp or vague.
-    """
-    (slope, shift, noise), count = _entries(design, values), np.diff(design.firsts)
-    lead = ("clone",) * (clones > 1)
-    states, root = range(len(shift)), lower_root(noise, pt)
-    shocks = pm.Normal("shocks", shape=(len(shift), clones, design.times.size))
+    """Add standard `shocks`, the log abundance `X` that they lead to, and the rows `y`."""
+    axis = CloneAxis(clones)
+    transitions = _transitions(design, values)
+    states = len(transitions.shift)
+    root = lower_root(transitions.noise, pt)
+    all_shocks = pm.Normal("shocks", shape=(states, clones, design.times.size))
+    shocks = [all_shocks[i] for i in range(states)]
     if guide is None:
-        path = _path(slope, shift, root, [shocks[i] for i in states])
+        path = _path(transitions.slope, transitions.shift, root, shocks)
     else:
-        rows = np.minimum(design.firsts[:-1], y.size - 1)
-        own, precision = root[0][0], count / guide.error(rows)
-        kept = 1 / (1 + own**2 * precision)
-        lean, seen = (
-            kept * own * precision,
-            guide.y[rows] - design.offset(values, design.rows[rows]),
-        )
-        first = lean * (seen - shift[0]) + pt.sqrt(kept) * shocks[0]
-        guided = [[slope[i][j] - root[i][0] * lean * slope[0][j] for j in states] for i in states]
-        path = _path(guided, shift, root, [first, *(shocks[i] for i in states[1:])])
-        before = path[:, :, np.maximum(np.arange(count.size) - 1, 0)]  # the first slope is 0
-        first -= lean * sum(slope[0][j] * before[j] for j in states)
-        pm.Potential("guide", 0.5 * pt.sum(shocks[0] ** 2 - first**2 + pt.log(kept)))
-    level = pm.Deterministic("X", path[0] if lead else path[0, 0], dims=(*lead, "time"))
-    signal = (level if np.all(count == 1) else level[..., design.time_index]) + design.offset(
-        values
-    )
-    add_rows(design, y, values, signal, clones)
+        path = _add_guided_path(design, values, guide, transitions, root, shocks)
+
+    level = pm.Deterministic("X", path[0] if axis.exists else path[0, 0], dims=(*axis.dims, "time"))
+    has_one_row_each = np.all(np.diff(design.firsts) == 1)  # which spares the graph an index
+    level_of_rows = level if has_one_row_each else level[..., design.time_index]
+    add_rows(design, y, values, level_of_rows + design.offset(values), axis)
 
 
-def add_rows(design: Design, y: Floats, values: Values, signal: Tensor, clones: int) -> None:
+def add_rows(design: Design, y: Floats, values: Values, signal: Tensor, axis: CloneAxis) -> None:
     """Add the rows `y`, given the log of what each would be per unit of effort, without error."""
-    lead, copies = (("clone",), (clones,)) if clones > 1 else ((), ())
     law = observer(design.model)
     errors = design.of_counts(values) if law.counts else {"tau2": design.error(values)}
-    given = {"observed": np.tile(y, (*copies, 1)), "dims": (*lead, "observation")}
-    add_observed(law, errors, signal, design.data.effort[design.rows], **given)
+    add_observed(law, errors, y=y, signal=signal, effort=design.data.effort[design.rows], axis=axis)
 
 
 def add_marginal(design: Design, y: Floats, values: Values, clones: int) -> None:
     """Add the observed log abundances `y`, as one multivariate normal."""
+    # With rows of 0, what the system has as observed is minus each row's offset.
     system = symbolic_system(design, values, 0.0)
     states = range(system.loading.shape[1])
 
-    def draw(slope: Tensor, shift: Tensor, noise: Tensor, *rest: Tensor) -> Tensor:
-        slope, noise = ([[x[:, i, j] for j in states] for i in states] for x in (slope, noise))
-        shocks = [pm.Normal.dist(size=(1, design.times.size)) for _ in states]
-        path = _path(slope, [shift[:, i] for i in states], lower_root(noise, pt), shocks)
-        return pm.Normal.dist(
-            path[design.unit_index, 0, design.time_index] + rest[0], pt.sqrt(rest[1])
-        )
+    def entries(by_time: Tensor) -> Matrix:
+        return [[by_time[:, i, j] for j in states] for i in states]
 
-    def logp(rows: Tensor, slope: Tensor, shift: Tensor, noise: Tensor, *rest: Tensor) -> Tensor:
-        matrices = slope, shift[..., None], noise, (rows - rest[0])[:, None], rest[1]
-        return vector_loglik(System(*system[:2], *matrices), np.float64(clones))
+    def draw(
+        slope: Tensor, shift: Tensor, noise: Tensor, offset: Tensor, error: Tensor, size: Tensor
+    ) -> Tensor:
+        path = _path(
+            slope=entries(slope),
+            shift=[shift[:, i] for i in states],
+            root=lower_root(entries(noise), pt),
+            shocks=[pm.Normal.dist(size=(1, design.times.size)) for _ in states],
+        )
+        signal = path[design.unit_index, 0, design.time_index] + offset
+        return pm.Normal.dist(signal, pt.sqrt(error))
+
+    def logp(
+        rows: Tensor, slope: Tensor, shift: Tensor, noise: Tensor, offset: Tensor, error: Tensor
+    ) -> Tensor:
+        of_rows = system._replace(
+            transition=slope,
+            intercept=shift[..., None],
+            process_covariance=noise,
+            observed=(rows - offset)[:, None],
+            error_variance=error,
+        )
+        return vector_loglik(of_rows, np.float64(clones))
 
     pm.CustomDist(
         "y",
@@ -144,33 +157,83 @@ def add_marginal(design: Design, y: Floats, values: Values, clones: int) -> None
         system.error_variance,
         dist=draw,
         logp=logp,
-        signature="(t,m,m),(t,m),(t,m,m),(n),(n)->(n)",
+        signature="(t,m,m),(t,m),(t,m,m),(n),(n)->(n)",  # t times, m states and n rows
         observed=y,
         dims="observation",
     )
 
 
-def _entries(design: Design, values: Values) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the slope, the shift and the noise as lists, whose entries run over every time."""
-    values, times = {**design.model._convert(values, pt), **values}, np.arange(design.times.size)
+def _add_guided_path(
+    design: Design,
+    values: Values,
+    guide: Guide,
+    transitions: _Transitions,
+    root: Matrix,
+    shocks: Vector,
+) -> Tensor:
+    """Return the path when each first shock is measured against its time's own rows.
+
+    The root is triangular, so only the first standard shock e moves X, by sd e. Given the
+    prediction of X and rows of some precision, e is normal. The sampler's z stands for
+
+        e = gain (observed - prediction) + sqrt(v) z
+        v = 1 / (1 + sd^2 precision),    gain = v sd precision
+
+    That spares NUTS a funnel whether the rows are sharp or vague.
+    """
+    slope, shift, _ = transitions
+    states = range(len(shift))
+    rows_per_time = np.diff(design.firsts)
+    # Each time's first row speaks for all of them. A time without rows has no precision.
+    first_rows = np.minimum(design.firsts[:-1], design.rows.size - 1)
+    precision = rows_per_time / guide.error(first_rows)
+    observed = guide.y[first_rows] - design.offset(values, design.rows[first_rows])
+    sd = root[0][0]
+    variance = 1 / (1 + sd**2 * precision)
+    gain = variance * sd * precision
+
+    # The prediction depends on the state before, so that part of e goes into the slope.
+    rest_of_shock = gain * (observed - shift[0]) + pt.sqrt(variance) * shocks[0]
+    guided_slope = [[slope[i][j] - root[i][0] * gain * slope[0][j] for j in states] for i in states]
+    path = _path(guided_slope, shift, root, [rest_of_shock, *shocks[1:]])
+    before = path[:, :, np.maximum(np.arange(design.times.size) - 1, 0)]  # the first slope is 0
+    true_shock = rest_of_shock - gain * sum(slope[0][j] * before[j] for j in states)
+
+    # Trade the standard normal density of z for that of e, and add the log Jacobian.
+    pm.Potential("guide", 0.5 * pt.sum(shocks[0] ** 2 - true_shock**2 + pt.log(variance)))
+    return path
+
+
+def _transitions(design: Design, values: Values) -> _Transitions:
+    """Return the law of the start at the first time, and the transition at each later one."""
+    values = {**design.model._convert(values, pt), **values}
+    times = np.arange(design.times.size)
     mean, covariance = design.start(values, pt)
     slope, shift, noise = design.transition(values, pt, np.maximum(times - 1, 0))
     states = range(len(mean))
 
-    def joined(first: Tensor, later: Tensor) -> Tensor:
-        return pt.where(times == 0, *(pt.as_tensor(x + np.zeros(1)) for x in (first, later)))
+    def over_time(first: Tensor, later: Tensor) -> Tensor:
+        vector = np.zeros(1)  # added to make a scalar a vector of doubles
+        return pt.where(times == 0, pt.as_tensor(first + vector), pt.as_tensor(later + vector))
 
-    return (
-        [[joined(0.0, slope[i][j]) for j in states] for i in states],
-        [joined(mean[i], shift[i]) for i in states],
-        [[joined(covariance[i][j], noise[i][j]) for j in states] for i in states],
+    return _Transitions(
+        slope=[[over_time(0.0, slope[i][j]) for j in states] for i in states],
+        shift=[over_time(mean[i], shift[i]) for i in states],
+        noise=[[over_time(covariance[i][j], noise[i][j]) for j in states] for i in states],
     )
+
+
+def _by_time(matrix: Matrix) -> Tensor:
+    """Stack a matrix of entries as (time, state, state)."""
+    return pt.stack([pt.stack(row) for row in matrix]).transpose(2, 0, 1)
 
 
 def _path(slope: Matrix, shift: Vector, root: Matrix, shocks: Vector) -> Tensor:
     """Return the states that some standard shocks lead to, as (state, copy, time)."""
-    pushes = [
-        own + sum(size * shock for size, shock in zip(row, shocks, strict=False))
-        for own, row in zip(shift, root, strict=True)
-    ]
-    return VectorRecurrence()(pt.stack([x for row in slope for x in row]), pt.stack(pushes))
+    pushes = []
+    for mean, root_row in zip(shift, root, strict=True):
+        # A row of the root ends at the diagonal.
+        noise = sum(entry * shock for entry, shock in zip(root_row, shocks, strict=False))
+        pushes.append(mean + noise)
+    slope_entries = [entry for row in slope for entry in row]
+    return VectorRecurrence()(pt.stack(slope_entries), pt.stack(pushes))

@@ -7,7 +7,7 @@ taken whenever the private one no longer fits.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from nutpie.compiled_pyfunc import from_pyfunc
@@ -15,56 +15,73 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from bayes_ss._arrays import Floats, Integers
 from bayes_ss.kernels.compile.callbacks import callbacks
 
-Start = Callable[[int], Floats]  # from a seed to a position
+# A kernel ``density(size, position, gradient, value, block)``, which fills in the gradient and the
+# value through pointers and returns a status. The block holds all of its data.
+Density = Callable[..., int]
+RandomStart = Callable[[int], Floats]  # from a seed to a position
+DRAWS_MADE = 0  # the entry of a block that counts the draws, to show the progress
 
 
-def kernel_model(density: Callable[..., int], block: Integers, size: int, start: Start) -> Any:
-    """Return what `nutpie.sample` takes. Each draw is its `position`."""
+class LogDensity(NamedTuple):
+    """A log-density at one position."""
+
+    value: float
+    gradient: Floats  # (coordinate,)
+
+
+def kernel_model(density: Density, block: Integers, size: int, start: RandomStart) -> Any:
+    """Return what `nutpie.sample` takes. Each draw is its `position`, of `size` coordinates."""
     try:
         return _through_c_functions(density, block, size, start)
     except (ImportError, TypeError):
         return _through_python(density, block, size, start)
 
 
-def density_at(
-    density: Callable[..., int], block: Integers, position: Floats
-) -> tuple[float, Floats]:
-    """Return the log-density and its gradient, as the sampler gets them."""
-    function = callbacks(density)[0].ctypes
-    arrays = np.array(position, float), np.empty(len(position)), np.empty(1)
-    pointers = (each.ctypes.data_as(function.argtypes[1]) for each in arrays)
-    function(len(position), *pointers, block.ctypes.data)
-    return float(arrays[2][0]), arrays[1]
+def density_at(density: Density, block: Integers, position: Floats) -> LogDensity:
+    """Call a kernel from Python, through the same C function that the sampler calls."""
+    compiled_density, _ = callbacks(density)
+    function = compiled_density.ctypes
+    pointer_type = function.argtypes[1]
+    position = np.array(position, float)  # a copy, so that it is contiguous
+    gradient = np.empty(position.size)
+    value = np.empty(1)
+    pointers = [array.ctypes.data_as(pointer_type) for array in (position, gradient, value)]
+    function(position.size, *pointers, block.ctypes.data)
+    return LogDensity(float(value[0]), gradient)
 
 
-def _through_c_functions(
-    density: Callable[..., int], block: Integers, size: int, start: Start
-) -> Any:
+def _through_c_functions(density: Density, block: Integers, size: int, start: RandomStart) -> Any:
     """Fill in the class that nutpie makes of a PyMC model, which holds two C functions."""
     from nutpie.compile_pymc import CompiledPyMCModel
 
-    unused: dict[str, Any] = {field.name: None for field in dataclasses.fields(CompiledPyMCModel)}
     compiled_density, keep_draw = callbacks(density)
-    given = {
-        "compiled_logp_func": compiled_density,
-        "compiled_expand_func": keep_draw,
-        "initial_point_func": start,
-        "user_data": block,
-        "n_expanded": size,
-        "_n_dim": size,
-        "shape_info": (["position"], [slice(size)], [(size,)]),
-    }
-    return CompiledPyMCModel(**unused | given)
+    # Its other fields describe a PyMC model, and sampling to a raw trace never reads them.
+    fields: dict[str, Any] = {field.name: None for field in dataclasses.fields(CompiledPyMCModel)}
+    fields.update(
+        compiled_logp_func=compiled_density,
+        compiled_expand_func=keep_draw,
+        initial_point_func=start,
+        user_data=block,
+        n_expanded=size,
+        _n_dim=size,
+        shape_info=(["position"], [slice(size)], [(size,)]),
+    )
+    return CompiledPyMCModel(**fields)
 
 
-def _through_python(density: Callable[..., int], block: Integers, size: int, start: Start) -> Any:
+def _through_python(density: Density, block: Integers, size: int, start: RandomStart) -> Any:
+    """Take the public way, in which nutpie calls two Python functions."""
+
+    def log_density(position: Floats) -> LogDensity:
+        return density_at(density, block, position)
+
     def keep_draw(position: Floats) -> dict[str, Floats]:
-        block[0] += 1  # which shows the progress
+        block[DRAWS_MADE] += 1
         return {"position": position.copy()}
 
     return from_pyfunc(
         size,
-        make_logp_fn=lambda: lambda position: density_at(density, block, position),
+        make_logp_fn=lambda: log_density,
         make_expand_fn=lambda *seeds_and_chain: keep_draw,
         expanded_dtypes=[np.dtype(float)],
         expanded_shapes=[(size,)],

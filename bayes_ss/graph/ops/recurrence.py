@@ -1,61 +1,142 @@
-"""A linear recurrence as a PyTensor Op, which is far lighter to compile than a scan's gradient."""
+"""A linear recurrence as a PyTensor Op, which is far lighter to compile than a scan's gradient.
+
+    x[0] = shocks[0],    x[t] = A[t] x[t - 1] + shocks[t]
+
+Several copies, such as clones or sites, run under the same A. Time is the last axis:
+
+    slope           (state * state, time): the entries of A, row by row. A[0] is not used
+    shocks, path    (state, copy, time)
+
+Graphs of whole entries over time are far lighter to compile than those of a matrix for each time.
+"""
 
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from bayes_ss._arrays import Floats
 from bayes_ss._sources import kernels_digest
 from bayes_ss.graph.compat import OpGradient
+from bayes_ss.spec.priors import Tensor
 
 
-class Recurrence(OpGradient, Op):
-    """Runs ``x[i] = slope[i] * x[i - 1] + shocks[i]`` along each row of the shocks."""
+def accumulate(slope: Tensor, shocks: Tensor) -> Tensor:
+    """Run the recurrence of one state. The slope is (time,), the shocks (time,) or (copy, time)."""
+    added_axes = (0,) if shocks.ndim == 2 else (0, 1)
+    path = VectorRecurrence()(pt.expand_dims(slope, 0), pt.expand_dims(shocks, added_axes))
+    return path.squeeze(added_axes)
+
+
+def lagged(path: Tensor) -> Tensor:
+    """Return the value before each along the last axis, with 0 before the first."""
+    return pt.concatenate([pt.zeros_like(path[..., :1]), path[..., :-1]], axis=-1)
+
+
+class VectorRecurrence(OpGradient, Op):
+    """Outputs the path, from the slope and the shocks."""
 
     __props__ = ("version",)
     version = kernels_digest(__file__)
 
-    def make_node(self, slope: Any, shocks: Any) -> Apply:
-        """Take a vector and a matrix."""
+    def make_node(self, slope: Tensor, shocks: Tensor) -> Apply:
+        """Take the two arrays."""
         shocks = pt.cast(shocks, "float64")
         return Apply(self, [pt.cast(slope, "float64"), shocks], [shocks.type()])
 
     def perform(self, node: Apply, inputs: list[Any], output_storage: list[Any]) -> None:
         """Run in Python."""
-        output_storage[0][0] = _run(*inputs)
+        output_storage[0][0] = _run_forward(*inputs)
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        """Give the shape of the shocks."""
-        return [arguments[-1][1]]
+        """Give the path the shape of the shocks. The shapes are the last argument."""
+        _, of_shocks = arguments[-1]
+        return [of_shocks]
 
-    def gradient(self, inputs: list[Any], outputs: list[Any], upstream: list[Any]) -> list[Any]:
-        """Run the same recurrence backward."""
-        backward = pt.concatenate([pt.zeros(1), inputs[0][:0:-1]])
-        by_shocks = self(backward, upstream[0][:, ::-1])[:, ::-1]
-        return [(by_shocks * lagged(outputs[0])).sum(axis=0), by_shocks]
+    def gradient(
+        self, inputs: list[Tensor], outputs: list[Tensor], upstream: list[Tensor]
+    ) -> list[Tensor]:
+        """Run the transposed recurrence backward."""
+        slope, _ = inputs
+        return _Adjoint()(slope, outputs[0], upstream[0])
 
 
-def _run(slope: Any, shocks: Any) -> Any:
-    path = np.empty(shocks.shape)
-    for row in range(shocks.shape[0]):
-        before = 0.0
-        for i in range(shocks.shape[1]):
-            before = path[row, i] = slope[i] * before + shocks[row, i]
+class _Adjoint(OpGradient, Op):
+    """Outputs a cost's derivatives in the slope and the shocks, from those in the path.
+
+    by_shocks[t] = by_path[t] + A[t + 1]' by_shocks[t + 1]
+    by_slope[t] = by_shocks[t] x[t - 1]', summed over the copies
+    """
+
+    __props__ = ("version",)
+    version = kernels_digest(__file__)
+
+    def make_node(self, slope: Tensor, path: Tensor, by_path: Tensor) -> Apply:
+        return Apply(self, [slope, path, pt.cast(by_path, "float64")], [slope.type(), path.type()])
+
+    def perform(self, node: Apply, inputs: list[Any], output_storage: list[Any]) -> None:
+        output_storage[0][0], output_storage[1][0] = _run_backward(*inputs)
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        of_slope, of_path, _ = arguments[-1]
+        return [of_slope, of_path]
+
+    def gradient(
+        self, inputs: list[Tensor], outputs: list[Tensor], upstream: list[Tensor]
+    ) -> list[Tensor]:
+        """Give the second derivatives, which a Hessian of a latent model needs.
+
+        The adjoint of the backward recurrence is the forward one.
+        """
+        slope, path, _ = inputs
+        _, by_shocks = outputs
+        slope_weights, shock_weights = (
+            pt.zeros_like(output) if isinstance(weights.type, DisconnectedType) else weights
+            for output, weights in zip(outputs, upstream, strict=True)
+        )
+        # Each product below is (row, column, copy, time), over the entries of A.
+        states, _, times = path.shape
+        matrices = slope_weights.reshape((states, states, 1, times))
+        for_by_path = VectorRecurrence()(slope, shock_weights + (matrices * lagged(path)).sum(1))
+        for_slope = (by_shocks[:, None] * lagged(for_by_path)).sum(axis=2).reshape(slope.shape)
+        for_path_before = (matrices * by_shocks[:, None]).sum(axis=0)
+        for_path = lagged(for_path_before[..., ::-1])[..., ::-1]
+        return [for_slope, for_path, for_by_path]
+
+
+def _run_forward(slope: Floats, shocks: Floats) -> Floats:
+    path = shocks.copy()
+    states, copies, times = path.shape
+    for copy in range(copies):
+        for t in range(1, times):
+            for i in range(states):
+                for j in range(states):
+                    path[i, copy, t] += slope[i * states + j, t] * path[j, copy, t - 1]
     return path
 
 
-@register_funcify_default_op_cache_key(Recurrence)
-def _for_numba(op: Recurrence, **kwargs: Any) -> Any:
-    return numba_njit(_run)
+def _run_backward(slope: Floats, path: Floats, by_path: Floats) -> tuple[Floats, Floats]:
+    by_slope = np.zeros(slope.shape)
+    by_shocks = by_path.copy()
+    states, copies, times = path.shape
+    for copy in range(copies):
+        for t in range(times - 1, 0, -1):
+            for i in range(states):
+                for j in range(states):
+                    entry = i * states + j
+                    by_slope[entry, t] += by_shocks[i, copy, t] * path[j, copy, t - 1]
+                    by_shocks[j, copy, t - 1] += slope[entry, t] * by_shocks[i, copy, t]
+    return by_slope, by_shocks
 
 
-def accumulate(slope: Any, shocks: Any) -> Any:
-    """Run the recurrence along the last axis of a vector or a matrix."""
-    return Recurrence()(slope, shocks) if shocks.ndim == 2 else Recurrence()(slope, shocks[None])[0]
+@register_funcify_default_op_cache_key(VectorRecurrence)
+def _recurrence_for_numba(op: VectorRecurrence, **kwargs: Any) -> Any:
+    return numba_njit(_run_forward)
 
 
-def lagged(path: Any) -> Any:
-    """Return the value before each along the last axis, with 0 before the first."""
-    return pt.concatenate([pt.zeros_like(path[..., :1]), path[..., :-1]], axis=-1)
+@register_funcify_default_op_cache_key(_Adjoint)
+def _adjoint_for_numba(op: _Adjoint, **kwargs: Any) -> Any:
+    return numba_njit(_run_backward)

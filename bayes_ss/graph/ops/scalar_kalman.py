@@ -1,83 +1,95 @@
-"""The Kalman kernel as a PyTensor Op with an analytic gradient.
+"""The Kalman filter of one state as a PyTensor Op, with an analytic gradient."""
 
-PyTensor keys its cache on an Op's class and `__props__`, and not on its source. So each of our Ops
-has a `version` among them, which is a digest of its own file and of the kernels.
-"""
-
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undefined
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from bayes_ss._arrays import Floats, Integers
 from bayes_ss._sources import kernels_digest
-from bayes_ss.graph.compat import OpGradient
+from bayes_ss.graph.ops.loglik import LoglikOp
 from bayes_ss.kernels.scalar.gradient import compounded_loglik
+from bayes_ss.spec.priors import Tensor
 
 
-class KalmanLoglik(OpGradient, Op):
-    """Outputs the log-likelihood, then its derivative in each of the seven scalars of the law."""
+class KalmanLaw(NamedTuple):
+    """The seven scalars that the filter takes, in its order. A longer gap compounds the step.
+
+    X[0] ~ N(start_mean, start_variance)
+    X[t + step] = slope X[t] + shift + N(0, noise)
+    y = X[t] + N(0, omega2), which the rows of a time share, + N(0, tau2)
+    """
+
+    start_mean: Tensor
+    start_variance: Tensor
+    slope: Tensor
+    shift: Tensor
+    noise: Tensor
+    tau2: Tensor
+    omega2: Tensor
+
+
+def kalman_loglik(y: Tensor, count: Tensor, steps: Tensor, *law: Tensor) -> Tensor:
+    """Return the symbolic log-likelihood, under the fields of a `KalmanLaw`.
+
+    `y` has the rows in order of time. `count` has the number of rows at each time, and `steps` the
+    number of steps since the time before.
+    """
+    return KalmanLoglik()(y, count, steps, *law)[0]
+
+
+class KalmanLoglik(LoglikOp):
+    """Outputs the log-likelihood, then its derivative in each scalar of the law."""
 
     __props__ = ("version",)
     version = kernels_digest(__file__)
 
-    def make_node(self, y: Any, count: Any, steps: Any, *law: Any) -> Apply:
-        """Take the arguments of `compounded_loglik`, with the law as separate scalars."""
-        y, steps, *scalars = (pt.cast(each, "float64") for each in (y, steps, *law))
-        inputs = [y, pt.as_tensor(count), steps, *scalars]
-        return Apply(self, inputs, [pt.dscalar() for _ in range(8)])
+    def make_node(self, y: Tensor, count: Tensor, steps: Tensor, *law: Tensor) -> Apply:
+        """Take the arguments of `kalman_loglik`."""
+        data = [pt.cast(y, "float64"), pt.as_tensor(count), pt.cast(steps, "float64")]
+        scalars = [pt.cast(scalar, "float64") for scalar in law]
+        derivatives = [pt.dscalar() for _ in KalmanLaw._fields]
+        return Apply(self, [*data, *scalars], [pt.dscalar(), *derivatives])
 
     def perform(self, node: Apply, inputs: list[Any], output_storage: list[Any]) -> None:
         """Call the kernel from Python."""
-        for storage, result in zip(output_storage, _run(*inputs), strict=True):
+        for storage, result in zip(output_storage, _loglik(*inputs), strict=True):
             storage[0] = result
 
-    def gradient(self, inputs: list[Any], outputs: list[Any], upstream: list[Any]) -> list[Any]:
-        """Scale the derivatives that the forward pass already computed."""
-        missing = [grad_not_implemented(self, i, each) for i, each in enumerate(inputs)]
-        if not all(isinstance(other.type, DisconnectedType) for other in upstream[1:]):
-            return missing
-        of_data = [missing[0], grad_undefined(self, 1, inputs[1]), missing[2]]
-        return of_data + [upstream[0] * derivative for derivative in outputs[1:]]
 
-
-def _run(
-    y: Any,
-    count: Any,
-    steps: Any,
-    start_mean: Any,
-    start_variance: Any,
-    slope: Any,
-    shift: Any,
-    noise: Any,
-    tau2: Any,
-    omega2: Any,
-) -> tuple[Any, ...]:
+def _loglik(
+    y: Floats,
+    count: Integers,
+    steps: Floats,
+    start_mean: Floats,
+    start_variance: Floats,
+    slope: Floats,
+    shift: Floats,
+    noise: Floats,
+    tau2: Floats,
+    omega2: Floats,
+) -> tuple[Floats, ...]:
     """Return the log-likelihood and its derivatives. PyTensor holds each scalar in an array."""
     start = [start_mean.item(), start_variance.item()]
     step = [slope.item(), shift.item(), noise.item()]
     errors = [tau2.item(), omega2.item()]
-    out = compounded_loglik(y, count, steps, np.array(start + step + errors))
-    loglik, of_law = out[7], out[:7]
+    result = compounded_loglik(y, count, steps, np.array(start + step + errors))
+    derivatives, loglik = result[:-1], result[-1]
+    # Numba can build a tuple only from its entries, written out.
     return (
         np.asarray(loglik),
-        np.asarray(of_law[0]),
-        np.asarray(of_law[1]),
-        np.asarray(of_law[2]),
-        np.asarray(of_law[3]),
-        np.asarray(of_law[4]),
-        np.asarray(of_law[5]),
-        np.asarray(of_law[6]),
+        np.asarray(derivatives[0]),
+        np.asarray(derivatives[1]),
+        np.asarray(derivatives[2]),
+        np.asarray(derivatives[3]),
+        np.asarray(derivatives[4]),
+        np.asarray(derivatives[5]),
+        np.asarray(derivatives[6]),
     )
 
 
 @register_funcify_default_op_cache_key(KalmanLoglik)
 def _for_numba(op: KalmanLoglik, **kwargs: Any) -> Any:
-    return numba_njit(_run)
-
-
-def kalman_loglik(y: Any, count: Any, steps: Any, *law: Any) -> Any:
-    """Return the symbolic log-likelihood."""
-    return KalmanLoglik()(y, count, steps, *law)[0]
+    return numba_njit(_loglik)
