@@ -3,7 +3,6 @@
 import subprocess
 import sys
 
-import numpy as np
 import pymc as pm
 import pytest
 
@@ -12,7 +11,7 @@ from bayes_ss.engines.choice import bind
 from bayes_ss.graph.compat import interpreted
 from bayes_ss.graph.nuts import pymc_targets
 from tests.graph.test_traced import SURVEYS
-from tests.graph.test_traced_sites import TRUTH, survey
+from tests.graph.test_traced_sites import survey
 
 VALUES = {"mu": 2.4, "theta": 0.6, "beta2": 0.3, "tau2": 1e-3}
 
@@ -51,10 +50,8 @@ def test_a_compiled_marginal_starts_at_the_values(no_compiling):
 
 def test_the_compiled_marginal_of_sites_starts_at_the_values(no_compiling):
     engine, priors = survey(ss.Spatial(False)), {"tau2": pm.Exponential.dist(5)}
-    values = {name: TRUTH[name] for name in engine.model.free}
-    start = engine.target("marginal", priors).start_near(
-        values | {"range": -1 / np.log(TRUTH["rho"])}
-    )
     built = engine.pymc_model("marginal", priors, 1)
+    values = {variable.name: 0.1 + 0.01 * i for i, variable in enumerate(built.free_RVs)}
+    start = engine.target("marginal", priors).start_near(values)
     point = {variable.name: x for variable, x in zip(built.value_vars, start, strict=True)}
     assert values_at(built, values, point) == pytest.approx(values)

@@ -106,4 +106,7 @@ class Target(Protocol):
 
     @abstractmethod
     def start_near(self, values: Mapping[str, float]) -> Start:
-        """Return a start at some values of the parameters. Any path starts near the data."""
+        """Return a start at some values of the parameters, and of whatever their priors are on.
+
+        Any path starts near the data.
+        """

@@ -110,6 +110,14 @@ class _Adjoint(OpGradient, Op):
 def _run_forward(slope: Floats, shocks: Floats) -> Floats:
     path = shocks.copy()
     states, copies, times = path.shape
+    # One state is the usual case, in which the general loops would be most of the work.
+    if states == 1 and times > 0:
+        for copy in range(copies):
+            state = path[0, copy, 0]
+            for t in range(1, times):
+                state = path[0, copy, t] + slope[0, t] * state
+                path[0, copy, t] = state
+        return path
     for copy in range(copies):
         for t in range(1, times):
             for i in range(states):
@@ -122,6 +130,14 @@ def _run_backward(slope: Floats, path: Floats, by_path: Floats) -> tuple[Floats,
     by_slope = np.zeros(slope.shape)
     by_shocks = by_path.copy()
     states, copies, times = path.shape
+    if states == 1 and times > 0:
+        for copy in range(copies):
+            by_state = by_shocks[0, copy, times - 1]
+            for t in range(times - 1, 0, -1):
+                by_slope[0, t] += by_state * path[0, copy, t - 1]
+                by_state = by_shocks[0, copy, t - 1] + slope[0, t] * by_state
+                by_shocks[0, copy, t - 1] = by_state
+        return by_slope, by_shocks
     for copy in range(copies):
         for t in range(times - 1, 0, -1):
             for i in range(states):
