@@ -66,7 +66,7 @@ def test_ctrl_c_stops_every_chain_and_gives_no_draws(redstart, monkeypatch, meth
 
 def test_ctrl_c_stops_chains_that_have_their_own_starts(redstart, monkeypatch):
     from bayes_ss.engines.choice import bind
-    from bayes_ss.graph.nuts.sampler import Settings
+    from bayes_ss.graph.nuts.target import Settings
 
     target = bind("ouss", redstart).target("marginal", None)
     nuts = Interrupter(monkeypatch, at_run=1)

@@ -1,12 +1,16 @@
 """Nothing above engines/ asks what family a model is of."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
 
 import bayes_ss as ss
+from bayes_ss.engines.binding import Binding
+from bayes_ss.engines.choice import RECIPES
 from bayes_ss.engines.engine import Engine
+from bayes_ss.engines.likelihood import Likelihood, Marginal
 from bayes_ss.spec.custom import CustomModel
 
 PACKAGE = Path(ss.__file__).parent
@@ -19,6 +23,11 @@ def descendants(kind):
     return {each for child in kind.__subclasses__() for each in (child, *descendants(child))}
 
 
+SERVING = {kind for base in (Binding, Marginal, Engine) for kind in descendants(base)} - {
+    Likelihood
+}
+
+
 def is_ours(kind):
     return kind.__module__.startswith("bayes_ss.")
 
@@ -26,7 +35,7 @@ def is_ours(kind):
 def questions(source, allowed=()):
     """Return each place that names a family, tests a class or reads a model's private parts."""
     models = {ss.Model, *filter(is_ours, descendants(ss.Model))}
-    families = {each.__name__ for each in (*models - {ss.Model}, *descendants(Engine))}
+    families = {each.__name__ for each in (*models - {ss.Model}, *SERVING)}
     private = {
         name for kind in models for name in (*vars(kind), *vars(kind).get("__annotations__", ()))
     }
@@ -63,3 +72,45 @@ def test_no_analysis_asks_the_family(folder):
 )
 def test_each_way_of_asking_is_caught(line):
     assert questions(line, ["Spatial"])
+
+
+def test_every_class_that_serves_a_model_is_seen():
+    assert {kind for recipe in RECIPES.values() for kind in recipe if kind} <= SERVING
+
+
+def modules():
+    """Return the syntax tree of each module, by its name."""
+    paths = {
+        path.relative_to(PACKAGE.parent).with_suffix(""): path for path in PACKAGE.rglob("*.py")
+    }
+    return {
+        ".".join(name.parts).removesuffix(".__init__"): ast.parse(path.read_text())
+        for name, path in paths.items()
+    }
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions, and those for types alone, count too."""
+    trees, imports = modules(), {}
+    for name, tree in trees.items():
+        imports[name] = set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module in trees:
+                inner = (f"{node.module}.{alias.name}" for alias in node.names)
+                imports[name] |= {each if each in trees else node.module for each in inner}
+    assert sum(map(len, imports.values())) > 1000
+    graphlib.TopologicalSorter({name: x - {name} for name, x in imports.items()}).prepare()
+
+
+def test_no_member_of_an_engine_only_raises():
+    functions = [
+        node
+        for name, tree in modules().items()
+        for node in ast.walk(tree)
+        if name.startswith("bayes_ss.engines") and isinstance(node, ast.FunctionDef)
+    ]
+    assert len(functions) > 300
+    only_raise = [
+        x.name for x in functions if len(x.body) < 3 and isinstance(x.body[-1], ast.Raise)
+    ]
+    assert only_raise == []

@@ -11,7 +11,7 @@ from scipy import stats
 
 import bayes_ss as ss
 from bayes_ss.engines.choice import bind
-from bayes_ss.graph.nuts.sampler import Settings
+from bayes_ss.graph.nuts.target import Settings
 from bayes_ss.spec.evaluation import steps_at
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Scales, with_converted

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_ss._arrays import Floats
-from bayes_ss.graph.nuts.sampler import Run
+from bayes_ss.graph.nuts.target import Run
 
 _SAMPLE = ("chain", "draw")
 

@@ -31,8 +31,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from bayes_ss.engines.scheme.table import SchemeTable
-    from bayes_ss.graph.nuts.pymc_targets import Target
-    from bayes_ss.graph.nuts.sampler import Run
+    from bayes_ss.graph.nuts.target import Run, Target
 
 # The methods of a model whose states cannot be integrated out.
 SAMPLING_METHODS = ("bayes", "clone")

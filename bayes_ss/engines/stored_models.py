@@ -23,7 +23,9 @@ def encode_model(model: Model) -> dict[str, Any]:
     if not isinstance(model, CustomModel):
         terms = {"terms": model.terms.given} if needs_system(model) else {}
         terms |= {"options": model._options} if model._options else {}
-        terms |= {"arguments": _storable(model._own_arguments)} if model._own_arguments else {}
+        terms |= (
+            {"arguments": _storable(model._subclass_arguments)} if model._subclass_arguments else {}
+        )
         return {"name": model.name, **{name: getattr(model, name) for name in _OPTIONS}, **terms}
     groups = {"parameters": model._process, "derived": model._derived}
     ranges = {kind: {p.name: list(p.domain) for p in each} for kind, each in groups.items()}
@@ -65,7 +67,7 @@ def decode_model(stored: dict[str, Any], data: Observations, own: ModelSource | 
                 "does not hold. Give a model that has it as the fit is opened."
             )
         # What could not be stored, such as a function, has to come with the model that is given.
-        options |= stored.get("options", {}) | dict(given._own_arguments if given else {})
+        options |= stored.get("options", {}) | dict(given._subclass_arguments if given else {})
         options |= stored.get("arguments", {})
         return bind(kind(**options), data).model
     parameters, derived = (

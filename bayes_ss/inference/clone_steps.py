@@ -17,7 +17,7 @@ import numpy as np
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_count
 from bayes_ss._progress import progress
-from bayes_ss.engines.base import Engine
+from bayes_ss.engines.engine import Engine
 from bayes_ss.graph.nuts.target import Run, Settings, Start, Target
 from bayes_ss.inference.convergence import has_converged, measure
 from bayes_ss.inference.shrinkage import behaviour, normality
@@ -68,7 +68,7 @@ class ClonePlan(NamedTuple):
     may_stop: bool  # whether to stop early once the estimates settle
 
 
-def sequence_of(clones: int | Sequence[int] | None, usual_cap: int) -> ClonePlan:
+def plan_clones(clones: int | Sequence[int] | None, usual_cap: int) -> ClonePlan:
     """Plan the steps. A single number is a cap on 1, 4, 16, ..., and a sequence is run in full."""
     if clones is None or isinstance(clones, int | np.integer):
         cap = usual_cap if clones is None else int(clones)
@@ -214,7 +214,7 @@ class CloneSteps:
         if self._peak is not None:
             errors = [name for name in self._peak if variable_name(name) == "tau2"]
             floors = {name: _COLLAPSE * self._peak[name] for name in errors}
-        elif self.steps and not self._engine.has_likelihood:
+        elif self.steps and self._engine.marginal is None:
             # No search has looked for a spike, so any positive parameter may have one.
             first = self.steps[0]
             floors = {
@@ -245,7 +245,7 @@ class CloneSteps:
 
     def _starts_of_high_likelihood(self, run: Run, chains: int) -> list[Start]:
         """Start from the draws of highest likelihood, which is where more clones move the mass."""
-        heights = self._engine.logliks(self._engine.draws_of(run.posterior))
+        heights = self._engine.likelihood.logliks(self._engine.draws_of(run.posterior))
         highest = np.argsort(-heights)[: max(heights.size // _ONE_DRAW_IN, 1)]
         draws_per_chain = run.positions.shape[1]
         starts = []

@@ -11,7 +11,7 @@ from bayes_ss._errors import EstimationError
 from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.search.surface import Mode
 from bayes_ss.inference.bayes import deviations
-from bayes_ss.inference.clone_steps import CloneSteps, Step, sequence_of
+from bayes_ss.inference.clone_steps import CloneSteps, Step, plan_clones
 from bayes_ss.inference.convergence import attempts, has_converged
 from bayes_ss.inference.flags import data_flags, mode_table, raised
 from bayes_ss.inference.maximum import fit_maximum, loglik_at
@@ -35,7 +35,7 @@ def fit_clone(
     """Clone the data until the posterior has shrunk onto the maximum."""
     planned = attempts(**{"tune": _TUNE} | settings)
     seed = repeatable(seed)
-    sequence_of(clones, 2)  # refuses bad numbers before anything is compiled
+    plan_clones(clones, 2)  # refuses bad numbers before anything is compiled
     exact = fit_maximum(engine, "ml") if engine.marginal else None
     finite_peak = None  # to start the chains at, where they could otherwise fall into a spike
     if exact is not None and "unbounded_likelihood" in exact.flags:
@@ -44,7 +44,7 @@ def fit_clone(
 
     rng = generator(seed)
     target = engine.target(form, priors)
-    sequence, may_stop = sequence_of(clones, target.stopping.cap)
+    sequence, may_stop = plan_clones(clones, target.stopping.cap)
     runner = CloneSteps(engine, target, rng, finite_peak)
     runner.run(sequence, may_stop, planned)
     if not runner.steps or max(runner.all_collapsed, default=0) >= runner.steps[-1].clones:

@@ -198,7 +198,7 @@ def _weighed(engine: Engine) -> tuple[Draws, bool]:
 
 def _sampled(engine: Engine, rng: np.random.Generator) -> tuple[Draws, bool]:
     """Run short chains on the marginal, where there are too many dimensions to weigh."""
-    from bayes_ss.graph.nuts.sampler import Settings
+    from bayes_ss.graph.nuts.target import Settings
     from bayes_ss.inference.convergence import measure
 
     target = engine.target("marginal", None)

@@ -49,11 +49,11 @@ class PlausibleValues(NamedTuple):
 
 def plausible_values(engine: Engine, rng: np.random.Generator, effort: int = 1) -> PlausibleValues:
     """Draw the parameters. `effort` multiplies the size of every sample that is weighed."""
-    count, size = engine.dimensions, engine.most_draws
+    count, size = engine.likelihood.dimensions, engine.costs.most_draws
 
     def weigh(points: Floats) -> _Weighed:
         with np.errstate(all="ignore"):  # the far tails end with no weight
-            draws, logs = engine.weigh(points, rng)
+            draws, logs = engine.likelihood.weigh(points, rng)
         return _Weighed(draws, log_posterior=np.where(np.isfinite(logs), logs, -np.inf))
 
     if not count:  # every parameter is fixed

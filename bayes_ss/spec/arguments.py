@@ -20,7 +20,7 @@ def is_in_package(defined: type | Constructor) -> bool:
 
 
 def keeping_arguments(constructor: Constructor, root_constructor: Constructor) -> Constructor:
-    """Make a user's constructor note the arguments that it adds, in `_own_arguments`.
+    """Make a user's constructor note the arguments that it adds, in `_subclass_arguments`.
 
     `root_constructor` is that of `Model`, whose options every model keeps anyway.
     """
@@ -28,13 +28,13 @@ def keeping_arguments(constructor: Constructor, root_constructor: Constructor) -
     @wraps(constructor)
     def construct(model: Any, *arguments: Any, **options: Any) -> None:
         # If they are noted already, the constructor of a further subclass has called this one.
-        if "_own_arguments" not in vars(model):
+        if "_subclass_arguments" not in vars(model):
             named = _by_name(type(model).__init__, arguments, options)
             inherited = {
                 *inspect.signature(_built_in_constructor(type(model))).parameters,
                 *inspect.signature(root_constructor).parameters,
             }
-            model._own_arguments = {
+            model._subclass_arguments = {
                 name: value for name, value in named.items() if name not in inherited
             }
         constructor(model, *arguments, **options)

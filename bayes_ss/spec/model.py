@@ -101,7 +101,7 @@ class Model:
     # Whether no observation was given, so that one is to be chosen for the data.
     _chooses_observation: bool = False
     # The arguments that a user's subclass adds to the constructor. See arguments.py.
-    _own_arguments: Mapping[str, Any] = {}
+    _subclass_arguments: Mapping[str, Any] = {}
 
     def __init_subclass__(cls) -> None:
         if "__init__" in vars(cls) and not is_in_package(cls):
@@ -170,7 +170,7 @@ class Model:
         if not observer(self)._is_normal:
             options["observation"] = self.observation
         options |= self.terms.given
-        options |= self._own_arguments
+        options |= self._subclass_arguments
         if self.shared_error:
             options["shared_error"] = True
         return f"{type(self).__name__}({written_as_keywords(options)})"
@@ -182,7 +182,7 @@ class Model:
         return (
             is_observed_alike
             and repr(self) == repr(other)
-            and are_same_arguments(self._own_arguments, other._own_arguments)
+            and are_same_arguments(self._subclass_arguments, other._subclass_arguments)
         )
 
     def __hash__(self) -> int:
@@ -358,7 +358,7 @@ def label(model: Model) -> str:
         notes.append("nonstationary")
     notes += [f"{name}={value:g}" for name, value in model.fixed.items()]
     notes += model._variant
-    for name, value in model._own_arguments.items():
+    for name, value in model._subclass_arguments.items():
         if isinstance(value, str | int | float):
             notes.append(f"{name}={value}")
     return f"{model.name}({', '.join(notes)})" if notes else model.name

@@ -114,7 +114,7 @@ def _options_of(model: Model) -> dict[str, Any]:
         "observation": model.observation,
         "shared_error": model.shared_error,
         **model._options,
-        **model._own_arguments,
+        **model._subclass_arguments,
     }
     if model._chooses_observation:
         del options["observation"]

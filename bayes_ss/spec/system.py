@@ -86,7 +86,7 @@ class Design:
         return np.zeros(self.rows.size, np.int64)
 
     @cached_property
-    def firsts(self) -> Integers:
+    def first_row(self) -> Integers:
         """The first row of each time, and then the number of rows."""
         return np.searchsorted(self.time_index, np.arange(self.times.size + 1))
 
@@ -101,7 +101,7 @@ class Design:
         return self.data_errors.take(self.rows)
 
     @property
-    def known(self) -> Floats:
+    def known_variance(self) -> Floats:
         """The known error variance of each row."""
         return self.row_errors.variance
 
@@ -118,14 +118,14 @@ class Design:
 
     def through(self, times: Floats) -> Self:
         """Return the design with some more times, and what lies on the way to them."""
-        candidates = np.minimum(self.place(times), self.times.size - 1)
+        candidates = np.minimum(self.time_positions(times), self.times.size - 1)
         new_times = times[abs(self.times[candidates] - times) > SAME_TIME]
         if not new_times.size:
             return self
         all_times = np.union1d(self.times, new_times)
         return replace(self, times=filled_in(self.model, self.covariates, all_times))
 
-    def place(self, times: Floats) -> Integers:
+    def time_positions(self, times: Floats) -> Integers:
         """Return the position of each of some times that it has."""
         return np.searchsorted(self.times, times - SAME_TIME)
 
@@ -213,7 +213,7 @@ class Design:
         observed = np.empty((draws, rows, columns))
         observed.swapaxes(1, 2)[:] = y - self.offset(values)
         return System(
-            first_row=self.firsts,
+            first_row=self.first_row,
             loading=loading,
             transition=transition,
             intercept=intercept,
@@ -231,7 +231,9 @@ class Design:
         """Draw `size` paths with their rows, under as many draws of the values, or under one."""
         draws = {name: np.broadcast_to(value, size) for name, value in draws.items()}
         system = self.batch(draws, y=0.0)  # so that `observed` is minus the offset
-        shocks = shaken(system.process_covariance, rng.standard_normal(system.intercept.shape))
+        shocks = correlated_noise(
+            system.process_covariance, rng.standard_normal(system.intercept.shape)
+        )
         # With the shocks in the intercepts, the mean path is a random one.
         paths = unconditional(system._replace(intercept=system.intercept + shocks)).mean
         states = paths[..., : self.units, 0]
@@ -351,7 +353,7 @@ def _dot(first: list[Tensor], second: list[Tensor]) -> Tensor:
     return sum(a * b for a, b in zip(first, second, strict=True))
 
 
-def shaken(noise: Floats, normals: Floats) -> Floats:
+def correlated_noise(noise: Floats, normals: Floats) -> Floats:
     """Turn normals, as (..., state, column), into noise of covariances (..., state, state)."""
     roots = lower_roots(noise.reshape(-1, *noise.shape[-2:])).reshape(noise.shape)
     return roots * normals if noise.shape[-1] == 1 else roots @ normals

@@ -59,8 +59,10 @@ def larks():
 def test_the_likelihood_equals_the_dense_twin(observation, seed, group):
     engine, values = small(seed, observation, group)
     groups = np.arange(5) % 2 if group else None
-    expected = dense.laplace(values, engine.data, engine.laplace.drift, observation, groups)[0]
-    assert engine.loglik(values) == pytest.approx(expected, abs=2e-5)
+    expected = dense.laplace(
+        values, engine.data, engine.binding.laplace.drift, observation, groups
+    )[0]
+    assert engine.marginal.loglik(values) == pytest.approx(expected, abs=2e-5)
 
 
 @pytest.mark.parametrize("observation", ["lognormal", "poisson", "negbin", "tweedie"])
@@ -68,18 +70,22 @@ def test_the_gradient_equals_differences(observation):
     engine, values = small(1, observation, "half")
 
     def at(name, step):
-        return engine.laplace.at(values | {name: values[name] * np.exp(step)}, None, 1e-10).loglik
+        return engine.binding.laplace.at(
+            values | {name: values[name] * np.exp(step)}, None, 1e-10
+        ).loglik
 
     expected = [(at(name, 1e-4) - at(name, -1e-4)) / 2e-4 for name in values]
-    assert engine.laplace.at(values, None, 1e-10).gradient(list(values)) == pytest.approx(
+    assert engine.binding.laplace.at(values, None, 1e-10).gradient(list(values)) == pytest.approx(
         expected, abs=1e-4
     )
 
 
 def test_the_sites_and_their_trends_have_the_law_of_the_dense_twin():
     (engine, values), rng = small(2, "lognormal"), np.random.default_rng(1)
-    _, mean, covariance = dense.laplace(values, engine.data, engine.laplace.drift, "lognormal")
-    sites = SiteDraws(engine.laplace.at(values), rng)
+    _, mean, covariance = dense.laplace(
+        values, engine.data, engine.binding.laplace.drift, "lognormal"
+    )
+    sites = SiteDraws(engine.binding.laplace.at(values), rng)
     states = sites.draw(200_000)[0].reshape(30, -1)
     np.testing.assert_allclose(states.mean(axis=1), mean, atol=0.006)
     np.testing.assert_allclose(np.cov(states), covariance, atol=0.002)

@@ -118,9 +118,11 @@ def with_visits(observation):
 def test_effects_of_detection_are_integrated_out_as_in_the_dense_twin():
     data, values = with_visits("lognormal"), VALUES | {"sigma2_detection": 0.1}
     engine = bind(ss.Scheme(detection=list(data.columns)), data)
-    detection, cells = engine.layout.detection, data.series_index * 6 + data.steps
+    detection, cells = engine.binding.cells.detection, data.series_index * 6 + data.steps
     design = detection.matrix.toarray()
-    states = dense.state_covariance(values, 5, 6, engine.laplace.drift)[np.ix_(cells, cells)]
+    states = dense.state_covariance(values, 5, 6, engine.binding.laplace.drift)[
+        np.ix_(cells, cells)
+    ]
     covariance = states + design * detection.variances(values) @ design.T + 0.04 * np.eye(len(data))
     levels, inverse = np.eye(5)[data.series_index], np.linalg.inv(covariance)
     about = levels.T @ inverse @ levels
@@ -129,9 +131,9 @@ def test_effects_of_detection_are_integrated_out_as_in_the_dense_twin():
     ) @ engine.binding.y
     volume = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(about)[1]
     expected = -0.5 * (volume + engine.binding.y @ pull + (len(data) - 5) * np.log(2 * np.pi))
-    assert engine.loglik(values) == pytest.approx(expected, abs=1e-6)
+    assert engine.marginal.loglik(values) == pytest.approx(expected, abs=1e-6)
     effects = detection.variances(values) * (design.T @ pull)
-    assert engine.laplace.at(values).effects == pytest.approx(effects, abs=1e-7)
+    assert engine.binding.laplace.at(values).effects == pytest.approx(effects, abs=1e-7)
 
 
 def test_a_drift_in_the_week_of_counting_is_no_trend(tmp_path):

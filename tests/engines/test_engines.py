@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 import bayes_ss as ss
 from bayes_ss.engines.choice import bind
 from bayes_ss.engines.paths import Paths
-from bayes_ss.engines.search.optimiser import Climber
+from bayes_ss.engines.search.optimiser import BoxOptimiser
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.result import engine_of
 from bayes_ss.spec.model import Steps
@@ -63,9 +63,12 @@ def test_climbing_reaches_the_exhaustive_maximum(example):
     assert climbed.loglik == pytest.approx(exact.loglik, abs=1e-5)
 
 
-def test_a_marginal_that_would_be_another_model_is_refused():
-    with pytest.raises(ss.DataError, match="latent form"):
-        ss.to_pymc(Halving(), "example:bobcat_idaho", "marginal")
+def test_the_marginal_of_a_subclass_has_its_own_transition():
+    """Two of its steps differ from one of twice the length, and these surveys have gaps."""
+    values = {"mu": 0.3, "x0": 5.0, "sigma2": 0.1, "tau2": 0.2}
+    built = ss.to_pymc(Halving(fixed=values), "example:bobcat_idaho", "marginal")
+    expected = ss.loglik(Halving(), "example:bobcat_idaho", values)
+    assert built.observedlogp.eval(mode="FAST_COMPILE") == pytest.approx(expected)
 
 
 class Public(ss.Process):
@@ -127,14 +130,14 @@ def test_a_maximum_on_an_edge_of_the_spatial_model_is_found():
 
 
 def test_a_profile_that_beats_the_fit_restarts_the_search(redstart, monkeypatch):
-    model, search = Restated(observation="poisson"), Climber.search
+    model, search = Restated(observation="poisson"), BoxOptimiser.search
     best = ss.fit(redstart, model)
 
-    def stops_short(climber, *arguments):
-        position = search(climber, *arguments)[0].position + np.array([0, 0, 0.7])
-        return [climber.climb(position, np.arange(2))]
+    def stops_short(optimiser, *arguments):
+        position = search(optimiser, *arguments)[0].position + np.array([0, 0, 0.7])
+        return [optimiser.ascend(position, np.arange(2))]
 
-    monkeypatch.setattr(Climber, "search", stops_short)
+    monkeypatch.setattr(BoxOptimiser, "search", stops_short)
     fit = ss.fit(redstart, model)
     assert fit.loglik < best.loglik - 0.1
     table = ss.intervals(fit)
@@ -173,7 +176,9 @@ def test_a_refined_grid_serves_the_forecast_and_survives_saving(redstart, tmp_pa
     ss.save(replace(fit, diagnostics=fit.diagnostics | {"grid_resolution": 4}), tmp_path / "a.nc")
     engines = engine_of(fit), engine_of(ss.load(tmp_path / "a.nc"))
     rng, draws = np.random.default_rng(1), as_draws(fit.params, 300)
-    coarse, fine = (np.unique(x.paths(draws, [], rng).states[:, -1]).size for x in engines)
+    coarse, fine = (
+        np.unique(x.likelihood.paths(draws, [], rng).states[:, -1]).size for x in engines
+    )
     assert fine > 2 * coarse
 
 
@@ -184,10 +189,10 @@ def test_weighted_laplace_draws_agree_with_the_grid(observation):
     values = {"mu": 0.2, "theta": 0.4, "beta2": 0.6, "dispersion": 0.3}
     values = {name: values[name] for name in engine.model.free}
     draws, rng = as_draws(values, 4000), np.random.default_rng(1)
-    estimate = logsumexp(engine._estimated_logliks(draws, rng)) - np.log(4000)
-    assert estimate == pytest.approx(engine.loglik(values), abs=0.01)
-    states = engine.paths(draws, np.arange(10.0), rng).states
-    mean, sd = engine.states(values, np.arange(10.0), "smoothed").moments()
+    estimate = logsumexp(engine.marginal._estimated_logliks(draws, rng)) - np.log(4000)
+    assert estimate == pytest.approx(engine.marginal.loglik(values), abs=0.01)
+    states = engine.marginal.paths(draws, np.arange(10.0), rng).states
+    mean, sd = engine.marginal.states(values, np.arange(10.0), "smoothed").moments()
     assert np.c_[states.mean(axis=0), states.std(axis=0)] == pytest.approx(
         np.c_[mean, sd], abs=0.04
     )
@@ -210,7 +215,7 @@ def test_map_maximises_the_likelihood_and_pymcs_own_priors(model, example):
     variables = [built[name] for name in names]
     holders = [each.type() for each in variables]
     prior = sum(pm.logp(each, holder) for each, holder in zip(variables, holders, strict=True))
-    best = engine_of(fit).posterior_surface(priors).finite_modes()[0].values
+    best = engine_of(fit).marginal.posterior_mode(priors).finite_modes()[0].values
 
     def height(point):
         params = {
@@ -248,7 +253,7 @@ def test_one_step_densities_are_ratios_of_likelihoods(model, values):
         frame = ss.example("spatial_small").to_frame()
         data = ss.read(pd.concat([frame, frame[::3].assign(abundance=9.0)]), site="site")
     engine = bind(model, data)
-    totals = [engine.before(time + 0.5).loglik(values) for time in data.times[1:]]
+    totals = [engine.before(time + 0.5).likelihood.loglik(values) for time in data.times[1:]]
     found = engine.likelihood.one_step_logliks(as_draws(values))[0].cumsum()
     assert found[1:] == pytest.approx(totals, abs=1e-4)
 

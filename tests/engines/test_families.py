@@ -1,13 +1,18 @@
 """Every analysis on every family. What a family lacks is the table of docs/limits.md."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayes_ss as ss
+from bayes_ss.engines.choice import RECIPES, bind, recipe_for
+from bayes_ss.spec.registry import as_model
 from tests.reference.dense_sites import random_sites
 from tests.round_trip import assert_survives
 
@@ -28,14 +33,38 @@ def sites():
     return ss.read(frame.assign(abundance=frame["abundance"].round())[1:], site="site")
 
 
+def several():
+    rng = np.random.default_rng(1)
+    logs = np.cumsum(rng.normal(0, 0.2, (12, 2)), axis=0) + rng.normal([3, 4], 0.25, (12, 2))
+    table = pd.DataFrame(np.exp(logs).round(), columns=["north", "south"]).assign(year=range(12))
+    return ss.read(table.melt("year", var_name="series", value_name="count")[1:], series="series")
+
+
+class Family(NamedTuple):
+    column: str  # of the manual's table
+    make_data: Callable
+    model: object
+
+
 COUNTED = {name: value for name, value in SHAPES.items() if name != "tau2"}
 FAMILIES = {
-    "Gaussian": (series, ss.GSS()),
-    "Counts": (series, ss.GSS(observation="poisson")),
-    "Nonlinear": (series, ss.Ricker(fixed={"x0": 3.0})),
-    "Spatial": (sites, ss.Spatial(fixed=SHAPES)),
-    "Spatial counts": (sites, ss.Spatial(fixed=COUNTED, observation="poisson")),
-    "Model file": (series, ROOT / "models" / "gss_replicated.py"),
+    "kalman": Family("Gaussian", series, ss.GSS()),
+    "counts": Family("Not Gaussian", series, ss.GSS(observation="poisson")),
+    "nonlinear": Family("Not Gaussian", series, ss.Ricker(fixed={"x0": 3.0})),
+    "vector": Family("Gaussian", series, ss.GSS(change_point=5)),
+    "vector counts": Family("Not Gaussian", series, ss.EGSS(observation="poisson", change_point=5)),
+    "student": Family("Not Gaussian", series, ss.GSS(observation="student", fixed={"c": 0.6})),
+    "student trend": Family("Not Gaussian", series, ss.EGSS(observation="student")),
+    "joint": Family("Gaussian", several, ss.Joint(drift="equal")),
+    "joint counts": Family(
+        "Several counts", several, ss.Joint(drift="equal", observation="poisson")
+    ),
+    "spatial": Family("Gaussian", sites, ss.Spatial(fixed=SHAPES)),
+    "spatial counts": Family(
+        "Several counts", sites, ss.Spatial(fixed=COUNTED, observation="poisson")
+    ),
+    "scheme": Family("Index", several, "index"),
+    "model file": Family("Model file", series, ROOT / "models" / "gss_replicated.py"),
 }
 
 
@@ -50,6 +79,7 @@ def maximum(data, model, sampled, folder):
     assert ss.loglik(model, data, fit.params) == pytest.approx(fit.loglik, abs=1e-3)
     assert ss.profile(fit, name, values=[fit.params[name]])["drop"][0] == pytest.approx(0, abs=1e-3)
     assert ss.compare([fit])["aic"][0] == pytest.approx(2 * len(fit.model.free) - 2 * fit.loglik)
+    assert resampled.draws[name].nunique() > 3
     assert is_ordered(resampled.states, ("lower", "upper"))
     outlook(data, model, fit, folder)
 
@@ -60,10 +90,13 @@ def reml(data, model, sampled, folder):
 
 
 def posterior_mode(data, model, sampled, folder):
-    fit, exact = (ss.fit(data, model, "map", priors=priors) for priors in (None, "flat"))
+    fit = ss.fit(data, model, "map")
+    assert is_ordered(ss.states(fit))
+    if sampled.model.name == "index":  # it has no ML to compare with
+        return outlook(data, model, fit, folder)
+    exact = ss.fit(data, model, "map", priors="flat")
     assert exact.loglik == pytest.approx(ss.fit(data, model, "ml").loglik, abs=1e-3)
     assert exact.loglik - 1 < fit.loglik < exact.loglik + 1e-3
-    assert is_ordered(ss.states(fit))
 
 
 def predictive(data, model, sampled, folder):
@@ -79,16 +112,20 @@ def filtered(data, model, sampled, folder):
 
 def sampling(data, model, sampled, folder):
     assert is_ordered(ss.intervals(sampled).loc[list(sampled.model.free)])
+    assert ss.states(assert_survives(sampled, folder)).equals(ss.states(sampled))
+
+
+def cloning(data, model, sampled, folder):
     cloned = ss.fit(data, model, "clone", clones=[1], **QUICK)
     assert set(ss.diagnose(cloned, seed=1).verdicts) == set(sampled.model.free)
-    assert ss.states(assert_survives(sampled, folder)).equals(ss.states(sampled))
 
 
 def outlook(data, model, fit, folder):
     table = ss.forecast(fit, steps=3, seed=1)
     present = ss.states(fit).query("time == time.max()")["estimate"].sum()
     assert is_ordered(table, ("lower", "median", "upper"))
-    assert (table["count_upper"] > table["upper"]).all()
+    assert not (table["count_upper"] <= table["upper"]).any()  # nobody counts an index
+    assert table["count_upper"].notna().all() or fit.model.name == "index"
     assert table["lower"].iloc[-3] < present < table["upper"].iloc[-3]
     risk = ss.risk(fit, 0.8 * present, 5, generation_length=1, seed=1)
     assert 0 < risk.mean < 1
@@ -105,7 +142,8 @@ def outlook(data, model, fit, folder):
 
 
 ANALYSES = {
-    "NUTS, cloning, diagnosis, states": sampling,
+    "NUTS, states, saving": sampling,
+    "Cloning, diagnosis": cloning,
     "Trend, checks, forecast, risk": outlook,
     "ML, profiles, bootstrap, AIC": maximum,
     "MAP": posterior_mode,
@@ -128,21 +166,40 @@ def documented():
 def test_the_table_has_every_analysis_and_family_and_a_reason_for_each_gap():
     table = documented()
     assert list(table) == list(ANALYSES)
-    assert all(list(row) == list(FAMILIES) for row in table.values())
+    columns = {family.column for family in FAMILIES.values()}
+    assert all(set(row) == columns for row in table.values())
     text = (ROOT / "docs" / "limits.md").read_text()
     reasons = {cell for row in table.values() for cell in row.values()} - {"yes"}
     assert [each for each in reasons if f"**{each.capitalize()}.**" not in text] == []
 
 
+def test_every_recipe_is_among_the_families():
+    assert {name: recipe_for(as_model(x.model)) for name, x in FAMILIES.items()} == RECIPES
+
+
+@pytest.mark.parametrize("name", ["kalman", "counts", "vector", "joint", "spatial"])
+def test_a_refit_of_other_rows_is_the_fit_of_those(name):
+    family, rng = FAMILIES[name], np.random.default_rng(1)
+    engine = bind(family.model, family.make_data())
+    surface = engine.likelihood.surface(engine.methods[0])
+    best = surface.finite_modes()[0]
+    (rows,) = engine.likelihood.simulate(best.values, engine.layout.schedule, 1, rng).rows
+    table = engine.data.to_frame().assign(abundance=rows if name == "counts" else np.exp(rows))
+    told_apart = {column: column for column in ("series", "site") if column in table}
+    expected = ss.fit(ss.read(table, **told_apart), family.model).loglik
+    assert abs(expected - best.loglik) > 0.1
+    assert surface.refit(rows[None]).loglik == pytest.approx([expected], abs=1e-3)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("family", FAMILIES)
-def test_every_analysis_on_every_family(family, tmp_path):
-    make, model = FAMILIES[family]
-    data = make()
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_analysis_on_every_family(name, tmp_path):
+    column, make_data, model = FAMILIES[name]
+    data = make_data()
     arguments = data, model, ss.fit(data, model, "bayes", **QUICK), tmp_path
-    for name, row in documented().items():
-        if row[family] == "yes":
-            ANALYSES[name](*arguments)
+    for analysis, row in documented().items():
+        if row[column] == "yes":
+            ANALYSES[analysis](*arguments)
         else:
-            with pytest.raises(ss.DataError, match=r"likelihood|contrasts|filter"):
-                ANALYSES[name](*arguments)
+            with pytest.raises(ss.DataError, match=r"likelihood|contrasts|filter|An index has no"):
+                ANALYSES[analysis](*arguments)

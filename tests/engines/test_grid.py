@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from scipy import stats
 
 import bayes_ss as ss
+from bayes_ss.engines.choice import bind
 from bayes_ss.engines.scalar import grid_filter
-from bayes_ss.engines.scalar.grid import GridEngine
 from bayes_ss.engines.scalar.grid_filter import GridFilter
 from bayes_ss.spec.registry import as_model
 from bayes_ss.spec.series import prepare
@@ -84,7 +84,7 @@ def test_grid_states_equal_the_kalman_smoother():
     for kind in ("smoothed", "filtered", "leave_one_out"):
         table = ss.states(fit, kind)
         times = table["time"].to_numpy()
-        law = GridEngine(fit.model, fit.data).states(fit.params, times, kind)
+        law = bind(fit.model, fit.data).likelihood.states(fit.params, times, kind)
         upper, (mean, sd) = law.quantiles([0.975]).ravel(), law.moments()
         assert np.c_[mean, sd] == pytest.approx(table[["log_mean", "log_sd"]].to_numpy(), abs=1e-6)
         assert upper == pytest.approx(np.log(table["upper"].to_numpy()), abs=0.02)
@@ -100,7 +100,7 @@ def test_grid_equals_a_plain_fixed_grid(name, observation):
     assert observation == "lognormal" or data.abundance.min() == 0
     loglik, in_gap = fixed_grid(name, observation, params, data, at=3)
     assert ss.loglik(model, data, params) == pytest.approx(loglik, abs=1e-5)
-    law = GridEngine(model, data).states(params, np.array([3.0]), "smoothed")
+    law = bind(model, data).likelihood.states(params, np.array([3.0]), "smoothed")
     assert law.moments()[0].item() == pytest.approx(in_gap, abs=1e-5)
 
 

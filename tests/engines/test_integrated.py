@@ -11,8 +11,8 @@ import pytest
 import bayes_ss as ss
 from bayes_ss import _progress
 from bayes_ss.engines.choice import bind
-from bayes_ss.engines.scalar.compiled_search import CompiledClimber
-from bayes_ss.engines.search.multistart import ClimbedSurface
+from bayes_ss.engines.scalar.compiled_search import CompiledOptimiser
+from bayes_ss.engines.search.multistart import MultistartSurface
 
 TIMES = [0, 1, 1, 2, 3, 5, 6, 7, 8, 10, 11, 12, 13, 14]
 SURVEYS = ss.Observations(TIMES, [18, 10, 14, 9, 14, 27, 31, 22, 12, 6, 9, 16, 25, 19])
@@ -20,7 +20,9 @@ SPARSE = ss.Observations(TIMES, [0, 0, 1, 0, 0, 7, 9, 2, 0, 0, 0, 0, 3, 0])
 
 
 def in_python(surface):
-    return ClimbedSurface(**{x.name: getattr(surface, x.name) for x in fields(surface) if x.init})
+    return MultistartSurface(
+        **{x.name: getattr(surface, x.name) for x in fields(surface) if x.init}
+    )
 
 
 @pytest.mark.parametrize(
@@ -35,13 +37,13 @@ def in_python(surface):
     ],
     ids=repr,
 )
-def test_the_compiled_height_is_the_grid_filters(model):
-    surface = bind(model, SURVEYS)._climbed()
-    climber, plain = surface._climber({}), in_python(surface)._climber({})
-    assert isinstance(climber, CompiledClimber)
-    low, high = np.transpose([axis.starts for axis in climber.axes])
+def test_the_compiled_objective_is_the_grid_filters(model):
+    surface = bind(model, SURVEYS).likelihood._full_surface()
+    optimiser, plain = surface._optimiser({}), in_python(surface)._optimiser({})
+    assert isinstance(optimiser, CompiledOptimiser)
+    low, high = np.transpose([axis.starts for axis in optimiser.axes])
     for position in np.random.default_rng(1).uniform(low, (low + high) / 2, (5, low.size)):
-        assert climber.height(position) == pytest.approx(plain.height(position), rel=1e-9)
+        assert optimiser.objective(position) == pytest.approx(plain.objective(position), rel=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -54,10 +54,12 @@ def test_likelihoods_equal_the_dense_twin(model, seed):
         dense.loglik(model, named, data), abs=1e-7
     )
     moves = bool(engine.binding.interactions) and not model.stationary
-    expected = dense.loglik(model, named, data, engine.means, moves)
+    expected = dense.loglik(model, named, data, engine.binding.means, moves)
     assert ss.loglik(model, data, values, "reml") == pytest.approx(expected, abs=1e-7)
-    place = engine.coordinates.moved(np.zeros(len(engine.shapes)), values)
-    problem = engine.coordinates.problem(engine.regression("reml").means, 0, moves)
+    place = engine.marginal.coordinates.with_values(np.zeros(len(engine.binding.shapes)), values)
+    problem = engine.marginal.coordinates.problem(
+        engine.binding, engine.marginal.regression("reml").means, is_orthonormal=moves
+    )
     assert evaluate(problem, place, False)[0] == pytest.approx(expected, abs=1e-7)
 
 
@@ -65,9 +67,12 @@ def test_likelihoods_equal_the_dense_twin(model, seed):
 @pytest.mark.parametrize("kind", ["ml", "reml", "map"])
 def test_the_gradient_equals_differences(model, kind):
     engine, values = drawn(model, 1)
-    surface = engine.posterior_surface(None) if kind == "map" else engine.likelihood.surface(kind)
-    place = engine.coordinates.moved(np.zeros(len(engine.shapes)), values)
-    for problem in (surface._search.problem, surface._holding(engine.means[:1], values)):
+    surface = (
+        engine.marginal.posterior_mode(None) if kind == "map" else engine.likelihood.surface(kind)
+    )
+    place = engine.marginal.coordinates.with_values(np.zeros(len(engine.binding.shapes)), values)
+    held = {name: values[name] for name in engine.binding.means[:1]}
+    for problem in (surface._search.problem, surface._problem_holding(held)):
         steps = 1e-6 * np.eye(place.size)
         rises = [
             evaluate(problem, place + x, False)[0] - evaluate(problem, place - x, False)[0]
@@ -87,10 +92,12 @@ def test_states_paths_and_forecasts_equal_the_dense_twin(model):
     across = covariance[:, :, data.steps, owner[data.series_index]]
     mean += across @ np.linalg.solve(total, data.log_abundance - expected)
     covariance -= np.tensordot(across @ np.linalg.inv(total), across, (2, 2))
-    law = engine.states({n: np.array([x]) for n, x in values.items()}, np.arange(14.0), "smoothed")
+    law = engine.marginal.states(
+        {n: np.array([x]) for n, x in values.items()}, np.arange(14.0), "smoothed"
+    )
     np.testing.assert_allclose(law.mean[0], mean[:14], atol=1e-8)
     np.testing.assert_allclose(law.variance[0], np.einsum("titi->ti", covariance)[:14], atol=1e-8)
-    paths = engine.paths({n: np.full(6000, x) for n, x in values.items()}, data.times, rng)
+    paths = engine.marginal.paths({n: np.full(6000, x) for n, x in values.items()}, data.times, rng)
     (ahead,), size = engine.walk(paths, np.array([3.0]), rng), covariance[16, :, 16].max()
     np.testing.assert_allclose(ahead.mean(axis=0), mean[16], atol=0.05 * size**0.5)
     np.testing.assert_allclose(np.cov(ahead.T), covariance[16, :, 16].squeeze(), atol=0.07 * size)
@@ -105,7 +112,7 @@ def test_every_reference_maximum_is_reached(field, name):
         assert fit.loglik > expected - 1e-3
         assert "not_converged" not in fit.flags
         if fit.loglik > expected + 1e-3:
-            means = engine_of(fit).means * (kind == "reml")
+            means = engine_of(fit).binding.means * (kind == "reml")
             twin = dense.loglik(model, fit.params | fit.derived, data, means)
             assert fit.loglik == pytest.approx(twin, abs=1e-5)
 

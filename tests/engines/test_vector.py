@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import bayes_ss as ss
-from bayes_ss.engines.choice import bind
-from bayes_ss.engines.vector.gaussian import GaussianEngine
+from bayes_ss.engines.choice import RECIPES, bind
 from bayes_ss.inference.result import engine_of, values_of
 from bayes_ss.kernels.vector.filtering import System, run_back, run_filter, smooth
 from bayes_ss.kernels.vector.likelihood import with_gradient
@@ -116,7 +115,7 @@ def test_every_model_and_term_equals_the_dense_twin(seed, name, stationary, zero
     assert ss.loglik(model, data, truth) == pytest.approx(
         dense.loglik(name, truth, data, 4.3), abs=1e-8
     )
-    expected = dense.reml(name, truth, data, bind(model, data).means, "ouss" in name, 4.3)
+    expected = dense.reml(name, truth, data, bind(model, data).binding.means, "ouss" in name, 4.3)
     assert ss.loglik(model, data, truth, "reml") == pytest.approx(expected, abs=1e-8)
 
 
@@ -130,13 +129,13 @@ def test_states_and_paths_equal_the_dense_twin(name):
     draws = {key: np.full(1, value) for key, value in truth.items()}
     masks = {"filtered": np.greater_equal, "leave_one_out": np.not_equal, "smoothed": np.logical_or}
     for kind, mask in masks.items():
-        law, twin = engine.states(draws, times, kind), []
+        law, twin = engine.marginal.states(draws, times, kind), []
         for i, used in enumerate(mask.outer(times, data.time)):
             gain = np.linalg.solve(total[np.ix_(used, used)], cross[i, used])
             twin.append((mean[i] + gain @ miss[used], covariance[i, i] - gain @ cross[i, used]))
         np.testing.assert_allclose(np.c_[law.mean[0], law.variance[0]], twin, atol=1e-8)
     many = {key: x.repeat(20_000) for key, x in draws.items()}
-    paths = engine.paths(many, times, np.random.default_rng(1)).at(times)[..., 0]
+    paths = engine.marginal.paths(many, times, np.random.default_rng(1)).at(times)[..., 0]
     left = covariance - cross @ np.linalg.solve(total, cross.T)
     np.testing.assert_allclose(paths.mean(axis=0), law.mean[0, :, 0], atol=0.004)
     np.testing.assert_allclose(np.cov(paths.T), left, atol=0.04 * left.max())
@@ -157,9 +156,9 @@ def test_walking_on_equals_the_smoother_beyond_the_last_survey(name):
     draws, rng = {key: np.full(20_000, x) for key, x in truth.items()}, np.random.default_rng(1)
     elapsed = np.array([0.5, 3.0, 4.0])
     walked = np.hstack(
-        list(engine.walk(engine.paths(draws, engine.layout.schedule, rng), elapsed, rng))
+        list(engine.walk(engine.marginal.paths(draws, engine.layout.schedule, rng), elapsed, rng))
     )
-    law = engine.states({key: x[:1] for key, x in draws.items()}, 11 + elapsed, "smoothed")
+    law = engine.marginal.states({key: x[:1] for key, x in draws.items()}, 11 + elapsed, "smoothed")
     np.testing.assert_allclose(walked.mean(axis=0), law.mean.ravel(), atol=0.015)
     np.testing.assert_allclose(walked.var(axis=0), law.variance.ravel(), rtol=0.04)
 
@@ -179,7 +178,7 @@ PLAIN = [
 @pytest.mark.parametrize("example", ["redstart", "bobcat_idaho"])
 def test_plain_models_equal_the_scalar_engine(model, example):
     data = ss.example(example)
-    scalar, vector = bind(model, data), GaussianEngine(model, data)
+    scalar, vector = bind(model, data).likelihood, RECIPES["vector"].make(model, data).likelihood
     for kind in ("reml", "differences"):
         ours, theirs = (each.surface(kind).finite_modes()[0] for each in (vector, scalar))
         assert ours.loglik == pytest.approx(theirs.loglik, abs=1e-4)
@@ -191,9 +190,12 @@ def test_plain_models_equal_the_scalar_engine(model, example):
     values = vector.surface("reml").finite_modes()[0].values
     if values["tau2"] > 0 or "x0" not in model.free:
         assert vector.loglik(values) == pytest.approx(scalar.loglik(values), abs=1e-8)
-    laws = (each.states(values, scalar.schedule, "smoothed").moments() for each in (vector, scalar))
+    laws = (
+        each.states(values, scalar.binding.layout.schedule, "smoothed").moments()
+        for each in (vector, scalar)
+    )
     np.testing.assert_allclose(*laws, atol=1e-6)
-    np.testing.assert_allclose(*(x.residuals(values, None) for x in (vector, scalar)), atol=1e-8)
+    np.testing.assert_allclose(*(x.residuals(values) for x in (vector, scalar)), atol=1e-8)
     if interval := scalar.drift_interval():
         assert vector.drift_interval().at(0.95) == pytest.approx(interval.at(0.95), abs=1e-3)
 
@@ -205,15 +207,15 @@ def test_no_climb_of_the_dense_twin_beats_the_search(name):
     engine = engine_of(fit)
 
     def depth(logs):
-        values = truth | dict(zip(engine.shapes, np.exp(logs), strict=True))
-        return -dense.reml(name, values, data, engine.means, "ouss" in name, 4.3)
+        values = truth | dict(zip(engine.binding.shapes, np.exp(logs), strict=True))
+        return -dense.reml(name, values, data, engine.binding.means, "ouss" in name, 4.3)
 
-    start = np.log([truth[each] for each in engine.shapes])
+    start = np.log([truth[each] for each in engine.binding.shapes])
     best = optimize.minimize(depth, start, bounds=[(x - 5, x + 3) for x in start], tol=1e-7)
     assert fit.loglik > -best.fun - 1e-5
-    twin = dense.reml(name, fit.params, data, engine.means, "ouss" in name, 4.3)
+    twin = dense.reml(name, fit.params, data, engine.binding.means, "ouss" in name, 4.3)
     assert fit.loglik == pytest.approx(twin, abs=1e-7)
-    assert engine.loglik(values_of(fit), "reml") == pytest.approx(fit.loglik)
+    assert engine.marginal.loglik(values_of(fit), "reml") == pytest.approx(fit.loglik)
 
 
 @pytest.mark.parametrize(

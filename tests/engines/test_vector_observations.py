@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import bayes_ss as ss
-from bayes_ss.engines.choice import bind
-from bayes_ss.engines.vector.laplace import LaplaceEngine
+from bayes_ss.engines.choice import RECIPES, bind
 from bayes_ss.spec.observation.naming import OBSERVATIONS
 from tests.reference import dense_vector as dense
 
@@ -87,14 +86,14 @@ def test_likelihood_and_states_equal_quadrature(observation):
     ):
         weights = weights / np.sum(weights, axis=1, keepdims=True)
         expected = weights @ x, np.sqrt(weights @ x**2 - (weights @ x) ** 2)
-        found = engine.states(truth, data.times, kind).moments()
+        found = engine.marginal.states(truth, data.times, kind).moments()
         np.testing.assert_allclose(np.squeeze(found), expected, atol=error)
 
 
 def test_counts_without_terms_equal_the_grid(redstart):
     model = ss.GSS(observation="poisson")
     exact = ss.fit(redstart, model)
-    mode = LaplaceEngine(model, redstart).surface("ml").finite_modes()[0]
+    mode = RECIPES["vector counts"].make(model, redstart).likelihood.surface("ml").finite_modes()[0]
     assert mode.loglik == pytest.approx(exact.loglik, abs=0.05)
     assert all(abs(mode.values[n] - x) < 0.05 * exact.se[n] for n, x in exact.params.items())
 

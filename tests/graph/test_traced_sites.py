@@ -31,11 +31,11 @@ def survey(model, replicates=1, empty=()):
 )
 def test_the_compiled_likelihood_is_numpys(stationary, replicates, empty, kind, edges):
     engine = survey(ss.Spatial(stationary), replicates, empty)
-    means = engine.free_means * (kind != "given")
+    means = engine.binding.means * (kind != "given")
     given = with_range({n: (TRUTH | edges)[n] for n in engine.model.free if n not in means})
     values = dict(zip(given, complex_step(np.array(list(given.values()))), strict=True))
-    found = engine.separable.evaluate(values, means, kind == "reml")
-    expected = engine.density.evaluate(engine.binding.y, values, means, kind == "reml")
+    found = engine.binding.separable.evaluate(values, means, kind == "reml")
+    expected = engine.binding.density.evaluate(engine.binding.y, values, means, kind == "reml")
     assert found.loglik == pytest.approx(expected.loglik, rel=1e-9)
     assert found.gradient == pytest.approx(expected.gradient, rel=1e-5, abs=1e-6)
     assert found.means == pytest.approx(expected.means, rel=1e-6)
@@ -47,13 +47,13 @@ def test_compiled_paths_have_the_kriged_law():
     engine = survey(ss.Spatial(False), 2, (3, 14))
     values, normals = with_range(TRUTH), np.eye(91, 90, -1).reshape(91, 3, 5, 6)
     states, effects = map(
-        np.array, zip(*engine.separable.draws_given([values] * 91, normals), strict=True)
+        np.array, zip(*engine.binding.separable.draws_given([values] * 91, normals), strict=True)
     )
     draws = {name: np.array([x]) for name, x in TRUTH.items()}
-    law = engine.states(draws, engine.data.times, "smoothed")
+    law = engine.marginal.states(draws, engine.data.times, "smoothed")
     assert pytest.approx(law[0][0]) == states[0].T
     assert pytest.approx(law[1][0]) == np.sum((states - states[0]) ** 2, axis=0).T
-    assert TRUTH["r"] + effects[0, :, 1] == pytest.approx(engine.site_trends(TRUTH)[0][0])
+    assert TRUTH["r"] + effects[0, :, 1] == pytest.approx(engine.site_effects.trends(TRUTH)[0][0])
 
 
 def test_the_marginal_is_pymcs():

@@ -13,7 +13,7 @@ from pytensor.graph.replace import clone_replace
 import bayes_ss as ss
 from bayes_ss.engines.choice import bind
 from bayes_ss.graph.compat import interpreted
-from bayes_ss.graph.ops.vector_kalman import VectorRecurrence
+from bayes_ss.graph.ops.recurrence import VectorRecurrence
 from bayes_ss.inference.ensemble import plausible
 from bayes_ss.spec.registry import as_model
 from tests.engines.test_families import ANALYSES, QUICK
@@ -67,7 +67,7 @@ def test_each_model_file_equals_the_dense_twin(name, shocks):
         np.testing.assert_allclose(*pair, atol=1e-8)
     engine, rng = bind(name, data), np.random.default_rng(1)
     draws = {key: np.full(20_000, x) for key, x in (truth | {"tau2": 0.1}).items()}
-    paths = engine.paths(draws, data.times, rng)
+    paths = engine.marginal.paths(draws, data.times, rng)
     known = draws | {"X": paths.states[..., 0], "rate": paths.latent["others"]}
     own, ours = (
         list(code["forward"](data, known, ahead, rng))[-1],

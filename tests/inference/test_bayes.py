@@ -7,7 +7,8 @@ from scipy.stats import norm
 import bayes_ss as ss
 from bayes_ss.analysis.diagnosis.prediction import one_step_scores
 from bayes_ss.graph.compat import az, group
-from bayes_ss.graph.nuts.sampler import Sampler, Settings
+from bayes_ss.graph.nuts.sampler import Sampler
+from bayes_ss.graph.nuts.target import Settings
 from bayes_ss.spec.series import scales_of
 from tests.reference import dense
 from tests.round_trip import assert_survives

@@ -36,19 +36,25 @@ def test_both_forms_equal_the_dense_twin(model):
 
 @pytest.mark.parametrize("model", STRUCTURES[3:7], ids=repr)
 def test_the_compiled_density_is_that_of_pymc(model):
-    from bayes_ss.engines.vector.targets import CollapsedTarget
+    from bayes_ss.engines.vector.targets import collapsed_model
 
     engine, values = drawn(model, 4)
-    target, collapsed = engine.target("marginal", None), object.__new__(CollapsedTarget)
-    vars(collapsed).update(_engine=engine, _priors={}, _means=engine.means)
-    built, sampler = collapsed._build(), target.sampler(1)
+    target, built = (
+        engine.target("marginal", None),
+        collapsed_model(engine.binding, {}, engine.binding.means),
+    )
+    sampler = target.sampler(1)
     logp, start = interpreted(built, [built.logp()]), target.start_near(values)
     # PyMC moves in the log of a variance and in a logit, which are twice our coordinates.
     twice = [1 + bool(built.rvs_to_transforms[x]) for x in built.free_RVs]
     gaps, rng = [], np.random.default_rng(1)
     for position in start + rng.normal(0, 0.03, (3, start.size)):
-        units = [1 / engine.binding.priors[n].arguments.get("sigma", 1) for n in engine.shapes]
-        shifts = [-np.log(engine.binding.priors[n].arguments.get("lam", 1)) for n in engine.shapes]
+        units = [
+            1 / engine.binding.priors[n].arguments.get("sigma", 1) for n in engine.binding.shapes
+        ]
+        shifts = [
+            -np.log(engine.binding.priors[n].arguments.get("lam", 1)) for n in engine.binding.shapes
+        ]
         point = dict(
             zip((x.name for x in built.value_vars), position * twice / units + shifts, strict=True)
         )

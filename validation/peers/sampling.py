@@ -8,7 +8,8 @@ import numpy as np
 import pymc as pm
 
 from bayes_ss._cores import usable_cores
-from bayes_ss.graph.nuts.sampler import Sampler, Settings
+from bayes_ss.graph.nuts.sampler import Sampler
+from bayes_ss.graph.nuts.target import Settings
 from bayes_ss.spec.series import scales_of
 from validation.peers.refitting import r_output, run_r
 

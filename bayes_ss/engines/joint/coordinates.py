@@ -179,7 +179,7 @@ class Coordinates:
             slope_at=slope_at,
             error_at=self.indices_of(design.error_names),
             others=np.r_[self.indices_of(["rho", "sigma2_trend"]), structure.start == "stationary"],
-            steps=design.lengths,
+            steps=design.noise_multiples,
         )
 
 

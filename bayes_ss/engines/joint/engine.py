@@ -32,8 +32,8 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from bayes_ss.graph.nuts.pymc_targets import LatentTarget, Target
-    from bayes_ss.graph.nuts.sampler import Run
+    from bayes_ss.graph.nuts.pymc_targets import LatentTarget
+    from bayes_ss.graph.nuts.target import Run, Target
 
 _UNREGULATED = 0.999  # a persistence above this is 1 to within the search
 
@@ -136,7 +136,7 @@ class JointEngine(Engine):
             return "singular_noise"
         if kind == "sigma2_trend":
             return "equal_drifts"
-        if kind == "tau2" and design.known[[x == name for x in design.error_names]].all():
+        if kind == "tau2" and design.known_variance[[x == name for x in design.error_names]].all():
             return "known_errors_suffice"
         if kind in ("sigma2", "tau2") and name != kind:  # that of only some of them
             return "variance_at_zero"
@@ -198,7 +198,7 @@ class JointLatentEngine(JointEngine):
 
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the guided latent form."""
-        from bayes_ss.graph.nuts.sampler import LATENT_SITES
+        from bayes_ss.graph.nuts.target import LATENT_SITES
 
         target = self._latent_target(priors, kept=["X", "eta"])
         target.stopping = LATENT_SITES  # many series need fewer clones

@@ -178,7 +178,7 @@ class JointSurface(Surface):
         if binding.structure.start != "first":
             return False
         usual = coordinates.with_values(np.full(coordinates.fixed.size, 0.4), binding.constants)
-        first_errors = coordinates.wiring.error_at[: binding.design.firsts[1]]
+        first_errors = coordinates.wiring.error_at[: binding.design.first_row[1]]
         for index in np.intersect1d(first_errors, coordinates.free):
             near = self._search.loglik(moved_to(usual, index, 1e-5))
             nearer = self._search.loglik(moved_to(usual, index, 1e-6))

@@ -10,7 +10,8 @@ from bayes_ss._arrays import Floats
 from bayes_ss.engines.joint.gaussian import JointLikelihood
 from bayes_ss.engines.vector.given_parameters import with_means
 from bayes_ss.engines.vector.means import Means
-from bayes_ss.graph.nuts.sampler import MARGINAL, KernelSampler, Run, Settings
+from bayes_ss.graph.nuts.sampler import KernelSampler
+from bayes_ss.graph.nuts.target import MARGINAL, Run, Settings
 from bayes_ss.kernels.compile.callbacks import packed
 from bayes_ss.kernels.joint.matrices import ANGLE, LINEAR, ROOT
 from bayes_ss.kernels.joint.objective import block_arrays, joint_density

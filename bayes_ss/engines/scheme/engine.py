@@ -22,8 +22,7 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from bayes_ss.graph.nuts.pymc_targets import Target
-    from bayes_ss.graph.nuts.sampler import Run
+    from bayes_ss.graph.nuts.target import Run, Target
 
 
 class SchemeEngine(Engine):

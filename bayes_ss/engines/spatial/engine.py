@@ -29,8 +29,7 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from bayes_ss.graph.nuts.pymc_targets import Target
-    from bayes_ss.graph.nuts.sampler import Run
+    from bayes_ss.graph.nuts.target import Run, Target
 
 
 class SpatialEngine(Engine):
@@ -64,7 +63,7 @@ class SpatialEngine(Engine):
         if not priors and (traced := self._traced_target(form)):
             return traced
         from bayes_ss.graph.nuts.pymc_targets import LatentTarget, SitesTarget
-        from bayes_ss.graph.nuts.sampler import LATENT_SITES
+        from bayes_ss.graph.nuts.target import LATENT_SITES
 
         def build(clones: int) -> "pm.Model":
             return self.pymc_model(form, priors, clones, guided=True)

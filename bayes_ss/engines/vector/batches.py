@@ -8,7 +8,7 @@ from bayes_ss._arrays import Floats
 from bayes_ss.engines.paths import Draws, as_draws
 from bayes_ss.kernels.vector.filtering import System, smooth_each
 from bayes_ss.spec.priors import Values
-from bayes_ss.spec.system import shaken
+from bayes_ss.spec.system import correlated_noise
 
 _MOST_NUMBERS = 2_000_000  # in one array of a batch
 
@@ -32,7 +32,7 @@ def perturbed_states(system: System, shocks: Floats, errors: Floats) -> Floats:
     Add noise from the model to the intercepts and to the rows. The smoothed mean of that system is
     a draw from the law of the states given the real rows.
     """
-    intercept = system.intercept + shaken(system.process_covariance, shocks)
+    intercept = system.intercept + correlated_noise(system.process_covariance, shocks)
     observed = system.observed + np.sqrt(system.error_variance)[..., None] * errors
     return smooth_each(system._replace(intercept=intercept, observed=observed)).mean
 

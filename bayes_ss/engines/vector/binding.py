@@ -102,7 +102,7 @@ class VectorBinding(Binding):
         if not free_errors or (self.law.counts and not self.y.all()):
             return ()
         noise = design.batch(self.probes, 0.0).process_covariance[0]
-        is_first_alone = design.firsts[1] == 1 and design.known[0] == 0
+        is_first_alone = design.first_row[1] == 1 and design.known_variance[0] == 0
         is_start_certain = noise[0, 0, 0] == 0 and noise.any()
         if is_first_alone and is_start_certain and self.regressors[0, 0].any():
             return (free_errors[0],)
@@ -190,7 +190,7 @@ class VectorBinding(Binding):
         """
         last = self.data.times[-1:]
         ahead = replace(self.design, times=last, reach=self.layout.step).through(last + elapsed)
-        return ahead, set(ahead.place(last + elapsed) - 1)
+        return ahead, set(ahead.time_positions(last + elapsed) - 1)
 
     def _designed(self, model: Model, source: Source) -> tuple[Design, Floats]:
         return design_of(model, without_warnings_on(read(source), model.columns))

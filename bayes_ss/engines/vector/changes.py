@@ -37,7 +37,7 @@ def change_profile(binding: VectorBinding, ys: Floats) -> ChangeProfile:
     variances = [name for name in binding.shapes if quantities[name].is_variance]
     fixed = [value for name, value in binding.model.fixed.items() if quantities[name].is_variance]
     # Where nothing sets the size of the variances, it has a closed form.
-    has_free_scale = bool(variances) and not (any(fixed) or binding.design.known.any())
+    has_free_scale = bool(variances) and not (any(fixed) or binding.design.known_variance.any())
     idle = {name: binding.probes[name][0] for name in (*binding.means, "change_time")}
 
     best = np.full((len(ys), 1 + times.size), -np.inf)

@@ -54,7 +54,7 @@ def _along_ratios(
 ) -> dict[str, Floats]:
     """Return the best variances at each of many ratios, with the estimate's own among them."""
     scales, surveys = binding.scales, binding.data.times.size
-    known = float(np.median(binding.design.known))
+    known = float(np.median(binding.design.known_variance))
     ratios = np.r_[0, np.geomspace(0.01 / surveys**2, 1e3, _RATIOS), 1e4, 1e6] / scales.gap
     if best["tau2"] + known > 0:
         ratios = np.union1d(ratios, [best["sigma2"] / (best["tau2"] + known)])

@@ -24,8 +24,7 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from bayes_ss.graph.nuts.pymc_targets import Target
-    from bayes_ss.graph.nuts.sampler import Run
+    from bayes_ss.graph.nuts.target import Run, Target
 
 _FLAG_OF_MEMORY = {1: "no_density_dependence", 0: "no_autocorrelation", -1: "perfect_alternation"}
 
@@ -46,7 +45,11 @@ class VectorEngine(Engine):
                 continue
             if is_memory:
                 flags.append(_FLAG_OF_MEMORY[round(mode.values["c"])])
-            elif name == "tau2" and mode.values[name] == 0 and self.binding.design.known.any():
+            elif (
+                name == "tau2"
+                and mode.values[name] == 0
+                and self.binding.design.known_variance.any()
+            ):
                 flags.append("known_errors_suffice")
             else:
                 flags.append(self._edge_flag(name, mode.values[name]))

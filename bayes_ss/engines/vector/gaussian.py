@@ -154,7 +154,7 @@ class GaussianLikelihood(VectorLikelihood):
         """Return a normal law for each draw."""
         binding = self.binding
         design = binding.design_through(times)
-        wanted = design.place(times)
+        wanted = design.time_positions(times)
 
         def of_chunk(some: Draws) -> tuple[Floats, ...]:
             return _laws(design, design.batch(some, binding.y), wanted, kind)
@@ -175,7 +175,7 @@ class GaussianLikelihood(VectorLikelihood):
         """Smooth each row under its own draw."""
         design = self.binding.design_through(times)
         abundances = smooth_each(design.batch(draws, ys)).mean[:, :, : design.units, 0]
-        return abundances[:, design.place(times)]
+        return abundances[:, design.time_positions(times)]
 
     def residuals(self, values: Values) -> list[Residual]:
         """Standardise each time's rows, averaged by their precisions, against their prediction.
@@ -192,7 +192,7 @@ class GaussianLikelihood(VectorLikelihood):
         is_start_certain = not system.process_covariance[0, 0, 0, 0]
         residuals = []
         for index, time in enumerate(design.times):
-            first, end = design.firsts[index : index + 2]
+            first, end = design.first_row[index : index + 2]
             if first == end or (index == 0 and is_start_certain):
                 continue
             error = system.error_variance[0, first:end]
@@ -234,7 +234,7 @@ def _left_out(design: Design, system: System, wanted: Integers) -> tuple[Floats,
     smoothed, units = smooth_each(system), slice(design.units)
     mean, variance = smoothed.mean[:, wanted, units], smoothed.variance[:, wanted, units]
     for index, time in enumerate(wanted):
-        first, end = design.firsts[time : time + 2]
+        first, end = design.first_row[time : time + 2]
         if end - first == design.units == 1 and smoothed.innovation_variance[:, first].all():
             # Given all others, one row has the variance 1 / information, and misses its mean by
             # that times its score.

@@ -8,7 +8,7 @@ from bayes_ss.engines.arviz_groups import GivenParameters, marginal_groups, with
 from bayes_ss.engines.paths import Draws
 from bayes_ss.engines.vector.batches import in_chunks
 from bayes_ss.engines.vector.gaussian import GaussianLikelihood
-from bayes_ss.graph.nuts.sampler import Run
+from bayes_ss.graph.nuts.target import Run
 from bayes_ss.kernels.vector.filtering import smooth_each
 
 

@@ -68,12 +68,12 @@ class VectorLikelihood(Likelihood):
         """Draw new populations, and count them as the data were."""
         design = self.binding.design_through(times)
         states, rows = design.simulate(values, size, rng)
-        return Simulated(states[:, design.place(times)], rows)
+        return Simulated(states[:, design.time_positions(times)], rows)
 
     def paths(self, draws: Draws, times: Floats, rng: np.random.Generator) -> Paths:
         """Draw whole states. The entries after the log abundances are kept, at the last survey."""
         design = self.binding.design_through(times)
-        last = design.place(self.binding.data.times[-1:])[0]
+        last = design.time_positions(self.binding.data.times[-1:])[0]
 
         def draw(some: Draws) -> tuple[Floats, ...]:
             states = self._draw_states(design, some, rng)

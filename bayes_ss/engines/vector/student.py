@@ -42,7 +42,7 @@ class StudentLikelihood(ApproximateLikelihood):
 
     def check(self, method: str) -> None:
         """Refuse a model that has no error for the tails to belong to."""
-        if self.binding.constants.get("tau2") == 0 and not self.binding.design.known.all():
+        if self.binding.constants.get("tau2") == 0 and not self.binding.design.known_variance.all():
             raise DataError("With tau2 fixed at 0 there is no error to have heavy tails. Free it.")
 
     def logliks(self, draws: Draws) -> Floats:

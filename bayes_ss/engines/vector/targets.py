@@ -17,9 +17,16 @@ from bayes_ss.engines.vector.likelihood import VectorLikelihood, WorkingRows
 from bayes_ss.engines.vector.means import Means
 from bayes_ss.graph.compat import compiler_lock
 from bayes_ss.graph.models.priors import check_priors
-from bayes_ss.graph.models.vector import Guide, add_latent, new_model, parameters, symbolic_system
+from bayes_ss.graph.models.vector import (
+    Guide,
+    add_design_parameters,
+    add_latent,
+    new_model,
+    symbolic_system,
+)
 from bayes_ss.graph.nuts.pymc_targets import LatentTarget
-from bayes_ss.graph.nuts.sampler import MARGINAL, Run, Sampler, Settings
+from bayes_ss.graph.nuts.sampler import Sampler
+from bayes_ss.graph.nuts.target import MARGINAL, Run, Settings
 from bayes_ss.graph.ops.vector_kalman import vector_loglik
 from bayes_ss.kernels.vector.likelihood import Regressions
 from bayes_ss.spec.priors import Priors, Tensor, Values
@@ -76,7 +83,7 @@ def collapsed_model(
     design, columns = binding.design, len(integrated) + 1
     means = Means.under(binding.priors_of(integrated))
     with new_model(design) as built:
-        values = means.by_column(parameters(design, binding.scales, priors, integrated))
+        values = means.by_column(add_design_parameters(design, binding.scales, priors, integrated))
         system = symbolic_system(design, values, binding.y, columns)
         is_coefficient = np.arange(columns) < len(integrated)
         system = system._replace(
@@ -104,7 +111,7 @@ def latent_target(likelihood: VectorLikelihood, priors: Priors) -> LatentTarget:
 
     def build(clones: int) -> pm.Model:
         with new_model(design, clones) as built:
-            values = parameters(design, binding.scales, users, list(means.priors))
+            values = add_design_parameters(design, binding.scales, users, list(means.priors))
             guide = Guide(rows.y, partial(_working_variance, binding, values, rows))
             if means.priors:
                 values |= _add_means(binding, means, solved, values, guide, clones)
@@ -121,7 +128,7 @@ def _working_variance(
     law = binding.law
     if not law.counts:
         # What a usual error has beyond the scale is an outlier's, and stays as the scale shrinks.
-        known, variance = binding.design.known, usual.error_variance
+        known, variance = binding.design.known_variance, usual.error_variance
         return values["tau2"] + np.maximum(variance - 2 * np.median(variance - known), known)[rows]
     mean = (np.exp(usual.y) * binding.effort_of_row)[rows]
     if law.scale == "count":  # a count far above its mean is surer than that mean would make it

@@ -16,16 +16,16 @@ from bayes_ss._arrays import Floats
 from bayes_ss.graph.models.clones import CloneAxis
 from bayes_ss.graph.models.priors import check_priors
 from bayes_ss.graph.models.vector import (
+    add_design_parameters,
     add_marginal,
     add_rows,
     new_model,
-    parameters,
     symbolic_system,
 )
 from bayes_ss.graph.ops.recurrence import VectorRecurrence
 from bayes_ss.kernels.vector.filtering import System
 from bayes_ss.spec.joint.checks import exact_rows
-from bayes_ss.spec.joint.design import JointDesign, Process
+from bayes_ss.spec.joint.design import JointDesign, JointProcess
 from bayes_ss.spec.joint.matrices import vector_of
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Priors, Scales, Tensor, Values
@@ -46,7 +46,7 @@ def joint_model(
     is_latent = form == "latent" and not exact_rows(design).any()
     with new_model(design, clones if is_latent else 1) as built:
         built.add_coord("population", design.layout.populations)
-        values = parameters(design, scales, check_priors(design.model, priors))
+        values = add_design_parameters(design, scales, check_priors(design.model, priors))
         if is_latent:
             _add_latent(design, y, values, CloneAxis(clones), guided)
         else:  # without error nothing is latent, and the marginal is the density of the states
@@ -60,7 +60,7 @@ def _joint_system(design: JointDesign, values: Values, y: Tensor, columns: int =
     # Pooled drifts are states too, after the populations.
     states = 2 * design.units if design.layout.is_pooled else design.units
     return System(
-        first_row=design.firsts,
+        first_row=design.first_row,
         loading=np.eye(states)[design.unit_index],
         transition=pt.as_tensor(slope),
         intercept=pt.as_tensor(shift + np.zeros((columns, 1, 1))).transpose(1, 2, 0),
@@ -87,7 +87,9 @@ def _add_latent(
     if guided and has_noise and design.constants.get("rho") != 1:
         path = _add_guided_path(design, values, law, slope, shift, shocks)
     else:
-        noise = np.sqrt(design.lengths)[:, None] * (shocks @ _root(law.noise, populations).T)
+        noise = np.sqrt(design.noise_multiples)[:, None] * (
+            shocks @ _root(law.noise, populations).T
+        )
         if design.layout.start == "stationary":
             noise = pt.where(is_first[:, None], shocks @ _root(law.spread, populations).T, noise)
         path = _run_recurrence(slope, shift + noise)
@@ -103,7 +105,7 @@ def _add_latent(
     add_rows(design, y, values, signal, axis)
 
 
-def _add_shift(design: JointDesign, values: Values, law: Process, axis: CloneAxis) -> Tensor:
+def _add_shift(design: JointDesign, values: Values, law: JointProcess, axis: CloneAxis) -> Tensor:
     """Return the shift of each time. If drifts are pooled, add each population's own, `eta`."""
     populations = design.units
     push = law.push + np.zeros((axis.clones, 1, 1))
@@ -146,7 +148,12 @@ def _evidence(design: JointDesign, values: Values) -> _Evidence:
 
 
 def _add_guided_path(
-    design: JointDesign, values: Values, law: Process, slope: Tensor, shift: Tensor, shocks: Tensor
+    design: JointDesign,
+    values: Values,
+    law: JointProcess,
+    slope: Tensor,
+    shift: Tensor,
+    shocks: Tensor,
 ) -> Tensor:
     """Return the path when each state is measured from between its prediction and its own rows.
 
@@ -160,7 +167,7 @@ def _add_guided_path(
     start = design.layout.start
     is_first = np.arange(design.times.size)[:, None] == 0
     variances = pt.as_tensor(vector_of(design.layout.noises, values))
-    noise = variances * design.lengths[:, None]
+    noise = variances * design.noise_multiples[:, None]
     if start == "stationary":
         diagonal = np.arange(design.units)
         noise = pt.where(is_first, pt.as_tensor(law.spread)[diagonal, diagonal], noise)
@@ -184,7 +191,7 @@ def _add_guided_path(
 def _path_density(
     design: JointDesign,
     values: Values,
-    law: Process,
+    law: JointProcess,
     variances: Tensor,
     path: Tensor,
     shift: Tensor,
@@ -194,13 +201,13 @@ def _path_density(
     layout = design.layout
     carried = path[:, :-1] @ law.slope.T if layout.slopes else path[:, :-1]
     # The noise of each step, scaled to a step of length 1.
-    noise = (path[:, 1:] - carried - shift[:, 1:]) / np.sqrt(design.lengths[1:, None])
+    noise = (path[:, 1:] - carried - shift[:, 1:]) / np.sqrt(design.noise_multiples[1:, None])
     steps = clones * (design.times.size - 1)
     if layout.partials:
         log_density = _normal_density(noise, law.noise, steps)
     else:
         log_density = _exchangeable_density(noise, variances, values.get("rho", 0.0), steps)
-    log_density -= 0.5 * design.units * clones * np.log(design.lengths[1:]).sum()
+    log_density -= 0.5 * design.units * clones * np.log(design.noise_multiples[1:]).sum()
     if layout.start != "first":
         log_density += _normal_density(path[:, :1] - shift[:, :1], law.spread, clones)
     return log_density

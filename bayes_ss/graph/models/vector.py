@@ -47,8 +47,8 @@ def vector_model(
 ) -> pm.Model:
     """Build the latent or the marginal form."""
     with new_model(design, clones if form == "latent" else 1) as built:
-        values = parameters(design, scales, check_priors(design.model, priors))
-        has_other_error = (design.known > 0) | design.row_errors.is_unknown
+        values = add_design_parameters(design, scales, check_priors(design.model, priors))
+        has_other_error = (design.known_variance > 0) | design.row_errors.is_unknown
         has_exact_rows = design.constants.get("tau2") == 0 and not has_other_error.all()
         if form == "latent" and not has_exact_rows:
             add_latent(design, y, values, clones)
@@ -63,7 +63,7 @@ def new_model(design: Design, clones: int = 1) -> pm.Model:
     return pm.Model(coords=coords | CloneAxis(clones).coords)
 
 
-def parameters(
+def add_design_parameters(
     design: Design, scales: Scales, priors: Mapping[str, Any], skip: Collection[str] = ()
 ) -> dict[str, Tensor]:
     """Add the free parameters to the current model. Return them with the fixed ones."""
@@ -77,7 +77,7 @@ def symbolic_system(design: Design, values: Values, y: Tensor, columns: int = 1)
     rows = design.rows.size
     intercept = pt.stack([entry + np.zeros((columns, 1)) for entry in shift])
     return System(
-        first_row=design.firsts,
+        first_row=design.first_row,
         loading=np.eye(len(shift))[np.zeros(rows, int)],
         transition=_by_time(slope),
         intercept=intercept.transpose(2, 0, 1),
@@ -103,7 +103,7 @@ def add_latent(
         path = _add_guided_path(design, values, guide, transitions, root, shocks)
 
     level = pm.Deterministic("X", path[0] if axis.exists else path[0, 0], dims=(*axis.dims, "time"))
-    has_one_row_each = np.all(np.diff(design.firsts) == 1)  # which spares the graph an index
+    has_one_row_each = np.all(np.diff(design.first_row) == 1)  # which spares the graph an index
     level_of_rows = level if has_one_row_each else level[..., design.time_index]
     add_rows(design, y, values, level_of_rows + design.offset(values), axis)
 
@@ -183,9 +183,9 @@ def _add_guided_path(
     """
     slope, shift, _ = transitions
     states = range(len(shift))
-    rows_per_time = np.diff(design.firsts)
+    rows_per_time = np.diff(design.first_row)
     # Each time's first row speaks for all of them. A time without rows has no precision.
-    first_rows = np.minimum(design.firsts[:-1], design.rows.size - 1)
+    first_rows = np.minimum(design.first_row[:-1], design.rows.size - 1)
     precision = rows_per_time / guide.error(first_rows)
     observed = guide.y[first_rows] - design.offset(values, design.rows[first_rows])
     sd = root[0][0]

@@ -21,9 +21,15 @@ from bayes_ss.graph.models.priors import check_priors
 from bayes_ss.graph.models.scalar import sampling_model
 from bayes_ss.graph.nuts.coordinates import solve_for_coordinates
 from bayes_ss.graph.nuts.sampler import Sampler
-from bayes_ss.graph.nuts.target import LATENT, MARGINAL, SITES, Point, Run, Settings, Target
-from bayes_ss.graph.nuts.target import Start as Start
-from bayes_ss.graph.nuts.target import Stopping as Stopping
+from bayes_ss.graph.nuts.target import (
+    LATENT,
+    MARGINAL,
+    SITES,
+    Point,
+    Run,
+    Settings,
+    Target,
+)
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.priors import Priors, Scales
 

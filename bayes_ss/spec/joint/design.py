@@ -33,7 +33,7 @@ from bayes_ss.spec.system import Design, check_linear, filled_in
 from bayes_ss.spec.transitions import Steps
 
 
-class Process(NamedTuple):
+class JointProcess(NamedTuple):
     """The law of the populations. A value's last axis, of length 1, is that of the steps."""
 
     first: Tensor  # (..., 1, population): the mean at the first time
@@ -91,12 +91,12 @@ class JointDesign(Design):
         ]
 
     @cached_property
-    def lengths(self) -> Floats:
+    def noise_multiples(self) -> Floats:
         """The multiple of Q that each time adds, the first included."""
         before_first = self.layout.step if self.layout.start == "before" else 0.0
         return np.r_[before_first, self.steps.gap]
 
-    def process(self, values: Values, xp: ModuleType) -> Process:
+    def process(self, values: Values, xp: ModuleType) -> JointProcess:
         """Return the law of the start and of each step."""
         layout = self.layout
         first_mean = matrices.vector_of(layout.levels, values)
@@ -108,9 +108,9 @@ class JointDesign(Design):
         if layout.start == "stationary":
             first_covariance = matrices.long_run_of(layout, slope, noise, xp)
         else:
-            first_covariance = noise * self.lengths[0]
+            first_covariance = noise * self.noise_multiples[0]
         push = self.pushes(values, self.steady_growth(values, slope, xp))
-        return Process(
+        return JointProcess(
             first=first_mean, spread=first_covariance, slope=slope, push=push, noise=noise
         )
 
@@ -160,7 +160,9 @@ class JointDesign(Design):
         is_first = (time == 0)[:, None, None]
         step_before = np.maximum(time - 1, 0)
         shift = xp.where(is_first[..., 0], process.first, process.push[..., step_before, :])
-        noise = xp.where(is_first, process.spread, process.noise * self.lengths[:, None, None])
+        noise = xp.where(
+            is_first, process.spread, process.noise * self.noise_multiples[:, None, None]
+        )
         if self.layout.is_pooled:
             return self._with_pooled_drifts(values, shift, noise, is_first)
         return Steps(process.slope * ~is_first, shift, noise)
@@ -196,7 +198,7 @@ class JointDesign(Design):
             return by_column(array, axes, columns=1)[..., 0]
 
         return System(
-            first_row=self.firsts,
+            first_row=self.first_row,
             loading=np.eye(shift.shape[-1])[self.unit_index],
             transition=shared_by_columns(slope, axes=3),
             intercept=by_column(shift, axes=2, columns=columns),
