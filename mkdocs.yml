@@ -87,4 +87,5 @@ nav:
       - saving.md
       - machines.md
       - Model files: api/models.md
+      - architecture.md
       - contributing.md
