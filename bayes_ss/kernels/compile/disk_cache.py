@@ -24,23 +24,25 @@ _KEPT_UNUSED = 14 * 24 * 3600  # seconds. Another installation may still be usin
 @contextmanager
 def caching() -> Iterator[bool]:
     """Send what a block decorates with `cache=True` to the folder. Yield whether there is one."""
-    folder, usual = _folder(), numba.config.CACHE_DIR
+    folder = _folder()
+    usual_folder = numba.config.CACHE_DIR
     if folder is not None:
         numba.config.CACHE_DIR = str(folder)
     try:
         yield folder is not None
     finally:
-        numba.config.CACHE_DIR = usual
+        numba.config.CACHE_DIR = usual_folder
 
 
 @cache
 def _folder() -> Path | None:
+    """Return the folder for this source, or None if it cannot be written or the disk is full."""
     redirect_unwritable_caches()
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(numba.config.CACHE_DIR or home, "bayes-ss", kernels_digest())
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        os.utime(folder)
+        os.utime(folder)  # marks it as in use
         _remove_unused(folder.parent)
         has_room = any(folder.iterdir()) or shutil.disk_usage(folder).free > _ROOM
     except OSError:
@@ -49,6 +51,7 @@ def _folder() -> Path | None:
 
 
 def _remove_unused(parent: Path) -> None:
+    """Delete the folders of sources that have not been run for a long time."""
     for folder in parent.iterdir():
         with suppress(OSError):  # another process may be removing it too
             if time.time() - folder.stat().st_mtime > _KEPT_UNUSED:

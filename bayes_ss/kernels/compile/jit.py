@@ -1,4 +1,11 @@
-"""The decorators that compile kernels, with the one set of options that they all use."""
+"""The decorators that compile kernels, with the one set of options that they all use.
+
+| Decorator  | For                                                                 |
+|------------|---------------------------------------------------------------------|
+| `compiled` | what Python calls, and large pieces that several kernels share      |
+| `inner`    | the other pieces                                                    |
+| `inlined`  | pieces for which a call would cost too much, to run or to compile   |
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -33,14 +40,29 @@ def inner(function: _Function) -> _Function:
 
 
 def inlined(function: _Function) -> _Function:
-    """Compile into each caller, for the body of a loop that has to vectorise."""
-    return cast(_Function, numba.njit(inline="always")(function))
+    """Paste a function into each kernel that calls it.
+
+    This suits the body of a loop that has to vectorise. It also suits a layer over a large kernel,
+    since Numba optimises all that a function calls over again for each layer.
+    """
+    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def as_python(function: _Function) -> _Function:
+    """Return a `compiled` or `inlined` function as it is written, to call with Python objects."""
+    return getattr(function, "py_func", function)  # there is none if Numba is switched off
 
 
 @inner
 def as_count(number: int) -> int:
     """Hide a constant from Numba, which would compile the callee again for each one."""
     return number + 0
+
+
+@inner
+def as_flag(flag: bool) -> bool:
+    """Hide a constant True or False, as `as_count` hides a number."""
+    return bool(flag)
 
 
 class _Announcer(event.Listener):

@@ -1,9 +1,14 @@
-"""The likelihood of any scalar state, by a filter on a grid that follows the posterior.
+"""The likelihood of a scalar state, by a filter on a grid that follows the posterior.
 
-The transition is that of `kalman`, plus a tabulated growth rate. At each time the grid covers
-every state within `depth` of the highest log-density, and its spacing is a fraction of the
-sharpest feature that the integral over it meets. The trapezoid rule then converges faster than
-any power of that fraction.
+The law of the state is a set of nodes x[i] with weights w[i]. One step of the filter is
+
+    new w[j] = spacing * p(rows | new x[j]) * sum over i of w[i] N(new x[j]; mean(x[i]), noise)
+
+and the sum of the new weights is the density of the rows given the earlier ones.
+
+At each time the grid covers every state within `depth` of the highest log-density, and its spacing
+is a fraction of the sharpest feature that the integral over it meets. The trapezoid rule then
+converges faster than any power of that fraction.
 """
 
 import math
@@ -11,240 +16,282 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ss._arrays import Floats, Integers
-from bayes_ss.kernels.compile.jit import compiled, inner
-from bayes_ss.kernels.scalar.kalman import LOG_2PI
+from bayes_ss._arrays import Floats
+from bayes_ss.kernels.compile.jit import compiled, inlined, inner
+from bayes_ss.kernels.counts.growth import Growth, growth_at
+from bayes_ss.kernels.counts.growth import grow as grow
+from bayes_ss.kernels.counts.model import (
+    NOISE,
+    SHIFT,
+    SLOPE,
+    Measurements,
+    expand_rows,
+    limit_step,
+)
+from bayes_ss.kernels.densities import LOG_2PI
 
-
-class Growth(NamedTuple):
-    """A growth rate at evenly spaced states. A linear process has none."""
-
-    first: float
-    spacing: float
-    rates: Floats
-    floor: float  # states below this are taken to be lost
-
-
-class Measurements(NamedTuple):
-    """The observations. Their density leaves out whatever does not depend on the state."""
-
-    y: Floats  # counts, or one mean log abundance for each time
-    rows: Integers  # where each time's rows begin, and where the last end
-    are_counts: bool
-    weight: Floats  # the effort of a count, or the error variance of a mean
-    dispersion: float
+_MOST_ITERATIONS = 60  # ends a search for a mode or an edge that does not settle
+_MODE_TOLERANCE = 1e-6  # the mode only centres the grid, so this is ample
+_EDGE_TOLERANCE = 0.05  # the share of the grid's width that may be wasted at an edge
+_HIGHEST_RISE = 300.0  # above the mode: keeps exp(state) finite
+_DEEPEST = 600.0  # below the scale: keeps a normal kernel from underflowing where it starts
+# A count's density, and a curved growth rate, change on a scale of their own. This curvature gives
+# a spacing that resolves it.
+_LEAST_CURVATURE = 6.0
+# The slope of the next step is measured at the mode, and this share of the way to each edge.
+_PROBE_SHARE = 0.3
+_PROBE_DIFFERENCE = 1e-3  # for the slope of the growth rate: short against the table's spacing
 
 
 class Resolution(NamedTuple):
     """How fine and how wide the grid is."""
 
     spacing: float  # in standard deviations
-    depth: float
+    depth: float  # in log-density
     most_nodes: int
 
 
-@inner
-def _growth_at(growth: Growth, x: float) -> float:
-    """Interpolate by cubics, and beyond the table by straight lines."""
-    rates, last = growth.rates, growth.rates.size - 1
-    if last < 0:
-        return 0.0
-    place = (x - growth.first) / growth.spacing
-    if not place > 0.0:
-        return rates[0] + place * (rates[1] - rates[0])
-    if place >= last:
-        return rates[last] + (place - last) * (rates[last] - rates[last - 1])
-    i = min(max(int(place), 1), last - 2)
-    t = place - i
-    outer = (t + 1.0) * rates[i + 2] - (t - 2.0) * rates[i - 1]
-    inner = (t - 1.0) * rates[i] - t * rates[i + 1]
-    return t * (t - 1.0) * outer / 6.0 + (t + 1.0) * (t - 2.0) * inner / 2.0
+class GridStep(NamedTuple):
+    """The law of one state given the rows up to its time."""
+
+    nodes: Floats
+    log_weights: Floats  # normalised
+    loglik: float  # of that time's rows, given the earlier ones
+
+
+class _Grid(NamedTuple):
+    """Evenly spaced nodes, and the sizes of the predicted log-density over them."""
+
+    low: float
+    spacing: float
+    size: int  # 0 if no grid can be laid
+    log_scale: float  # the prediction is computed over exp(log_scale), so as not to underflow
+    cutoff: float  # terms of the prediction whose log is below this are left out
 
 
 @compiled
-def grow(growth: Growth, states: Floats) -> Floats:
-    """Return the growth rate at each state."""
-    return np.array([_growth_at(growth, x) for x in states])
-
-
-@inner
-def measured(seen: Measurements, time: int, x: float) -> tuple[float, float, float]:
-    """Return one time's log-density, which is concave, its slope and minus its curvature."""
-    value = slope = sharpness = 0.0
-    abundance = math.exp(x) if seen.are_counts else 0.0
-    for row in range(seen.rows[time], seen.rows[time + 1]):
-        y = seen.y[row]
-        if seen.are_counts:
-            mean, extra = abundance * seen.weight[row], seen.dispersion
-            cost = (y + 1.0 / extra) * math.log1p(extra * mean) if extra > 0.0 else mean
-            value += y * x - cost
-            slope += (y - mean) / (1.0 + extra * mean)
-            sharpness += mean * (1.0 + extra * y) / (1.0 + extra * mean) ** 2
-        else:
-            value -= 0.5 * (y - x) ** 2 / seen.weight[row]
-            slope += (y - x) / seen.weight[row]
-            sharpness += 1.0 / seen.weight[row]
-    return value, slope, sharpness
-
-
-@inner
-def _likeliest(seen: Measurements, time: int, mean: float, variance: float) -> tuple[float, float]:
-    """Return the mode given a normal prediction, and the most that the rows' log-density can be."""
-    total = weight = 0.0
-    for row in range(seen.rows[time], seen.rows[time + 1]):
-        total, weight = total + seen.y[row], weight + seen.weight[row]
-    if weight == 0.0:
-        return mean, 0.0
-    if not seen.are_counts:
-        return mean + (total - mean) * variance / (variance + weight), 0.0
-    x = math.log(total / weight) if total > 0.0 else min(mean, -math.log(weight))
-    ceiling = measured(seen, time, x)[0] if total > 0.0 else 0.0
-    for _ in range(60):
-        _, slope, sharpness = measured(seen, time, x)
-        step = (slope - (x - mean) / variance) / (sharpness + 1.0 / variance)
-        x += min(max(step, -3.0), 1.0)
-        if abs(step) < 1e-6:
-            break
-    return x, max(ceiling, measured(seen, time, x)[0])
-
-
-@inner
-def _trim(seen: Measurements, time: int, inside: float, outside: float, level: float) -> float:
-    """Move `outside` in to where the rows' log-density reaches a level."""
-    if measured(seen, time, outside)[0] >= level:
-        return outside
-    start = inside
-    for _ in range(60):
-        middle = 0.5 * (inside + outside)
-        inside, outside = (
-            (middle, outside) if measured(seen, time, middle)[0] >= level else (inside, middle)
-        )
-        if abs(outside - inside) < 0.05 * abs(outside - start):
-            break
-    return outside
-
-
-@inner
-def _envelope(means: Floats, logs: Floats, noise: float, x: float) -> float:
-    highest = -math.inf
-    for i in range(means.size):
-        highest = max(highest, logs[i] - 0.5 * (x - means[i]) ** 2 / noise)
-    return highest
-
-
-@inner
-def _predict(
-    means: Floats, logs: Floats, noise: float, level: float, scale: float, nodes: Floats
+def grid_logliks(
+    steps: Floats, growth: Growth, measurements: Measurements, resolution: Resolution
 ) -> Floats:
-    """Sum the sources' normal kernels, over exp(scale), wherever each is above a level."""
-    density = np.zeros(nodes.size)
-    spacing = nodes[1] - nodes[0] if nodes.size > 1 else 1.0
-    bend = math.exp(-spacing * spacing / noise)
-    for i in range(means.size):
-        if logs[i] > level:
-            reach = math.sqrt(2.0 * noise * (logs[i] - level))
-            first = max(np.ceil((means[i] - reach - nodes[0]) / spacing), 0.0)
-            last = min(np.floor((means[i] + reach - nodes[0]) / spacing), nodes.size - 1.0)
-            if first <= last:
-                # Along an even grid a normal kernel needs no more than two products a node.
-                offset = nodes[int(first)] - means[i]
-                term = math.exp(logs[i] - scale - 0.5 * offset * offset / noise)
-                ratio = math.exp(-(offset + 0.5 * spacing) * spacing / noise)
-                for j in range(int(first), int(last) + 1):
-                    density[j] += term
-                    term *= ratio
-                    ratio *= bend
-    return density
+    """Return each time's log-density given the earlier ones: minus infinity once it underflows."""
+    times = steps.shape[1]
+    logliks = np.full(times, -math.inf)
+    nodes = np.zeros(1)
+    log_weights = np.zeros(1)
+    for time in range(times):
+        nodes, log_weights, loglik = filter_step(
+            nodes, log_weights, time, steps, growth, measurements, resolution
+        )
+        if not math.isfinite(loglik):
+            break
+        logliks[time] = loglik
+    return logliks
 
 
 @compiled
 def filter_step(
     nodes: Floats,
-    logs: Floats,
+    log_weights: Floats,
     time: int,
     steps: Floats,
     growth: Growth,
-    seen: Measurements,
+    measurements: Measurements,
     resolution: Resolution,
-) -> tuple[Floats, Floats, float]:
-    """Advance weighted states by one time. `steps` has rows of slopes, shifts and noises.
-
-    Return the new states, their normalised log weights, and the log-density of that time's rows.
-    """
-    noise, means = steps[2, time], np.empty(nodes.size)
-    mean = square = 0.0
+) -> GridStep:
+    """Advance weighted states to a time, and condition them on its rows."""
+    noise = steps[NOISE, time]
+    means = np.empty(nodes.size)
     for i in range(nodes.size):
-        means[i] = steps[0, time] * nodes[i] + steps[1, time]
-        means[i] += _growth_at(growth, nodes[i]) if time > 0 else 0.0
-        weight = math.exp(logs[i])
-        mean, square = mean + weight * means[i], square + weight * means[i] ** 2
-    is_exact = not seen.are_counts and seen.rows[time + 1] > seen.rows[time]
-    is_exact = is_exact and seen.weight[seen.rows[time]] == 0.0
+        means[i] = steps[SLOPE, time] * nodes[i] + steps[SHIFT, time]
+        if time > 0:
+            means[i] += growth_at(growth, nodes[i])
+
+    first_row = measurements.rows[time]
+    has_log_abundance = not measurements.are_counts and measurements.rows[time + 1] > first_row
+    is_known = has_log_abundance and measurements.weight[first_row] == 0.0  # it has no error
     if noise == 0.0:  # there is then one state, here and at every earlier time
-        return means, logs, -math.inf if is_exact else measured(seen, time, means[0])[0]
+        loglik = -math.inf if is_known else expand_rows(measurements, time, means[0]).value
+        return GridStep(means, log_weights, loglik)
 
-    if is_exact:
-        centre = low = high = seen.y[seen.rows[time]]
-        scale, spacing, size = _envelope(means, logs, noise, centre), 1.0, 1
-        level = scale - resolution.depth
+    if is_known:
+        state = measurements.y[first_row]
+        log_scale = _largest_term(means, log_weights, noise, state)
+        grid = _Grid(state, 1.0, 1, log_scale, log_scale - resolution.depth)
     else:
-        centre, ceiling = _likeliest(seen, time, mean, max(square - mean * mean, 0.0) + noise)
-        there, _, sharpness = measured(seen, time, centre)
-        scale = _envelope(means, logs, noise, centre)
-        # A state that matters has both a prediction and a fit that are high enough.
-        level = scale + there - ceiling - resolution.depth
-        low = high = centre
-        for i in range(nodes.size):
-            if logs[i] > level:
-                reach = math.sqrt(2.0 * noise * (logs[i] - level))
-                low, high = min(low, means[i] - reach), max(high, means[i] + reach)
-        low, high = max(low, min(growth.floor, centre)), min(high, max(centre, 0.0) + 300.0)
-        low = _trim(seen, time, centre, low, scale + there - resolution.depth)
-        high = _trim(seen, time, centre, high, scale + there - resolution.depth)
-        sharpness += 1.0 / noise
-        if time + 1 < steps.shape[1]:
-            steepest = 0.0
-            for x in (centre - 0.3 * (centre - low), centre, centre + 0.3 * (high - centre)):
-                bend = (_growth_at(growth, x + 1e-3) - _growth_at(growth, x - 1e-3)) / 2e-3
-                steepest = max(steepest, abs(steps[0, time + 1] + bend))
-            sharpness += steepest**2 / steps[2, time + 1]
-        # A count's density, and a curved growth rate, change on a scale of their own.
-        sharpness = max(sharpness, 6.0 if seen.are_counts or growth.rates.size else 0.0)
-        wanted = (high - low) * math.sqrt(sharpness) / resolution.spacing
-        if not 0.0 < wanted < math.inf:
-            return means, logs, -math.inf
-        size = int(min(wanted + 2.0, resolution.most_nodes))
-        spacing = (high - low) / (size - 1)
+        grid = _lay_grid(means, log_weights, time, steps, growth, measurements, resolution)
+        if grid.size == 0:
+            return GridStep(means, log_weights, -math.inf)
 
-    new_nodes = low + spacing * np.arange(size)
-    new_logs = _predict(means, logs, noise, max(level, scale - 600.0), scale, new_nodes)
-    highest = -math.inf
-    for j in range(size):
-        new_logs[j] = math.log(new_logs[j]) if new_logs[j] > 0.0 else -math.inf
-        new_logs[j] += 0.0 if is_exact else measured(seen, time, new_nodes[j])[0]
-        highest = max(highest, new_logs[j])
-    total = 0.0
-    for j in range(size):
-        total += math.exp(new_logs[j] - highest)
-    log_total = highest + math.log(total)
-    for j in range(size):
-        new_logs[j] -= log_total
-    return (
-        new_nodes,
-        new_logs,
-        log_total + scale + math.log(spacing) - 0.5 * (LOG_2PI + math.log(noise)),
-    )
+    new_nodes = np.empty(grid.size)
+    for j in range(grid.size):
+        new_nodes[j] = grid.low + grid.spacing * j
+    predicted = _predict(means, log_weights, noise, grid, new_nodes)
+    new_log_weights = predicted  # overwritten entry by entry
+    for j in range(grid.size):
+        new_log_weights[j] = math.log(predicted[j]) if predicted[j] > 0.0 else -math.inf
+        if not is_known:
+            new_log_weights[j] += expand_rows(measurements, time, new_nodes[j]).value
+    log_total = _normalise(new_log_weights)
+    loglik = log_total + grid.log_scale + math.log(grid.spacing) - 0.5 * (LOG_2PI + math.log(noise))
+    return GridStep(new_nodes, new_log_weights, loglik)
 
 
-@compiled
-def grid_logliks(
-    steps: Floats, growth: Growth, seen: Measurements, resolution: Resolution
-) -> Floats:
-    """Return each time's log-density given the earlier ones: minus infinity once it underflows."""
-    nodes, logs, logliks = np.zeros(1), np.zeros(1), np.full(steps.shape[1], -math.inf)
-    for time in range(steps.shape[1]):
-        nodes, logs, gained = filter_step(nodes, logs, time, steps, growth, seen, resolution)
-        if not math.isfinite(gained):
+@inlined
+def _lay_grid(
+    means: Floats,
+    log_weights: Floats,
+    time: int,
+    steps: Floats,
+    growth: Growth,
+    measurements: Measurements,
+    resolution: Resolution,
+) -> _Grid:
+    """Choose the nodes of a time, given where the earlier nodes lead."""
+    noise = steps[NOISE, time]
+    mean = mean_square = 0.0
+    for i in range(means.size):
+        weight = math.exp(log_weights[i])
+        mean += weight * means[i]
+        mean_square += weight * means[i] ** 2
+    variance = max(mean_square - mean * mean, 0.0) + noise
+    mode, best_fit = _posterior_mode(measurements, time, mean, variance)
+    at_mode = expand_rows(measurements, time, mode)
+    log_scale = _largest_term(means, log_weights, noise, mode)
+
+    # A state that matters has a prediction that is high enough, even if it fits the rows best.
+    cutoff = log_scale + at_mode.value - best_fit - resolution.depth
+    low = high = mode
+    for i in range(means.size):
+        if log_weights[i] > cutoff:
+            reach = math.sqrt(2.0 * noise * (log_weights[i] - cutoff))
+            low = min(low, means[i] - reach)
+            high = max(high, means[i] + reach)
+    low = max(low, min(growth.floor, mode))
+    high = min(high, max(mode, 0.0) + _HIGHEST_RISE)
+    # It also fits the rows well enough, even if it has the highest prediction that there can be.
+    least_fit = log_scale + at_mode.value - resolution.depth
+    low = _trim_edge(measurements, time, mode, low, least_fit)
+    high = _trim_edge(measurements, time, mode, high, least_fit)
+
+    # The integrand is as sharp as the rows, the step to here and the next step make it.
+    curvature = at_mode.curvature + 1.0 / noise
+    if time + 1 < steps.shape[1]:
+        steepest = _steepest_slope(steps[SLOPE, time + 1], growth, low, mode, high)
+        curvature += steepest**2 / steps[NOISE, time + 1]
+    if measurements.are_counts or growth.rates.size > 0:
+        curvature = max(curvature, _LEAST_CURVATURE)
+    intervals = (high - low) * math.sqrt(curvature) / resolution.spacing
+    size = int(min(intervals + 2.0, resolution.most_nodes)) if 0.0 < intervals < math.inf else 0
+    return _Grid(low, (high - low) / (size - 1), size, log_scale, cutoff)
+
+
+@inner
+def _posterior_mode(
+    measurements: Measurements, time: int, mean: float, variance: float
+) -> tuple[float, float]:
+    """Return the mode given a normal prediction, and the most that the rows' log-density can be."""
+    total = weight = 0.0
+    for row in range(measurements.rows[time], measurements.rows[time + 1]):
+        total += measurements.y[row]
+        weight += measurements.weight[row]
+    if weight == 0.0:
+        return mean, 0.0
+    if not measurements.are_counts:
+        return mean + (total - mean) * variance / (variance + weight), 0.0
+
+    if total > 0.0:
+        state = math.log(total / weight)
+        best_fit = expand_rows(measurements, time, state).value
+    else:
+        state = min(mean, -math.log(weight))
+        best_fit = 0.0
+    for _ in range(_MOST_ITERATIONS):
+        rows = expand_rows(measurements, time, state)
+        step = (rows.slope - (state - mean) / variance) / (rows.curvature + 1.0 / variance)
+        state += limit_step(step)
+        if abs(step) < _MODE_TOLERANCE:
             break
-        logliks[time] = gained
-    return logliks
+    return state, max(best_fit, expand_rows(measurements, time, state).value)
+
+
+@inner
+def _trim_edge(
+    measurements: Measurements, time: int, mode: float, edge: float, least_fit: float
+) -> float:
+    """Move an edge in, by bisection, to where the rows' log-density reaches `least_fit`."""
+    if expand_rows(measurements, time, edge).value >= least_fit:
+        return edge
+    inside = mode
+    for _ in range(_MOST_ITERATIONS):
+        middle = 0.5 * (inside + edge)
+        if expand_rows(measurements, time, middle).value >= least_fit:
+            inside = middle
+        else:
+            edge = middle
+        if abs(edge - inside) < _EDGE_TOLERANCE * abs(edge - mode):
+            break
+    return edge
+
+
+@inner
+def _steepest_slope(slope: float, growth: Growth, low: float, mode: float, high: float) -> float:
+    """Return how fast, at most, the next state's mean changes with a likely state."""
+    steepest = 0.0
+    for state in (mode - _PROBE_SHARE * (mode - low), mode, mode + _PROBE_SHARE * (high - mode)):
+        above = growth_at(growth, state + _PROBE_DIFFERENCE)
+        below = growth_at(growth, state - _PROBE_DIFFERENCE)
+        steepest = max(steepest, abs(slope + (above - below) / (2 * _PROBE_DIFFERENCE)))
+    return steepest
+
+
+@inner
+def _largest_term(means: Floats, log_weights: Floats, noise: float, state: float) -> float:
+    """Return the log of the largest term of the prediction at a state."""
+    largest = -math.inf
+    for i in range(means.size):
+        largest = max(largest, log_weights[i] - 0.5 * (state - means[i]) ** 2 / noise)
+    return largest
+
+
+@inner
+def _predict(
+    means: Floats, log_weights: Floats, noise: float, grid: _Grid, nodes: Floats
+) -> Floats:
+    """Sum ``w[i] exp(-(node - means[i])**2 / (2 noise))`` at each node, over the grid's scale.
+
+    Along an even grid, the ratio of one term to the last falls by a constant factor. So a normal
+    kernel needs only two products a node.
+    """
+    density = np.zeros(nodes.size)
+    cutoff = max(grid.cutoff, grid.log_scale - _DEEPEST)
+    spacing = nodes[1] - nodes[0] if nodes.size > 1 else 1.0
+    factor = math.exp(-spacing * spacing / noise)
+    for i in range(means.size):
+        if log_weights[i] > cutoff:
+            reach = math.sqrt(2.0 * noise * (log_weights[i] - cutoff))
+            first = max(np.ceil((means[i] - reach - nodes[0]) / spacing), 0.0)
+            last = min(np.floor((means[i] + reach - nodes[0]) / spacing), nodes.size - 1.0)
+            if first <= last:
+                offset = nodes[int(first)] - means[i]
+                term = math.exp(log_weights[i] - grid.log_scale - 0.5 * offset * offset / noise)
+                ratio = math.exp(-(offset + 0.5 * spacing) * spacing / noise)
+                for j in range(int(first), int(last) + 1):
+                    density[j] += term
+                    term *= ratio
+                    ratio *= factor
+    return density
+
+
+@inner
+def _normalise(log_weights: Floats) -> float:
+    """Make the weights sum to 1, and return the log of their sum before."""
+    highest = -math.inf
+    for j in range(log_weights.size):
+        highest = max(highest, log_weights[j])
+    total = 0.0
+    for j in range(log_weights.size):
+        total += math.exp(log_weights[j] - highest)
+    log_total = highest + math.log(total)
+    for j in range(log_weights.size):
+        log_weights[j] -= log_total
+    return log_total

@@ -1,6 +1,6 @@
-"""The likelihood of counts or of nonlinear growth at a place of a search, wholly compiled.
+"""The likelihood of counts or of nonlinear growth at a position of a search, wholly compiled.
 
-It is either exact, by the grid filter, or rough and far cheaper, by Laplace's approximation.
+It is either exact, by the grid filter, or approximate and far cheaper, by Laplace's method.
 """
 
 import math
@@ -9,27 +9,40 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_ss._arrays import Floats, Integers
-from bayes_ss.kernels.compile.jit import compiled, inner
-from bayes_ss.kernels.counts.grid_filter import (
-    Growth,
-    Measurements,
-    Resolution,
-    grid_logliks,
-    measured,
+from bayes_ss.kernels.compile.jit import compiled, inlined, inner
+from bayes_ss.kernels.counts.grid_filter import Resolution, grid_logliks
+from bayes_ss.kernels.counts.growth import Growth
+from bayes_ss.kernels.counts.laplace import PATH, laplace_loglik, step_toward_mode
+from bayes_ss.kernels.counts.model import NOISE, SHIFT, SLOPE, Measurements, expand_rows
+from bayes_ss.kernels.densities import LOG_2PI, log_rising
+from bayes_ss.kernels.tape.interpreter import (
+    ADJOINT,
+    VALUE,
+    Tape,
+    reverse_repeated,
+    run_repeated,
+    run_shared,
 )
-from bayes_ss.kernels.counts.laplace import approximate, newton_step
-from bayes_ss.kernels.scalar.kalman import LOG_2PI
-from bayes_ss.kernels.tape.interpreter import Tape, backward, begin, log_rising, repeat
 
 # The tape's outputs. The slope, shift and noise of each kind of step follow.
-DISPERSION, TAU2, OMEGA2, GROWTH, FIRST_STEP = range(5)
+_DISPERSION, _TAU2, _OMEGA2, _GROWTH, _FIRST_STEP = range(5)
+
+# No grid spans the starting law and also resolves a step whose variance is this many times smaller:
+# it would alias, and give false peaks. The state is then nearly one number, which Laplace's method
+# integrates well.
+_UNRESOLVED = 5000.0
+# Gauss-Newton can cycle, so after so many full steps it takes damped ones, and in the end gives up.
+_FULL_STEPS = 20
+_DAMPING = 0.5
+_MOST_ITERATIONS = 60
+_MODE_TOLERANCE = 1e-8  # tight, since the search takes differences of the result
 
 
 class Likelihood(NamedTuple):
-    """A model on a tape, whose own input is the state if it grows nonlinearly, and its rows."""
+    """A model on a tape, and its rows. If it grows nonlinearly, its repeated input is the state."""
 
     tape: Tape
-    kind: Integers  # of the step to each time
+    kind: Integers  # (time,): which of the tape's steps leads to it
     y: Floats  # counts, or one mean log abundance for each time
     rows: Integers  # where each time's rows begin, and where the last end
     are_counts: bool
@@ -37,102 +50,126 @@ class Likelihood(NamedTuple):
     constant: float  # the part of the log-density that is free of the parameters
     within: float  # the sum of squares among replicates
     within_df: int
-    rough: Floats  # a path near the data
+    rough: Floats  # (time,): a path near the data, from which to look for the mode
     states: Floats  # at which growth is tabulated
-    floor: float
+    floor: float  # see `Growth`
     resolution: Resolution
+
+
+@compiled
+def loglik_at(problem: Likelihood, exact: bool, position: Floats, approximation: Floats) -> float:
+    """Return the log-likelihood. Where there is nothing to approximate, it is always exact.
+
+    `approximation` is the array of `laplace`. It keeps the last mode, as a start for the next call.
+    """
+    tape = problem.tape
+    times = problem.kind.size
+    work = run_shared(tape, position)
+    steps = np.empty((3, times))
+    for t in range(times):
+        for term in range(3):
+            steps[term, t] = work[tape.outputs[_FIRST_STEP + 3 * problem.kind[t] + term], VALUE]
+            if not math.isfinite(steps[term, t]):
+                return -math.inf
+    measurements, constant = _measurements(problem, work)
+
+    is_nonlinear = tape.own > 0
+    start_variance = steps[NOISE, 0]
+    step_variance = steps[NOISE, times - 1]
+    is_unresolved = 0.0 < _UNRESOLVED * step_variance < min(start_variance, 1.0)
+    wants_grid = exact and (is_nonlinear or not is_unresolved)
+    has_no_error = measurements.weight[0] == 0.0
+    if step_variance == 0.0 and start_variance == 0.0:
+        loglik = _without_noise(tape, work, measurements, steps)
+    elif wants_grid or has_no_error:
+        loglik = _on_grid(problem, work, measurements, steps)
+    elif is_nonlinear:
+        loglik = _linearised(tape, work, measurements, steps, approximation)
+    else:
+        loglik = laplace_loglik(measurements, steps, approximation)
+
+    if not math.isfinite(loglik):  # the path may have strayed, and would spoil the next call
+        for t in range(times):
+            approximation[PATH, t] = problem.rough[t]
+    return loglik + constant if math.isfinite(loglik + constant) else -math.inf
 
 
 @inner
 def _measurements(problem: Likelihood, work: Floats) -> tuple[Measurements, float]:
     """Return the rows, and the part of their log-density that is free of the state."""
-    outputs, total, weight = problem.tape.outputs, problem.constant, problem.size
-    dispersion, tau2 = work[outputs[DISPERSION], 0], work[outputs[TAU2], 0]
-    if not problem.are_counts:
+    dispersion = work[problem.tape.outputs[_DISPERSION], VALUE]
+    constant = problem.constant
+    if problem.are_counts:
+        weight = problem.size
+        if dispersion > 0.0:
+            for count in problem.y:
+                constant += log_rising(count, 1.0 / dispersion)[0]
+    else:
+        tau2 = work[problem.tape.outputs[_TAU2], VALUE]
+        omega2 = work[problem.tape.outputs[_OMEGA2], VALUE]
         weight = np.empty(problem.y.size)
         for row in range(weight.size):
-            weight[row] = tau2 / problem.size[row] + work[outputs[OMEGA2], 0]
+            weight[row] = tau2 / problem.size[row] + omega2
             if weight[row] > 0.0:
-                total -= 0.5 * (LOG_2PI + math.log(problem.size[row] * weight[row]))
+                constant -= 0.5 * (LOG_2PI + math.log(problem.size[row] * weight[row]))
         if problem.within_df > 0:
-            total -= 0.5 * (problem.within_df * (LOG_2PI + math.log(tau2)) + problem.within / tau2)
-    elif dispersion > 0.0:
-        for count in problem.y:
-            total += log_rising(count, 1.0 / dispersion)[0]
-    return Measurements(problem.y, problem.rows, problem.are_counts, weight, dispersion), total
+            deviance = problem.within_df * (LOG_2PI + math.log(tau2)) + problem.within / tau2
+            constant -= 0.5 * deviance
+    return Measurements(problem.y, problem.rows, problem.are_counts, weight, dispersion), constant
 
 
 @inner
-def _straightened(
-    tape: Tape, work: Floats, seen: Measurements, steps: Floats, path: Floats
-) -> float:
-    """Return Laplace's approximation with growth straightened along the mode, by Gauss-Newton."""
-    lines, growth = steps.copy(), tape.outputs[GROWTH]
-    for attempt in range(60):
-        for i in range(1, steps.shape[1]):
-            repeat(tape, work, path[0], i - 1)
-            work[growth, 1] = 1.0
-            backward(tape.code, work, tape.head, tape.code.shape[0])
-            bend = work[tape.shared, 1]
-            lines[0, i] = steps[0, i] + bend
-            lines[1, i] = steps[1, i] + work[growth, 0] - bend * path[0, i - 1]
-        loglik, move = newton_step(seen, lines, path, 1.0 if attempt < 20 else 0.5)
-        if not move > 1e-8:
-            return loglik
-    return -math.inf
-
-
-@inner
-def _without_noise(tape: Tape, work: Floats, seen: Measurements, steps: Floats) -> float:
+def _without_noise(tape: Tape, work: Floats, measurements: Measurements, steps: Floats) -> float:
     """Follow the one path that there is. Chaos would magnify the error of a table of growth."""
-    state, total = np.full(1, 0.0), 0.0
-    for i in range(steps.shape[1]):
-        repeat(tape, work, state, 0)
-        state[0] = (
-            steps[0, i] * state[0] + steps[1, i] + (work[tape.outputs[GROWTH], 0] if i else 0)
-        )
-        total += measured(seen, i, state[0])[0]
-    return total
+    state = np.zeros(1)
+    loglik = 0.0
+    for t in range(steps.shape[1]):
+        run_repeated(tape, work, state, 0)
+        growth = work[tape.outputs[_GROWTH], VALUE] if t > 0 else 0.0
+        state[0] = steps[SLOPE, t] * state[0] + steps[SHIFT, t] + growth
+        loglik += expand_rows(measurements, t, state[0]).value
+    return loglik
+
+
+@inlined
+def _on_grid(problem: Likelihood, work: Floats, measurements: Measurements, steps: Floats) -> float:
+    """Tabulate any growth rate, and run the grid filter."""
+    tape = problem.tape
+    states = problem.states
+    rates = np.empty(states.size if tape.own > 0 else 0)
+    for i in range(rates.size):
+        run_repeated(tape, work, states, i)
+        rates[i] = work[tape.outputs[_GROWTH], VALUE]
+    growth = Growth(states[0], states[1] - states[0], rates, problem.floor)
+    loglik = 0.0
+    for term in grid_logliks(steps, growth, measurements, problem.resolution):
+        loglik += term
+    return loglik
 
 
 @inner
-def _on_grid(problem: Likelihood, work: Floats, seen: Measurements, steps: Floats) -> float:
-    tape, states = problem.tape, problem.states
-    rates, total = np.empty(states.size * tape.own), 0.0
-    for i in range(rates.size):
-        repeat(tape, work, states, i)
-        rates[i] = work[tape.outputs[GROWTH], 0]
-    growth = Growth(states[0], states[1] - states[0], rates, problem.floor)
-    for term in grid_logliks(steps, growth, seen, problem.resolution):
-        total += term
-    return total
+def _linearised(
+    tape: Tape, work: Floats, measurements: Measurements, steps: Floats, approximation: Floats
+) -> float:
+    """Return Laplace's approximation with growth linearised along the mode, by Gauss-Newton.
 
-
-@compiled
-def loglik_at(problem: Likelihood, exact: bool, place: Floats, path: Floats) -> float:
-    """Return the log-likelihood. `path` is the work array of `laplace`, and keeps the last mode.
-
-    Where there is nothing to approximate, the rough one is exact too.
+    About a state x, the growth g adds g'(x) to the slope and g(x) - g'(x) x to the shift.
     """
-    tape, times = problem.tape, problem.kind.size
-    work, steps = begin(tape, place), np.empty((3, times))
-    for i in range(times):
-        for term in range(3):
-            steps[term, i] = work[tape.outputs[FIRST_STEP + 3 * problem.kind[i] + term], 0]
-            if not math.isfinite(steps[term, i]):
-                return -math.inf
-    seen, constant = _measurements(problem, work)
-    # No grid spans the starting law and also resolves so small a step: it would alias, and give
-    # false peaks. The state is then nearly one number, which Laplace's method integrates well.
-    is_still = not tape.own and 0.0 < 5000.0 * steps[2, times - 1] < min(steps[2, 0], 1.0)
-    if steps[2, times - 1] == 0.0 and steps[2, 0] == 0.0:
-        loglik = _without_noise(tape, work, seen, steps)
-    elif (exact and not is_still) or seen.weight[0] == 0.0:
-        loglik = _on_grid(problem, work, seen, steps)
-    elif tape.own:
-        loglik = _straightened(tape, work, seen, steps, path)
-    else:
-        loglik = approximate(seen, steps, path)
-    for i in range(0 if math.isfinite(loglik) else times):
-        path[0, i] = problem.rough[i]
-    return loglik + constant if math.isfinite(loglik + constant) else -math.inf
+    linear_steps = steps.copy()
+    growth_slot = tape.outputs[_GROWTH]
+    state_slot = tape.shared
+    path = approximation[PATH]
+    for iteration in range(_MOST_ITERATIONS):
+        for t in range(1, steps.shape[1]):
+            run_repeated(tape, work, path, t - 1)
+            work[growth_slot, ADJOINT] = 1.0
+            reverse_repeated(tape, work)
+            growth = work[growth_slot, VALUE]
+            derivative = work[state_slot, ADJOINT]
+            linear_steps[SLOPE, t] = steps[SLOPE, t] + derivative
+            linear_steps[SHIFT, t] = steps[SHIFT, t] + growth - derivative * path[t - 1]
+        damping = 1.0 if iteration < _FULL_STEPS else _DAMPING
+        step = step_toward_mode(measurements, linear_steps, approximation, damping)
+        if not step.longest_move > _MODE_TOLERANCE:
+            return step.loglik
+    return -math.inf

@@ -1,90 +1,70 @@
-"""BFGS without bounds, on coordinates in which every edge is an ordinary point."""
+"""The climb to one peak of a joint objective, by BFGS."""
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_ss._arrays import Floats, Integers
-from bayes_ss.kernels.compile.jit import compiled
+from bayes_ss.kernels.compile.jit import as_flag, compiled, inlined, inner
 from bayes_ss.kernels.joint.matrices import ROOT
 from bayes_ss.kernels.joint.objective import Problem, evaluate
+from bayes_ss.kernels.optimise.bfgs import CONVERGED as CONVERGED
+from bayes_ss.kernels.optimise.bfgs import KNOWN as KNOWN
+from bayes_ss.kernels.optimise.bfgs import Ending, maximise
 
-_MOST_STEPS, _MOST_HALVINGS = 600, 25
-_SAME_HEIGHT, _SAME_PLACE = 0.05, 0.1
-FAILED, CONVERGED, KNOWN = range(3)
+# A climb this near to a known peak, in value and in every coordinate, would only find it again.
+_SAME_VALUE = 0.05
+_SAME_POSITION = 0.1
+_LEAST_SQUARE = 0.003  # lets a root that starts at 0 move
+
+
+class _Search(NamedTuple):
+    problem: Problem
+    rows: Floats  # (coordinate,): how many rows inform it
+    known: Floats  # (peak, coordinate + 1): its position, and then its value
 
 
 @compiled
 def climb(
     problem: Problem,
-    place: Floats,
+    position: Floats,
     moving: Integers,
     rows: Floats,
     known: Floats,
     tolerance: float,
-) -> tuple[float, int]:
-    """Move `place` to the nearest peak. Return its height, and how the climb ended.
+) -> Ending:
+    """Move `position` to the nearest peak, or stop near one that is `known`. See `_Search`."""
+    search = _Search(problem, rows, known)
+    return maximise(_objective, _guess_inverse, _is_known, search, position, moving, tolerance)
 
-    `rows` says how many rows inform each coordinate, for a first guess of the curvature. Each row
-    of `known` is the place and the height of a peak, near which the climb can stop.
-    """
-    size, wanted = moving.size, tolerance > 0.0
-    height, gradient, _ = evaluate(problem, place, wanted)
-    if not math.isfinite(height):
-        return height, FAILED
-    inverse, step, change = np.zeros((size, size)), np.empty(size), np.empty(size)
-    trial, pushed, is_fresh, quiet = place.copy(), np.empty(size), True, 0
-    for _ in range(_MOST_STEPS):
-        for i, k in enumerate(moving[: size * is_fresh]):
-            for j in range(size):
-                inverse[i, j] = 0.0
-            is_root = problem.wiring.kind[k] == ROOT
-            inverse[i, i] = (place[k] ** 2 + 0.003 if is_root else 1.0) / rows[k]
-        promised, length = 0.0, 1.0
-        for i, k in enumerate(moving):
-            step[i] = 0.0
-            for j, other in enumerate(moving):
-                step[i] += inverse[i, j] * gradient[other]
-            promised += step[i] * gradient[k]
-            length = min(length, (0.3 + 0.5 * min(abs(place[k]), 1.0)) / abs(step[i]))
-        quiet = quiet + 1 if promised < tolerance else 0
-        if quiet > 1 or not promised > 1e-3 * tolerance:
-            return height, CONVERGED
-        for _ in range(_MOST_HALVINGS):
-            for i, k in enumerate(moving):
-                trial[k] = place[k] + length * step[i]
-            reached, slopes, _ = evaluate(problem, trial, wanted)
-            if reached - height >= 1e-4 * length * promised:
-                break
-            best = 0.5 * length * promised / (length * promised - reached + height)
-            length *= min(max(best, 0.1), 0.5)
-        else:  # rounding can stop the line search at the top
-            if is_fresh or promised < 1e-6:
-                return height, CONVERGED if promised < 1e-4 else FAILED
-            is_fresh = True
-            continue
-        curved = bent = 0.0
-        for i, k in enumerate(moving):
-            step[i], change[i], place[k] = trial[k] - place[k], gradient[k] - slopes[k], trial[k]
-            curved += step[i] * change[i]
-        for i in range(size):
-            pushed[i] = 0.0
-            for j in range(size):
-                pushed[i] += inverse[i, j] * change[j]
-            bent += pushed[i] * change[i]
-        for i in range(size):
-            for j in range(size):
-                if curved > 0.0:
-                    both = pushed[i] * step[j] + step[i] * pushed[j]
-                    inverse[i, j] += ((1 + bent / curved) * step[i] * step[j] - both) / curved
-                else:  # the ground is hollow, so stride on
-                    inverse[i, j] += 2.0 * step[i] * step[j] / (length * promised)
-        height, gradient, is_fresh = reached, slopes, False
-        for peak in known:
-            is_near = 0.0 <= peak[-1] - height < _SAME_HEIGHT
-            for k in moving[: size * is_near]:
-                own = abs(place[k]) if problem.wiring.kind[k] == ROOT else place[k]
-                is_near = is_near and abs(own - peak[k]) < _SAME_PLACE
-            if is_near:
-                return height, KNOWN
-    return height, FAILED
+
+@inlined
+def _objective(search: _Search, position: Floats) -> tuple[float, Floats]:
+    evaluation = evaluate(search.problem, position, as_flag(True))
+    return evaluation.value, evaluation.gradient
+
+
+@inner
+def _guess_inverse(search: _Search, position: Floats, moving: Integers) -> Floats:
+    """Guess each estimate's variance: about ``u**2 / rows`` for a root u, or else ``1 / rows``."""
+    inverse = np.zeros((moving.size, moving.size))
+    for i, k in enumerate(moving):
+        is_root = search.problem.wiring.kind[k] == ROOT
+        variance_from_one_row = position[k] ** 2 + _LEAST_SQUARE if is_root else 1.0
+        inverse[i, i] = variance_from_one_row / search.rows[k]
+    return inverse
+
+
+@inner
+def _is_known(search: _Search, position: Floats, moving: Integers, value: float) -> bool:
+    """Tell whether a position is just below a known peak. The sign of a root does not count."""
+    kind = search.problem.wiring.kind
+    for peak in search.known:
+        if 0.0 <= peak[-1] - value < _SAME_VALUE:
+            for k in moving:
+                coordinate = abs(position[k]) if kind[k] == ROOT else position[k]
+                if not abs(coordinate - peak[k]) < _SAME_POSITION:
+                    break
+            else:
+                return True
+    return False

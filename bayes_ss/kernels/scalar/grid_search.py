@@ -1,4 +1,10 @@
-"""The global search: a grid over the whole box, then a climb from each of its peaks."""
+"""The global search: a grid over the whole box, then a climb from each of its peaks.
+
+Two features need care. An unbounded likelihood has a spike along the edge tau2 = 0, which is no
+estimate. And white noise is a plateau that fills whole edges: without process noise the memory is
+idle, and without memory so is the share. It is one model, so it is one candidate, and it must not
+hide low hills.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,34 +12,42 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_ss._arrays import Floats
-from bayes_ss.kernels.compile.jit import as_count, compiled, inner
-from bayes_ss.kernels.scalar.concentrated import (
-    ESTIMATES,
-    LANES,
-    MEMORY,
-    SHARE,
-    VALUE,
-    estimates,
-    evaluate,
-    new_work,
+from bayes_ss.kernels.compile.jit import as_count, compiled, inlined, inner
+from bayes_ss.kernels.scalar import lanes
+from bayes_ss.kernels.scalar.concentrated import ESTIMATES, Objective, evaluate, write_estimates
+from bayes_ss.kernels.scalar.grid import (
+    TIE,
+    evaluate_grid,
+    is_level,
+    is_peak,
+    move_node_to_ridge,
+    nodes_along,
+    range_along,
 )
-from bayes_ss.kernels.scalar.local_search import climb, in_spike
+from bayes_ss.kernels.scalar.lanes import LANES, MEMORY, SHARE, new_work
+from bayes_ss.kernels.scalar.local_search import climb
 from bayes_ss.kernels.scalar.problem import (
     DRIFT,
-    RATE,
-    Axis,
-    Box,
     Problem,
     Schedule,
     make_box,
     mean_of,
+    spike_threshold,
 )
 
 # A row of results: these, then the ESTIMATES.
 LOGLIK, _X, _Z, CONVERGED, PLATEAU, FIRST_ESTIMATE = range(6)
 WIDTH = FIRST_ESTIMATE + len(ESTIMATES)
-_MOST_PEAKS = 64
-_TIE = 1e-9
+
+_MOST_PEAKS = 64  # with the plateau. Any further peak takes the row of the lowest
+# The spike's flank outranks finite peaks, and can hide a shallow one from a grid coarser than this.
+_SPACING_BESIDE_SPIKE = 0.1
+_ON_THRESHOLD = 1e-9  # a node that passes the spike's threshold only by rounding is kept
+# A climb gains a bounded amount over its node, in proportion to the number of rows.
+_MOST_GAIN = 1.0
+_MOST_GAIN_A_ROW = 0.03
+_BESIDE_EDGE = 1e-3  # how far inside the plateau's edge to look for a rise
+_VALLEY = 1e-7  # a dip between two peaks that is shallower than this does not part them
 
 
 class Effort(NamedTuple):
@@ -44,120 +58,12 @@ class Effort(NamedTuple):
     all_modes: bool  # otherwise only the highest is wanted
 
 
-@inner
-def _nodes(axis: Axis, spacing: float) -> Floats:
-    nodes = np.empty(1 + math.ceil((axis.high - axis.low) / spacing))
-    for i in range(nodes.size - 1):
-        nodes[i] = axis.low + i * ((axis.high - axis.low) / (nodes.size - 1))
-    nodes[-1] = axis.high
-    return nodes
+class _Plateau(NamedTuple):
+    """Which edges of the grid are white noise."""
 
-
-@inner
-def _move_node_to_crest(problem: Problem, axis: Axis, average: float, xs: Floats) -> None:
-    """With `a` held, a ridge narrower than any grid runs where a / (1 - c) is the data's mean."""
-    pull = problem.level / average if average != 0.0 else 0.0
-    if not 0.0 < pull < (2.0 if problem.whole_steps else 1.0):
-        return
-    share = pull / 2.0
-    if not problem.whole_steps:
-        rate = -problem.step * math.log1p(-pull)
-        share = rate / (1.0 + rate) if problem.process_kind == RATE else -math.expm1(-rate)
-    crest = math.log((share + axis.soft_low) / (1.0 + axis.soft_high - share))
-    nearest = 1
-    for i in range(2, xs.size - 1):
-        nearest = i if abs(xs[i] - crest) < abs(xs[nearest] - crest) else nearest
-    xs[nearest] = crest
-
-
-@inner
-def _extreme(peaks: Floats, found: int, sign: float) -> int:
-    """Return the row of the highest of the peaks found, or with a sign of -1 the lowest."""
-    best = 0
-    for row in range(1, found):
-        best = row if sign * peaks[row, LOGLIK] > sign * peaks[best, LOGLIK] else best
-    return best
-
-
-@inner
-def _grid(
-    schedule: Schedule,
-    problem: Problem,
-    box: Box,
-    y: Floats,
-    within: float,
-    work: Floats,
-    xs: Floats,
-    zs: Floats,
-) -> Floats:
-    values = np.empty(xs.size * zs.size)
-    i = j = 0
-    for first in range(0, values.size, LANES):
-        used = min(LANES, values.size - first)
-        for lane in range(used):
-            work[MEMORY + lane], work[SHARE + lane] = xs[i], zs[j]
-            i, j = (i + 1, 0) if j + 1 == zs.size else (i, j + 1)
-        evaluate(schedule, problem, box, y, within, work, used)
-        for lane in range(used):
-            values[first + lane] = work[VALUE + lane]
-    return values
-
-
-@inner
-def _range(values: Floats, first: int, stride: int, size: int) -> tuple[float, float]:
-    """Return the lowest and the highest along a line of a flat array."""
-    lowest, highest = math.inf, -math.inf
-    for i in range(size):
-        value = values[first + i * stride]
-        lowest, highest = min(lowest, value), max(highest, value)
-    return lowest, highest
-
-
-@inner
-def _erase_if_flat(values: Floats, original: Floats, first: int, stride: int, size: int) -> bool:
-    """Tell whether an edge of the grid is level, and if so take it out of the search."""
-    lowest, highest = _range(original, first, stride, size)
-    is_flat = size > 1 and highest - lowest < _TIE * (1.0 + 1e-3 * abs(original[first]))
-    for i in range(size * is_flat):
-        values[first + i * stride] = -math.inf
-    return is_flat
-
-
-@inner
-def _is_peak(values: Floats, width: int, i: int, j: int) -> bool:
-    """Tell whether a node beats its neighbours, counting only those along an edge it lies on."""
-    at, last_i, last_j = i * width + j, values.size // width - 1, width - 1
-    value = values[at]
-    along_x = (i == 0 or value > values[at - width]) and (
-        i == last_i or value >= values[at + width]
-    )
-    along_z = (j == 0 or value > values[at - 1]) and (j == last_j or value >= values[at + 1])
-    if last_i > 0 and last_j > 0:
-        if along_x and (j == 0 or j == last_j):
-            return True
-        if along_z and (i == 0 or i == last_i):
-            return True
-    return along_x and along_z
-
-
-@inner
-def _same_hill(
-    schedule: Schedule,
-    problem: Problem,
-    box: Box,
-    y: Floats,
-    within: float,
-    work: Floats,
-    lower: Floats,
-    higher: Floats,
-) -> bool:
-    """Tell whether the straight way from one peak to a higher one never goes down."""
-    for lane in range(LANES):
-        along = ((lane + 1) / LANES) ** 2
-        work[MEMORY + lane] = lower[_X] + along * (higher[_X] - lower[_X])
-        work[SHARE + lane] = lower[_Z] + along * (higher[_Z] - lower[_Z])
-    evaluate(schedule, problem, box, y, within, work, as_count(LANES))
-    return _range(work, VALUE, 1, LANES)[0] > lower[LOGLIK] - 1e-7
+    loglik: float  # minus infinity if neither is
+    without_noise: bool  # the edge of the lowest z
+    without_memory: bool  # the edge of the highest x
 
 
 @compiled
@@ -165,81 +71,48 @@ def search(
     schedule: Schedule, problem: Problem, y: Floats, within: float, effort: Effort, work: Floats
 ) -> Floats:
     """Return a row for each finite local maximum, the highest first."""
-    spacing, tolerance, climb_all = effort
-    if problem.unbounded:  # the spike's flank outranks finite peaks, and can hide a shallow one
-        spacing, climb_all = min(spacing, 0.1), True
+    spacing = min(effort.spacing, _SPACING_BESIDE_SPIKE) if problem.unbounded else effort.spacing
+    climbs_all = effort.all_modes or problem.unbounded
     box = make_box(problem, y, within)
-    xs, zs = _nodes(box.memory, spacing), _nodes(box.share, spacing)
+    objective = Objective(schedule, problem, box, y, within, work)
+
+    xs = nodes_along(box.memory, spacing)
+    zs = nodes_along(box.share, spacing)
     if problem.level_kind == DRIFT and xs.size > 2:
-        _move_node_to_crest(problem, box.memory, mean_of(y), xs)
-    values = _grid(schedule, problem, box, y, within, work, xs, zs)
-    original, peaks = np.empty(values.size), np.empty((_MOST_PEAKS, WIDTH))
-    for at in range(values.size):
-        is_spike = in_spike(problem, box, zs[at % zs.size] - 1e-9)
-        original[at] = values[at] = math.inf if is_spike else values[at]
-    found = 0
+        move_node_to_ridge(problem, box.memory, mean_of(y), xs)
+    values = evaluate_grid(objective, xs, zs)
+    _mark_spike(values, zs, spike_threshold(problem, box))
+    plateau = _take_out_plateau(values, xs.size, zs.size, problem.whole_steps)
+    worth_climbing = -math.inf if climbs_all else _least_hopeful(values, plateau.loglik, problem.n)
 
-    # White noise fills whole edges: without process noise the memory is idle, and without memory
-    # so is the share. It is one model, so it is one candidate, and it must not hide low hills.
-    corner, has_signs = values.size - zs.size, problem.whole_steps and xs.size > 1
-    idle_memory = _erase_if_flat(values, original, 0, zs.size, xs.size)
-    idle_share = not has_signs and _erase_if_flat(values, original, corner, 1, zs.size)
-    plateau = original[corner] if idle_memory or idle_share else -math.inf
-    highest = plateau
-    for node in values:
-        if highest < node < math.inf:
-            highest = node
-    # A climb gains a bounded amount over its node, in proportion to the number of points.
-    worth_climbing = -math.inf if climb_all else highest - 1.0 - 0.03 * problem.n
-
+    peaks = np.empty((_MOST_PEAKS, FIRST_ESTIMATE))
+    count = 0
     for i in range(xs.size):
         for j in range(zs.size):
-            if worth_climbing < values[i * zs.size + j] < math.inf and _is_peak(
-                values, zs.size, i, j
-            ):
-                value, x, z, converged = climb(
-                    schedule, problem, box, y, within, work, xs[i], zs[j], spacing, tolerance
-                )
-                if value == -math.inf or abs(value - plateau) <= _TIE:
+            is_hopeful = worth_climbing < values[i * zs.size + j] < math.inf
+            if is_hopeful and is_peak(values, zs.size, i, j):
+                loglik, x, z, converged = climb(objective, xs[i], zs[j], spacing, effort.tolerance)
+                if loglik == -math.inf or abs(loglik - plateau.loglik) <= TIE:
                     continue
-                row = found if found < _MOST_PEAKS - 1 else _extreme(peaks, found, -1.0)
                 # Of two equal peaks, which differ in the sign of c alone, prefer the positive.
-                peaks[row, LOGLIK] = value - (_TIE if problem.whole_steps and x > 0.0 else 0.0)
-                peaks[row, _X], peaks[row, _Z], peaks[row, CONVERGED] = x, z, converged
-                peaks[row, PLATEAU], found = 0.0, max(found, row + 1)
+                if problem.whole_steps and x > 0.0:
+                    loglik -= TIE
+                if count < _MOST_PEAKS - 1:
+                    row = count
+                    count += 1
+                else:
+                    row = _extreme_row(peaks, count, -1.0)
+                _write_peak(peaks[row], loglik, x, z, converged, is_plateau=False)
 
-    if plateau > -math.inf:
-        rises, moved = False, np.empty(1)
-        for edge in range(2 if climb_all else 0):
-            if (idle_share and xs.size > 1) if edge else (idle_memory and zs.size > 1):
-                moved[0] = xs[-1] - 1e-3 if edge else zs[0] + 1e-3
-                along = (moved, zs) if edge else (xs, moved)
-                beside = _grid(schedule, problem, box, y, within, work, along[0], along[1])
-                rises |= _range(beside, 0, 1, beside.size)[1] > plateau + _TIE
-        is_beaten = found > 0 and peaks[_extreme(peaks, found, 1.0), LOGLIK] > plateau
-        if not (rises and (problem.unbounded or is_beaten)):
-            peaks[found, LOGLIK], peaks[found, CONVERGED], peaks[found, PLATEAU] = plateau, 1, 1
-            peaks[found, _X] = 0.0 if problem.whole_steps else box.memory.high
-            peaks[found, _Z] = box.share.low
-            found += 1
+    if plateau.loglik > -math.inf:
+        is_beaten = count > 0 and peaks[_extreme_row(peaks, count, 1.0), LOGLIK] > plateau.loglik
+        may_be_dropped = climbs_all and (problem.unbounded or is_beaten)
+        if not (may_be_dropped and _rises_from_plateau(objective, plateau, xs, zs)):
+            x = 0.0 if problem.whole_steps else box.memory.high  # the slope 0
+            _write_peak(peaks[count], plateau.loglik, x, box.share.low, True, is_plateau=True)
+            count += 1
 
-    modes = np.empty((found, WIDTH))
-    kept = 0
-    for _ in range(found if effort.all_modes else min(found, 1)):
-        peak = peaks[_extreme(peaks, found, 1.0)]
-        repeated = False
-        for other in range(kept):
-            repeated |= _same_hill(schedule, problem, box, y, within, work, peak, modes[other])
-        if not repeated:
-            work[MEMORY], work[SHARE] = peak[_X], peak[_Z]
-            evaluate(schedule, problem, box, y, within, work, as_count(1))
-            for column in range(FIRST_ESTIMATE):
-                modes[kept, column] = peak[column]
-            modes[kept, LOGLIK] = work[VALUE]
-            estimates(problem, y[0], work, modes[kept, FIRST_ESTIMATE:])
-            kept += 1
-        peak[LOGLIK] = -math.inf
-    return modes[:kept]
+    return _distinct_modes(objective, peaks, count, effort.all_modes)
 
 
 @compiled
@@ -248,10 +121,119 @@ def search_each(
 ) -> Floats:
     """Return the highest finite maximum of each row of `ys`, or NaN where it has none."""
     work = new_work()
-    best = np.full((ys.shape[0], WIDTH), np.nan)
-    for row in range(ys.shape[0]):
-        modes = search(schedule, problem, ys[row], withins[row], effort, work)
-        if modes.shape[0] > 0:
+    best = np.full((len(ys), WIDTH), np.nan)
+    for series in range(len(ys)):
+        modes = search(schedule, problem, ys[series], withins[series], effort, work)
+        if len(modes) > 0:
             for column in range(WIDTH):
-                best[row, column] = modes[0, column]
+                best[series, column] = modes[0, column]
     return best
+
+
+@inner
+def _mark_spike(values: Floats, zs: Floats, threshold: float) -> None:
+    """Put infinity at the nodes in the spike, so that its flank has no peak."""
+    for j in range(zs.size):
+        if zs[j] - _ON_THRESHOLD > threshold:
+            for node in range(j, values.size, zs.size):
+                values[node] = math.inf
+
+
+@inner
+def _take_out_plateau(values: Floats, x_nodes: int, z_nodes: int, whole_steps: bool) -> _Plateau:
+    """Find the level edges, and put minus infinity along them."""
+    corner = values.size - z_nodes  # where the two edges meet
+    has_negative_slopes = whole_steps and x_nodes > 1  # the last x is then the slope -1, not 0
+    without_noise = is_level(values, 0, z_nodes, x_nodes)
+    without_memory = not has_negative_slopes and is_level(values, corner, 1, z_nodes)
+    loglik = values[corner] if without_noise or without_memory else -math.inf
+    if without_noise:
+        for i in range(x_nodes):
+            values[i * z_nodes] = -math.inf
+    if without_memory:
+        for j in range(z_nodes):
+            values[corner + j] = -math.inf
+    return _Plateau(loglik, without_noise, without_memory)
+
+
+@inner
+def _least_hopeful(values: Floats, plateau: float, rows: int) -> float:
+    """Return the value below which a node cannot lead to the highest peak."""
+    highest = plateau
+    for value in values:
+        if highest < value < math.inf:
+            highest = value
+    return highest - _MOST_GAIN - _MOST_GAIN_A_ROW * rows
+
+
+@inlined
+def _rises_from_plateau(objective: Objective, plateau: _Plateau, xs: Floats, zs: Floats) -> bool:
+    """Tell whether any point just inside the plateau is higher, so that it is no maximum."""
+    highest = -math.inf
+    inside = np.empty(1)
+    if plateau.without_noise and zs.size > 1:
+        inside[0] = zs[0] + _BESIDE_EDGE
+        _, highest = range_along(evaluate_grid(objective, xs, inside), 0, 1, xs.size)
+    if plateau.without_memory and xs.size > 1:
+        inside[0] = xs[-1] - _BESIDE_EDGE
+        _, beside = range_along(evaluate_grid(objective, inside, zs), 0, 1, zs.size)
+        highest = max(highest, beside)
+    return highest > plateau.loglik + TIE
+
+
+@inner
+def _write_peak(
+    row: Floats, loglik: float, x: float, z: float, converged: bool, is_plateau: bool
+) -> None:
+    row[LOGLIK] = loglik
+    row[_X] = x
+    row[_Z] = z
+    row[CONVERGED] = converged
+    row[PLATEAU] = is_plateau
+
+
+@inner
+def _extreme_row(peaks: Floats, count: int, sign: float) -> int:
+    """Return the highest of the first peaks, or with a sign of -1 the lowest."""
+    best = 0
+    for row in range(1, count):
+        if sign * peaks[row, LOGLIK] > sign * peaks[best, LOGLIK]:
+            best = row
+    return best
+
+
+@inlined
+def _distinct_modes(objective: Objective, peaks: Floats, count: int, all_modes: bool) -> Floats:
+    """Return the top of each hill with its estimates, the highest first. This uses up `peaks`."""
+    work = objective.work
+    modes = np.empty((count, WIDTH))
+    kept = 0
+    for _ in range(count if all_modes else min(count, 1)):
+        peak = peaks[_extreme_row(peaks, count, 1.0)]
+        is_repeat = False
+        for higher in range(kept):
+            is_repeat |= _on_same_hill(objective, peak, modes[higher])
+        if not is_repeat:
+            work[MEMORY] = peak[_X]
+            work[SHARE] = peak[_Z]
+            evaluate(objective, as_count(1))
+            for column in range(FIRST_ESTIMATE):
+                modes[kept, column] = peak[column]
+            modes[kept, LOGLIK] = work[lanes.LOGLIK]
+            write_estimates(objective.problem, objective.y[0], work, modes[kept, FIRST_ESTIMATE:])
+            kept += 1
+        peak[LOGLIK] = -math.inf
+    return modes[:kept]
+
+
+@inlined
+def _on_same_hill(objective: Objective, lower: Floats, higher: Floats) -> bool:
+    """Tell whether the straight way from one peak to a higher one never goes down."""
+    work = objective.work
+    for lane in range(LANES):
+        along = ((lane + 1) / LANES) ** 2  # densest beside the lower peak, where a dip would be
+        work[MEMORY + lane] = lower[_X] + along * (higher[_X] - lower[_X])
+        work[SHARE + lane] = lower[_Z] + along * (higher[_Z] - lower[_Z])
+    evaluate(objective, as_count(LANES))
+    lowest, _ = range_along(work, lanes.LOGLIK, 1, LANES)
+    return lowest > lower[LOGLIK] - _VALLEY

@@ -1,7 +1,10 @@
-"""Three exact ways to solve with the covariance of many sites, and the choice among them.
+"""Many sites: three exact ways to solve with their covariance, and the choice among them.
 
-Their time goes on matrix products, so they call BLAS through NumPy and are not compiled. For the
-commonest patterns, where Python would take longer than those, `separable` and `counted` are.
+The solvers' time goes on matrix products, so they call BLAS through NumPy and are not compiled. For
+the commonest patterns, where Python would take longer than those, `separable` and `counted` are.
+`independent` is for the sites of a scheme, which share a path but no noise.
+
+In this folder, ``by_x`` is the derivative of a log-density in x.
 """
 
 from bayes_ss.kernels.sites.dense import DenseSolver

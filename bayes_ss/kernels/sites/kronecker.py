@@ -1,22 +1,41 @@
 """One stratum, nearly every site at every time: diagonalise space and time apart.
 
-The covariance of the full grid is R ⊗ shared + I ⊗ own. Each empty cell is then taken out again,
-as if it had a free mean.
+The covariance of the full grid is R ⊗ shared + I ⊗ own, with the error counted in `own`. Take U
+with U' R U = diag(spectrum), and V with V' shared V = diag(a) and V' own V = diag(1 - a). Between
+those two bases the covariance is diagonal, with the variances
+
+    spectrum[i] a[t] + 1 - a[t]
+
+Each empty cell is then taken out again, as if it had a free mean.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_ss._arrays import Floats
-from bayes_ss.kernels.sites.pattern import Adjoints, Covariance, Pattern, Solver, inverse_root
+from bayes_ss.kernels.sites.pattern import Adjoints, Covariance, Pattern, Solver, whitening
+
+LEAST_VARIANCE = 1e-13  # between the bases variances are of order 1, so a smaller one is a zero
+# Costs, against one operation of a Cholesky factoring.
+_COST_OF_EIGENVECTORS = 60
+_COST_OF_TURNING = 8  # an empty cell between the bases
 
 
-def diagonalise_times(shared: Floats, own: Floats) -> tuple[Floats, Floats, float]:
-    """Return V, a and ln|shared + own|, where V' shared V = diag(a) and V' own V = diag(1 - a)."""
-    whitener, logdet = inverse_root(shared + own)  # either one alone may be singular
+class TimeBasis(NamedTuple):
+    """The basis in which both covariances over time are diagonal."""
+
+    vectors: Floats  # V: (time, time)
+    shares: Floats  # a: (time,)
+    logdet: float  # ln|shared + own|
+
+
+def diagonalise_times(shared: Floats, own: Floats) -> TimeBasis:
+    """Find V and a, with V' shared V = diag(a) and V' own V = diag(1 - a)."""
+    whitener, logdet = whitening(shared + own)  # either one alone may be singular
     shares, vectors = np.linalg.eigh(whitener @ shared @ whitener.T)
-    return whitener.T @ vectors, shares, logdet
+    return TimeBasis(whitener.T @ vectors, shares, logdet)
 
 
 class KroneckerSolver(Solver):
@@ -26,20 +45,25 @@ class KroneckerSolver(Solver):
         super().__init__(pattern, covariance)
         sites, times = pattern.shape
         own = covariance.own[0] + covariance.tau2 / pattern.count[0] * np.eye(times)
-        self._in_time, self._shares, logdet = diagonalise_times(covariance.shared[0, 0], own)
-        self._spectrum, self._in_space = np.linalg.eigh(self.space)
+        self._time_basis, self._shares, logdet = diagonalise_times(covariance.shared[0, 0], own)
+        self._spectrum, self._site_basis = np.linalg.eigh(self.space)
         variances = self._spectrum[:, None] * self._shares + (1 - self._shares)
-        if not variances.min() > 1e-13:
+        if not variances.min() > LEAST_VARIANCE:
             raise np.linalg.LinAlgError("not positive definite")
         self._precisions = 1 / variances[:, None, :]
         self.logdet = sites * logdet + float(np.log(variances).sum())
+
+        # E, as (site, empty cell, time). The cells' precision is the full grid's, less E E'.
         self._empty = np.empty((sites, 0, times))
         if pattern.site.size < sites * times:
-            site, time = np.nonzero(pattern.on_grid(np.ones((pattern.site.size, 1)))[:, 0] == 0)
-            turned = self._in_space[site].T[:, :, None] * self._in_time[time]
+            is_empty = np.ones(pattern.shape, bool)
+            is_empty[pattern.site, pattern.time] = False
+            site, time = np.nonzero(is_empty)
+            turned = self._site_basis[site].T[:, :, None] * self._time_basis[time]
             solved = self._turn_back(turned * self._precisions)
-            whitener, logdet = inverse_root(solved[site, :, time])
-            self._empty, self.logdet = whitener @ solved, self.logdet + logdet
+            among_empty = whitening(solved[site, :, time])
+            self._empty = among_empty.whitener @ solved
+            self.logdet += among_empty.logdet
 
     @staticmethod
     def cost(pattern: Pattern) -> float:
@@ -48,36 +72,39 @@ class KroneckerSolver(Solver):
             return math.inf
         sites, times = pattern.shape
         empty = sites * times - pattern.site.size
-        return 60 * (sites**3 + times**3) + empty * sites * times * (
-            8 * (sites + times) + 2 * empty
-        )
+        for_each_empty = sites * times * (_COST_OF_TURNING * (sites + times) + 2 * empty)
+        return _COST_OF_EIGENVECTORS * (sites**3 + times**3) + empty * for_each_empty
 
     def solve(self, columns: Floats) -> Floats:
         """Multiply by the inverse of the covariance."""
-        site, time = self.pattern.site, self.pattern.time
-        turned = _along_sites(self._in_space.T, self.pattern.on_grid(columns), self._in_time)
-        solved, empty = self._turn_back(turned * self._precisions), self._empty[site, :, time]
-        return solved[site, :, time] - empty @ (empty.T @ columns)
+        pattern = self.pattern
+        turned = _on_both_sides(self._site_basis.T, pattern.on_grid(columns), self._time_basis)
+        solved = self._turn_back(turned * self._precisions)
+        empty = self._empty[pattern.site, :, pattern.time]
+        return solved[pattern.site, :, pattern.time] - empty @ (empty.T @ columns)
 
     def adjoints(self, vectors: Floats) -> Adjoints:
         """Differentiate ``trace(vectors' covariance vectors) - logdet``."""
+        # The empty cells' part of the determinant has the same derivative as more vectors would.
         grid = np.concatenate([self.pattern.on_grid(vectors), self._empty], axis=1)
-        found, precisions, turn = (
-            self._quadratic_adjoints(grid),
-            self._precisions[:, 0],
-            self._in_time,
-        )
-        found["shared"] -= turn * (self._spectrum @ precisions) @ turn.T
-        found["own"] -= turn * precisions.sum(axis=0) @ turn.T
-        moved = np.sum(self._by_range @ self._in_space * self._in_space, axis=0)
-        found["range"] -= moved @ precisions @ self._shares
-        return found | {"tau2": np.trace(found["own"][0]) / self.pattern.count[0]}
+        adjoints = self._grid_adjoints(grid)
+
+        # The full grid's part is a sum over the variances between the bases.
+        precisions = self._precisions[:, 0]
+        basis = self._time_basis
+        adjoints["shared"] -= basis * (self._spectrum @ precisions) @ basis.T
+        adjoints["own"] -= basis * precisions.sum(axis=0) @ basis.T
+        spectrum_slope = np.sum(self._space_slope @ self._site_basis * self._site_basis, axis=0)
+        adjoints["range"] -= spectrum_slope @ precisions @ self._shares
+        adjoints["tau2"] = np.trace(adjoints["own"][0]) / self.pattern.count[0]
+        return adjoints
 
     def _turn_back(self, grid: Floats) -> Floats:
-        return _along_sites(self._in_space, grid, self._in_time.T)
+        """Go from between the bases to sites and times."""
+        return _on_both_sides(self._site_basis, grid, self._time_basis.T)
 
 
-def _along_sites(left: Floats, grid: Floats, right: Floats) -> Floats:
+def _on_both_sides(left: Floats, grid: Floats, right: Floats) -> Floats:
     """Multiply every column's (site, time) matrix on both sides, in two large products."""
     mixed = left @ grid.reshape(len(grid), -1)
     return (mixed.reshape(-1, len(right)) @ right).reshape(grid.shape)

@@ -11,281 +11,296 @@ import numpy as np
 from numba import carray
 
 from bayes_ss._arrays import Floats, Integers
-from bayes_ss.kernels.compile.callbacks import floats, integers, status, words_at
-from bayes_ss.kernels.compile.jit import compiled, inner
-from bayes_ss.kernels.scalar.kalman import LOG_2PI
-from bayes_ss.kernels.sites.matrices import (
-    by_range,
-    cholesky,
-    correlate,
-    inverse,
-    orthonormalise,
-    transposed,
+from bayes_ss.kernels.compile.callbacks import block_at, floats, integers, nutpie_status
+from bayes_ss.kernels.compile.jit import as_count, compiled, inner
+from bayes_ss.kernels.densities import LOG_2PI
+from bayes_ss.kernels.matrices import invert_lower, orthonormalise
+from bayes_ss.kernels.sites.correlation import range_derivative
+from bayes_ss.kernels.sites.separable_factors import (
+    covariance_adjoints,
+    factorise,
+    solve_row,
+    whiten,
 )
-from bayes_ss.kernels.tape.interpreter import begin
-from bayes_ss.kernels.tape.posterior import add_prior, unpacked
+from bayes_ss.kernels.tape.interpreter import ADJOINT, VALUE, run_shared
+from bayes_ss.kernels.tape.posterior import LOG_PRIOR, TAPE_ARRAYS, add_prior, read_tape
 
-# The arrays of a block, after the tape's. The sizes are of sites, times, means and replicates.
-_SIZES, _DISTANCES, _OF_SITE, _EMPTY, _CELLS, _WITHIN = range(4, 10)
-# The tape gives these, then the means, and then rows over time.
-_RANGE, _TAU2, _LEVEL_VARIANCE, _TREND_VARIANCE, _MEANS = range(1, 6)
-# Those rows. The means' factors follow, and then the rows of the shared and the own covariance.
-_OFFSET, _SLOPE, _NOISE, _TILT, _OF_TIME = range(5)
-
-
-class _Factors(NamedTuple):
-    """The covariance is diagonal between these two bases."""
-
-    space: Floats
-    in_space: Floats
-    spectrum: Floats
-    in_time: Floats
-    shares: Floats
-    scale: Floats  # (site, time): the roots of the precisions there
-    logdet: float
+# The kinds of likelihood. The last is REML with orthonormal contrasts.
+_ML, _REML, _ORTHONORMAL = range(3)
+# The arrays of a block, after the tape's. See `_Data`.
+_SIZES, _DISTANCES, _OF_SITE, _EMPTY, _CELLS, _WITHIN = range(TAPE_ARRAYS, TAPE_ARRAYS + 6)
+# The tape's outputs, after the log prior. The arrays of `_Law` start at the last.
+_RANGE, _TAU2, _LEVEL_VARIANCE, _TREND_VARIANCE, _FIRST_ARRAY = range(1, 6)
 
 
-@inner
-def _outputs(words: Integers, work: Floats) -> tuple[Floats, Floats]:
-    """Return all that the tape gives, and the part that runs over time as rows."""
-    outputs, sizes = integers(words, 2), integers(words, _SIZES)
-    law = np.empty(outputs.size)
-    for i in range(law.size):
-        law[i] = work[outputs[i], 0]
-    return law, law[_MEANS + sizes[2] :].reshape((-1, sizes[1]))
+class _Data(NamedTuple):
+    """The counts, and where they were made."""
+
+    distances: Floats  # (site, site)
+    of_site: Floats  # (mean, site): each mean's factor. The first mean's is 1
+    empty: Integers  # the flat index of each cell that was not counted
+    cells: Floats  # (site, time): the mean of the replicates
+    replicates: int
+    within: float  # the sum of squares among replicates
 
 
-@inner
-def _factor(words: Integers, reach: float, by_time: Floats) -> _Factors:
-    sites, times = integers(words, _SIZES)[0], by_time.shape[1]
-    space = correlate(floats(words, _DISTANCES).reshape((sites, sites)), reach)
-    shared, total = by_time[-2 * times : -times], np.empty((times, times))
-    for t in range(times):
-        for s in range(times):
-            total[t, s] = shared[t, s] + by_time[t - times, s]
-    root, logdet, scale = cholesky(total), 0.0, np.empty((sites, times))
-    whitener = inverse(root)
-    whitened = whitener @ shared @ transposed(whitener)
-    if not (math.isfinite(whitened[-1, -1]) and reach >= 0.0):
-        return _Factors(space, space, space[0], space, space[0], scale, math.nan)
-    (shares, vectors), (spectrum, in_space) = np.linalg.eigh(whitened), np.linalg.eigh(space)
-    for t in range(times):
-        logdet += 2.0 * sites * math.log(root[t, t])
-        for i in range(sites):
-            variance = spectrum[i] * shares[t] + (1.0 - shares[t])
-            logdet += math.log(variance) if variance > 1e-13 else math.nan
-            scale[i, t] = 1.0 / math.sqrt(variance)
-    in_time = transposed(whitener) @ transposed(vectors.T)
-    return _Factors(space, transposed(in_space.T), spectrum, in_time, shares, scale, logdet)
+class _Law(NamedTuple):
+    """The arrays among the tape's outputs, in their order. The same views serve their adjoints."""
+
+    means: Floats  # (mean,)
+    offset: Floats  # (time,)
+    slope: Floats  # (time,): of the recursion of a site's deviation
+    noise: Floats  # (time,): its variance
+    trend_loading: Floats  # (time,): of a site's own trend
+    of_time: Floats  # (mean, time): each mean's factor
+    shared: Floats  # (time, time): the covariance that R multiplies
+    own: Floats  # (time, time): that of one site alone, with the error
+
+
+class SeparableFit(NamedTuple):
+    """A log-density, with some means at their best values."""
+
+    log_density: float
+    means: Floats  # (mean,)
+    covariance_root: Floats  # (estimated mean, estimated mean)
+
+
+class SeparablePath(NamedTuple):
+    """One draw given the data. It is NaN if they have no density."""
+
+    states: Floats  # (site, time)
+    effects: Floats  # (site, level or trend)
 
 
 @inner
-def _project(words: Integers, factors: _Factors, grids: Floats) -> tuple[Floats, Floats]:
-    """Whiten the empty cells and then some grids, and free each of those before it.
-
-    Return them as rows, with the matrix from `orthonormalise`. The last is not normalised.
-    """
-    empty, (sites, times) = integers(words, _EMPTY), factors.scale.shape
-    rows, back = np.empty((empty.size + len(grids), sites * times)), transposed(factors.in_space)
-    for k, cell in enumerate(empty):
-        for i in range(sites):
-            for t in range(times):
-                turned = back[i, cell // times] * factors.in_time[cell % times, t]
-                rows[k, i * times + t] = turned * factors.scale[i, t]
-    for k in range(len(grids)):
-        whole = back @ grids[k] @ factors.in_time
-        for i in range(sites):
-            for t in range(times):
-                rows[empty.size + k, i * times + t] = whole[i, t] * factors.scale[i, t]
-    return rows, orthonormalise(rows, len(rows) - 1)
+def _read_data(block: Integers) -> _Data:
+    sites, times, means, replicates = integers(block, _SIZES)
+    return _Data(
+        distances=floats(block, _DISTANCES).reshape((sites, sites)),
+        of_site=floats(block, _OF_SITE).reshape((means, sites)),
+        empty=integers(block, _EMPTY),
+        cells=floats(block, _CELLS).reshape((sites, times)),
+        replicates=replicates,
+        within=floats(block, _WITHIN)[0],
+    )
 
 
 @inner
-def _scaled(factors: _Factors, row: Floats) -> Floats:
-    """Turn a whitened row into the precision times its grid, between the two bases."""
-    found = factors.scale.copy()
-    for i in range(len(found)):
-        for t in range(found.shape[1]):
-            found[i, t] *= row[i * found.shape[1] + t]
-    return found
+def _read_outputs(slots: Integers, work: Floats) -> Floats:
+    outputs = np.empty(slots.size)
+    for i in range(slots.size):
+        outputs[i] = work[slots[i], VALUE]
+    return outputs
 
 
 @inner
-def _solved(factors: _Factors, row: Floats) -> Floats:
-    """Return the same by site and time."""
-    return factors.in_space @ _scaled(factors, row) @ transposed(factors.in_time)
+def _view_law(outputs: Floats, means: int, times: int) -> _Law:
+    rows = outputs[_FIRST_ARRAY + means :].reshape((-1, times))
+    return _Law(
+        means=outputs[_FIRST_ARRAY : _FIRST_ARRAY + means],
+        offset=rows[0],
+        slope=rows[1],
+        noise=rows[2],
+        trend_loading=rows[3],
+        of_time=rows[4 : 4 + means],
+        shared=rows[-2 * times : -times],
+        own=rows[-times:],
+    )
 
 
 @inner
-def _grids(words: Integers, law: Floats, by_time: Floats, estimated: Integers) -> Floats:
-    """Return the column of each estimated mean, and then the residual, as (site, time)."""
-    sizes, cells, of_site = integers(words, _SIZES), floats(words, _CELLS), floats(words, _OF_SITE)
-    sites, times = sizes[0], sizes[1]
+def _design_and_residual(data: _Data, law: _Law, estimated: Integers) -> Floats:
+    """Return a grid of (site, time) for each estimated mean's column, and last the residual."""
+    sites, times = data.cells.shape
     grids = np.empty((estimated.size + 1, sites, times))
     for i in range(sites):
         for t in range(times):
-            residual = cells[i * times + t] - by_time[_OFFSET, t]
-            for j in range(sizes[2]):
-                residual -= law[_MEANS + j] * of_site[j * sites + i] * by_time[_OF_TIME + j, t]
+            residual = data.cells[i, t] - law.offset[t]
+            for mean in range(law.means.size):
+                residual -= law.means[mean] * data.of_site[mean, i] * law.of_time[mean, t]
             grids[-1, i, t] = residual
-            for k, j in enumerate(estimated):
-                grids[k, i, t] = of_site[j * sites + i] * by_time[_OF_TIME + j, t]
+            for k in range(estimated.size):
+                grids[k, i, t] = data.of_site[estimated[k], i] * law.of_time[estimated[k], t]
     return grids
 
 
 @inner
-def _covariance_adjoints(
-    words: Integers, reach: float, factors: _Factors, rows: Floats, used: Integers, by_time: Floats
-) -> float:
-    """Fill in the derivatives in the two covariances over time. Return that in the range."""
-    sites, times = factors.scale.shape
-    stacked, weighted = np.empty((2, used.size * sites, times)), np.empty((sites, times))
-    by_space = np.zeros((sites, sites))
-    for k, row in enumerate(used):
-        vector = _scaled(factors, rows[row])
-        for i in range(sites):
-            for t in range(times):
-                stacked[0, k * sites + i, t] = vector[i, t] * factors.spectrum[i]
-                stacked[1, k * sites + i, t] = vector[i, t]
-                weighted[i, t] = vector[i, t] * factors.shares[t]
-        product = weighted @ transposed(vector)
-        for i in range(sites):
-            for j in range(sites):
-                by_space[i, j] += product[i, j]
-    for is_own in range(2):
-        turned = transposed(stacked[1]) @ stacked[is_own]
-        for i in range(sites):
-            for t in range(times):
-                precision = factors.scale[i, t] ** 2
-                turned[t, t] -= precision * (1.0 if is_own else factors.spectrum[i])
-                by_space[i, i] -= precision * factors.shares[t] * is_own
-        turned = factors.in_time @ turned @ transposed(factors.in_time)
-        for t in range(times):
-            for s in range(times):
-                by_time[(is_own - 2) * times + t, s] = 0.5 * turned[t, s]
-    by_space = factors.in_space @ by_space @ transposed(factors.in_space)
-    distances = floats(words, _DISTANCES).reshape((sites, sites))
-    return 0.5 * by_range(distances, reach, factors.space, by_space)
-
-
-@inner
-def _add_to_factor(
-    words: Integers, mean: int, size: float, by_cell: Floats, by_time: Floats
+def _add_through_column(
+    of_site: Floats, mean: int, weight: float, by_column: Floats, by_of_time: Floats
 ) -> None:
-    """Pass a derivative in the column of a mean on to its factor of time."""
-    of_site = floats(words, _OF_SITE)[mean * len(by_cell) :]
-    for i in range(len(by_cell)):
-        for t in range(by_cell.shape[1]):
-            by_time[_OF_TIME + mean, t] += size * of_site[i] * by_cell[i, t]
+    """Pass a multiple of a derivative in a mean's column, as (site, time), on to `of_time`."""
+    sites, times = by_column.shape
+    for i in range(sites):
+        for t in range(times):
+            by_of_time[mean, t] += weight * of_site[mean, i] * by_column[i, t]
 
 
 @compiled
 def separable_loglik(
-    words: Integers, inputs: Floats, estimated: Integers, restricted: int, gradient: Floats
-) -> tuple[float, Floats, Floats]:
-    """Return the log-density, the means, and a root of the covariance of the estimated ones.
+    block: Integers, inputs: Floats, estimated: Integers, restricted: int, gradient: Floats
+) -> SeparableFit:
+    """Return the log-density, with the `estimated` means at their generalised least squares.
 
     `restricted` is 0 for ML, 1 for REML, and 2 for REML with orthonormal contrasts. An empty
     `gradient` is not filled. The likelihood counts once for each clone, and any prior is added.
+
+    With the whitened residual e, the whitened columns W of all that is integrated out, and the
+    design X, the deviance is a constant plus the replicates' part plus
+
+        ln|covariance| + e . e + ln|W' W|,    less ln|X' X| for orthonormal contrasts
     """
-    (tape, clones), sizes = unpacked(words), integers(words, _SIZES)
-    work, empty, free = begin(tape, inputs), integers(words, _EMPTY), estimated.size
-    law, by_time = _outputs(words, work)
-    means, factors = law[_MEANS : _MEANS + sizes[2]], _factor(words, law[_RANGE], by_time)
+    tape, clones = read_tape(block)
+    data = _read_data(block)
+    sites, times = data.cells.shape
+    work = run_shared(tape, inputs)
+    outputs = _read_outputs(tape.outputs, work)
+    law = _view_law(outputs, len(data.of_site), times)
+    factors = factorise(data.distances, outputs[_RANGE], law.shared, law.own)
     if not math.isfinite(factors.logdet):
-        return -math.inf, means, by_time
-    grids = _grids(words, law, by_time, estimated)
-    rows, lower = _project(words, factors, grids)
-    cells, tau2, within = rows.shape[1] - empty.size, law[_TAU2], floats(words, _WITHIN)[0]
-    df, integrated = cells * (sizes[3] - 1), empty.size + free * (restricted > 0)
-    deviance = (cells + df - integrated + empty.size) * LOG_2PI + cells * math.log(sizes[3])
+        return SeparableFit(-math.inf, law.means, np.empty((0, 0)))
+
+    # The rows are the empty cells, the estimated means, and the residual.
+    empty = data.empty.size
+    free = estimated.size
+    grids = _design_and_residual(data, law, estimated)
+    rows, triangle = whiten(factors, data.empty, grids)
+    integrated = empty if restricted == _ML else empty + free
+
+    cells = sites * times - empty
+    within_df = cells * (data.replicates - 1)
+    tau2 = outputs[_TAU2]
+    contrasts = cells + within_df - integrated + empty
+    deviance = contrasts * LOG_2PI + cells * math.log(data.replicates)
     deviance += factors.logdet + np.dot(rows[-1], rows[-1])
-    deviance += df * math.log(tau2) + within / tau2 if df else 0.0
+    if within_df > 0:
+        deviance += within_df * math.log(tau2) + data.within / tau2
     for k in range(integrated):
-        deviance += 2.0 * math.log(lower[k, k])
-    unscale = inverse(lower)[empty.size :, empty.size :]
+        deviance += 2.0 * math.log(triangle[k, k])
+
+    inverse_triangle = invert_lower(triangle)
     root = np.empty((free, free))
-    for k, j in enumerate(estimated):
-        means[j] -= unscale[free, k]
-        for other in range(free):
-            root[k, other] = unscale[other, k]
-    plain = grids[:-1].reshape((free, rows.shape[1]))
     for k in range(free):
-        for cell in empty:
-            plain[k, cell] = 0.0
-    lengths = orthonormalise(plain[: free * (restricted == 2)], free)
-    for k in range(len(lengths)):
-        deviance -= math.log(lengths[k, k] ** 2 * sizes[3])
-    if not gradient.size:
-        return -0.5 * clones * deviance + law[0], means, root
+        law.means[estimated[k]] -= inverse_triangle[-1, empty + k]
+        for j in range(free):
+            root[k, j] = inverse_triangle[empty + j, empty + k]
 
-    by_law, used = np.zeros(law.size), np.arange(integrated + 1)
-    by_row, used[-1] = by_law[_MEANS + sizes[2] :].reshape(by_time.shape), len(rows) - 1
-    by_law[_RANGE] = _covariance_adjoints(words, law[_RANGE], factors, rows, used, by_row)
-    by_law[_TAU2] = 0.5 * (within / tau2 - df) / tau2 if df else 0.0
-    score = _solved(factors, rows[-1])
-    for j in range(means.size):
-        _add_to_factor(words, j, 1.0, score, by_row)
-        for t in range(sizes[1]):
-            by_law[_MEANS + j] += by_row[_OF_TIME + j, t] * by_time[_OF_TIME + j, t]
-            by_row[_OFFSET, t] += by_row[_OF_TIME + j, t] * (j == 0)  # whose sites count alike
-            by_row[_OF_TIME + j, t] *= means[j]
-    unlength = inverse(lengths)
-    for other in range(free * (restricted > 0)):
-        spread = _solved(factors, rows[empty.size + other])
-        for k, j in enumerate(estimated):
-            _add_to_factor(words, j, -root[k, other], spread, by_row)
-            if restricted == 2:
-                _add_to_factor(words, j, unlength[other, k], grids[other], by_row)
-    for i in range(1, law.size):
-        work[tape.outputs[i], 1] += clones * by_law[i]
-    return -0.5 * clones * deviance + add_prior(tape, work, gradient), means, root
+    design_triangle = np.empty((0, 0))
+    if restricted == _ORTHONORMAL:  # this leaves an orthonormal design in the grids
+        design = grids[:-1].reshape((free, sites * times))
+        for k in range(free):
+            for cell in data.empty:
+                design[k, cell] = 0.0
+        design_triangle = orthonormalise(design, free)
+        for k in range(free):
+            deviance -= math.log(design_triangle[k, k] ** 2 * data.replicates)
+    if gradient.size == 0:
+        return SeparableFit(-0.5 * clones * deviance + outputs[LOG_PRIOR], law.means, root)
+
+    # The derivatives in the covariance, from the integrated rows and the residual.
+    by_outputs = np.zeros(outputs.size)
+    by_law = _view_law(by_outputs, law.means.size, times)
+    used = np.arange(integrated + 1)
+    used[-1] = len(rows) - 1
+    twice_by_correlation = covariance_adjoints(factors, rows, used, by_law.shared, by_law.own)
+    by_outputs[_RANGE] = 0.5 * range_derivative(
+        data.distances, outputs[_RANGE], factors.correlation, twice_by_correlation
+    )
+    if within_df > 0:
+        by_outputs[_TAU2] = 0.5 * (data.within / tau2 - within_df) / tau2
+
+    # Those in the mean, from the residual.
+    score = solve_row(factors, rows[-1])
+    for mean in range(law.means.size):
+        _add_through_column(data.of_site, mean, 1.0, score, by_law.of_time)
+        for t in range(times):
+            score_at_time = by_law.of_time[mean, t]
+            if mean == 0:  # its sites count alike, as they do in the offset
+                by_law.offset[t] = score_at_time
+            by_law.means[mean] += score_at_time * law.of_time[mean, t]
+            by_law.of_time[mean, t] = score_at_time * law.means[mean]
+
+    # Those in the design, from the two determinants.
+    if restricted != _ML:
+        design_root = invert_lower(design_triangle)
+        for j in range(free):
+            solved = solve_row(factors, rows[empty + j])
+            for k, mean in enumerate(estimated):
+                _add_through_column(data.of_site, mean, -root[k, j], solved, by_law.of_time)
+                if restricted == _ORTHONORMAL:
+                    weight = design_root[j, k]
+                    _add_through_column(data.of_site, mean, weight, grids[j], by_law.of_time)
+
+    for i in range(LOG_PRIOR + 1, outputs.size):
+        work[tape.outputs[i], ADJOINT] += clones * by_outputs[i]
+    log_prior = add_prior(tape, work, gradient)
+    return SeparableFit(-0.5 * clones * deviance + log_prior, law.means, root)
 
 
-def separable_density(size: int, position: Any, slopes: Any, value: Any, block: Any) -> int:
-    """Be the callback for the marginal."""
-    words, gradient = words_at(block), carray(slopes, size)
-    value[0] = separable_loglik(words, carray(position, size), words[:0], words[0] * 0, gradient)[0]
-    return status(value[0], gradient)
+def separable_density(
+    size: int, position_in: Any, gradient_out: Any, value_out: Any, address: Any
+) -> int:
+    """Be the callback of NUTS for the marginal. It samples the means too, so none is estimated."""
+    block = block_at(address)
+    gradient = carray(gradient_out, size)
+    no_means = block[:0]
+    fit = separable_loglik(block, carray(position_in, size), no_means, as_count(_ML), gradient)
+    value_out[0] = fit.log_density
+    return nutpie_status(fit.log_density, gradient)
 
 
 @compiled
-def separable_path(words: Integers, inputs: Floats, normals: Floats) -> tuple[Floats, Floats]:
-    """Correct a free draw by its distance from the data. `normals` is (3, site, time).
+def separable_path(block: Integers, inputs: Floats, normals: Floats) -> SeparablePath:
+    """Draw states and data from the model, and correct the states by the gap to the real data.
 
-    Return the states as (site, time), and each site's level and trend. NaN means no density.
+        states = drawn states + Cov(states, cells) inv(Cov(cells)) (cells - drawn cells)
+
+    `normals` is (3, site, time): for the shocks, the effects (in two columns), and the errors.
     """
-    law, by_time = _outputs(words, begin(unpacked(words)[0], inputs))
-    factors, (sites, times) = _factor(words, law[_RANGE], by_time), normals[0].shape
-    states, effects = np.full((sites, times), np.nan), np.full((sites, 2), np.nan)
+    tape, _ = read_tape(block)
+    data = _read_data(block)
+    sites, times = data.cells.shape
+    outputs = _read_outputs(tape.outputs, run_shared(tape, inputs))
+    law = _view_law(outputs, len(data.of_site), times)
+    factors = factorise(data.distances, outputs[_RANGE], law.shared, law.own)
+    states = np.full((sites, times), np.nan)
+    effects = np.full((sites, 2), np.nan)
     if not math.isfinite(factors.logdet):
-        return states, effects
-    gap, shocks, cells = (
-        _grids(words, law, by_time, words[:0]),
-        normals[0].copy(),
-        floats(words, _CELLS),
-    )
+        return SeparablePath(states, effects)
+
+    shocks = normals[0].copy()
     for i in range(sites):
         for t in range(times):  # rounding can put a variance of 0 just below it
-            shocks[i, t] *= math.sqrt(max(factors.spectrum[i] * by_time[_NOISE, t], 0.0))
-    shocks, error = factors.in_space @ shocks, math.sqrt(law[_TAU2] / integers(words, _SIZES)[3])
+            shocks[i, t] *= math.sqrt(max(factors.spectrum[i] * law.noise[t], 0.0))
+    shocks = factors.site_basis @ shocks
+
+    no_means = block[:0]
+    grids = _design_and_residual(data, law, no_means)
+    gap = grids[0]
+    tau2 = outputs[_TAU2]
+    error_sd = math.sqrt(tau2 / data.replicates)
     for i in range(sites):
+        effects[i, 0] = math.sqrt(outputs[_LEVEL_VARIANCE]) * normals[1, i, 0]
+        effects[i, 1] = math.sqrt(outputs[_TREND_VARIANCE]) * normals[1, i, 1]
         deviation = 0.0
-        for k in range(2):
-            effects[i, k] = math.sqrt(law[_LEVEL_VARIANCE + k]) * normals[1, i, k]
         for t in range(times):
-            deviation = by_time[_SLOPE, t] * deviation + shocks[i, t]
-            free = deviation + effects[i, 0] + effects[i, 1] * by_time[_TILT, t]
-            states[i, t] = cells[i * times + t] - gap[0, i, t] + 0.5 * law[_TAU2] + free
-            gap[0, i, t] -= free + error * normals[2, i, t]
-    score = _solved(factors, _project(words, factors, gap)[0][-1])
-    shared = factors.space @ score @ by_time[-2 * times : -times]
+            deviation = law.slope[t] * deviation + shocks[i, t]
+            drawn = deviation + effects[i, 0] + effects[i, 1] * law.trend_loading[t]
+            expected = data.cells[i, t] - gap[i, t] + 0.5 * tau2  # a log count lies tau2 / 2 lower
+            states[i, t] = expected + drawn
+            gap[i, t] -= drawn + error_sd * normals[2, i, t]
+
+    rows, _ = whiten(factors, data.empty, grids)
+    score = solve_row(factors, rows[-1])
+    deviation_change = factors.correlation @ score @ law.shared
     for i in range(sites):
-        level = trend = 0.0
+        level_change = trend_change = 0.0
         for t in range(times):
-            level += law[_LEVEL_VARIANCE] * score[i, t]
-            trend += law[_TREND_VARIANCE] * score[i, t] * by_time[_TILT, t]
-        effects[i, 0], effects[i, 1] = effects[i, 0] + level, effects[i, 1] + trend
+            level_change += outputs[_LEVEL_VARIANCE] * score[i, t]
+            trend_change += outputs[_TREND_VARIANCE] * score[i, t] * law.trend_loading[t]
+        effects[i, 0] += level_change
+        effects[i, 1] += trend_change
         for t in range(times):
-            states[i, t] += shared[i, t] + level + trend * by_time[_TILT, t]
-    return states, effects
+            states[i, t] += (
+                deviation_change[i, t] + level_change + trend_change * law.trend_loading[t]
+            )
+    return SeparablePath(states, effects)

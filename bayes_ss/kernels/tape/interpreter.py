@@ -1,6 +1,19 @@
 """Run a recorded scalar formula, and its derivatives in reverse.
 
 One compiled interpreter serves every model, so that none has to be compiled for itself.
+
+A formula has two parts. The shared part depends only on the shared inputs, such as parameters, and
+runs once. The repeated part also has inputs of its own, and runs for each clone, site or state. A
+gradient takes these calls:
+
+    work = run_shared(tape, inputs)
+    for each repeat:
+        run_repeated(tape, work, inputs, first)
+        add to work[output, ADJOINT], for each output that is used
+        reverse_repeated(tape, work)
+    reverse_shared(tape, work)
+
+The adjoint of an input's slot is then the derivative in that input.
 """
 
 import math
@@ -9,128 +22,132 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_ss._arrays import Floats, Integers
-from bayes_ss.kernels.compile.jit import compiled, inner
+from bayes_ss.kernels.compile.jit import compiled, inlined, inner
+from bayes_ss.kernels.densities import log_rising
 
-ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, EXP, EXPM1, LOG, LOG1P, SQRT, TANH, SOFTPLUS, RISING = (
-    range(13)
-)
+# The operations. Those of one argument ignore the second.
+ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER = range(5)
+EXP, EXPM1, LOG, LOG1P, SQRT, TANH, SOFTPLUS, RISING = range(5, 13)
+# The columns of the code: an operation, and the slots of its arguments a and b.
+_OPERATION, _A, _B = range(3)
+# The columns of the work array, which has a row for each slot. The last two are the partial
+# derivatives of a result in its arguments.
+VALUE, ADJOINT, _BY_A, _BY_B = range(4)
 
 
 class Tape(NamedTuple):
-    """Slots hold the shared inputs, a repeat's own inputs, the constants, and then each result.
+    """Slots hold the shared inputs, a repeat's own inputs, the constants, and then each result."""
 
-    The operations before `head` use only the shared inputs, and so need to run only once.
-    """
-
-    code: Integers  # (operation, its kind or its two arguments)
-    slots: Floats  # with the constants filled in
-    outputs: Integers
-    shared: int
-    own: int
-    head: int
-
-
-@compiled
-def log_rising(count: float, k: float) -> tuple[float, float]:
-    """Return ``ln Gamma(count + k) - ln Gamma(k) - count ln k`` and its derivative in k."""
-    product, slope, low, left = 1.0, 0.0, k, count
-    while left > 0.0 and low < 12.0:  # from there on, Stirling's series is exact enough
-        product, slope = product * low / k, slope + 1.0 / low
-        low, left = low + 1.0, left - 1.0
-    value = math.log(product)
-    if left > 0.0:
-        high, ratio = low + left, math.log1p(left / low)
-        value += (high - 0.5) * ratio - left + left * math.log(low / k)
-        slope += ratio + 0.5 * left / (low * high)
-        for x, sign in ((1.0 / high, 1.0), (1.0 / low, -1.0)):
-            s = x * x
-            value += sign * x * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s / 1680)))
-            slope -= sign * s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s / 240)))
-    return value, slope - count / k
+    code: Integers  # (operation, 3)
+    slots: Floats  # those before the results, with the constants filled in
+    outputs: Integers  # the slot of each
+    shared: int  # the number of shared inputs
+    own: int  # the number of inputs of each repeat
+    head: int  # the number of operations in the shared part, which comes first
 
 
 @inner
-def forward(code: Integers, work: Floats, first: int, last: int) -> None:
-    """Run some operations. `work` is (slot, value or adjoint or the two partial derivatives)."""
-    offset = work.shape[0] - code.shape[0]
+def _forward(code: Integers, work: Floats, first: int, last: int) -> None:
+    """Run some operations, keep their partial derivatives, and clear their adjoints."""
+    first_result = work.shape[0] - code.shape[0]
     for i in range(first, last):
-        kind, a, b = code[i, 0], work[np.uint64(code[i, 1]), 0], work[np.uint64(code[i, 2]), 0]
+        operation = code[i, _OPERATION]
+        # An unsigned index spares Numba's test for a negative one.
+        a = work[np.uint64(code[i, _A]), VALUE]
+        b = work[np.uint64(code[i, _B]), VALUE]
         by_b = 0.0
-        if kind == MULTIPLY:
+        if operation == MULTIPLY:
             value, by_a, by_b = a * b, b, a
-        elif kind == ADD:
+        elif operation == ADD:
             value, by_a, by_b = a + b, 1.0, 1.0
-        elif kind == SUBTRACT:
+        elif operation == SUBTRACT:
             value, by_a, by_b = a - b, 1.0, -1.0
-        elif kind == DIVIDE:
+        elif operation == DIVIDE:
             value, by_a = a / b, 1.0 / b
             by_b = -value * by_a
-        elif kind == EXP:
+        elif operation == EXP:
             value = by_a = math.exp(a)
-        elif kind == LOG:
+        elif operation == LOG:
             value, by_a = math.log(a), 1.0 / a
-        elif kind == SQRT:
+        elif operation == SQRT:
             value = math.sqrt(a)
             by_a = 0.5 / value
-        elif kind == LOG1P:
+        elif operation == LOG1P:
             value, by_a = math.log1p(a), 1.0 / (1.0 + a)
-        elif kind == EXPM1:
+        elif operation == EXPM1:
             value = math.expm1(a)
             by_a = value + 1.0
-        elif kind == SOFTPLUS:
+        elif operation == SOFTPLUS:
             small = math.exp(-abs(a))
             value = max(a, 0.0) + math.log1p(small)
             by_a = (1.0 if a > 0.0 else small) / (1.0 + small)
-        elif kind == POWER:
+        elif operation == POWER:
             value = a**b
             by_a = b * (value / a if a != 0.0 else a ** (b - 1.0))
             by_b = value * math.log(abs(a))
-        elif kind == TANH:
+        elif operation == TANH:
             value = math.tanh(a)
             by_a = 1.0 - value * value
-        else:
+        else:  # RISING
             value, by_b = log_rising(a, b)
             by_a = 0.0  # a count is never differentiated
-        at = np.uint64(offset + i)
-        work[at, 0], work[at, 1], work[at, 2], work[at, 3] = value, 0.0, by_a, by_b
+        slot = np.uint64(first_result + i)
+        work[slot, VALUE] = value
+        work[slot, ADJOINT] = 0.0
+        work[slot, _BY_A] = by_a
+        work[slot, _BY_B] = by_b
 
 
 @inner
-def backward(code: Integers, work: Floats, first: int, last: int) -> None:
-    """Pass the adjoints of some operations on to their arguments."""
-    offset = work.shape[0] - code.shape[0]
+def _reverse(code: Integers, work: Floats, first: int, last: int) -> None:
+    """Pass the adjoints of some operations on to their arguments, by the chain rule."""
+    first_result = work.shape[0] - code.shape[0]
     for i in range(last - 1, first - 1, -1):
-        at = np.uint64(offset + i)
-        adjoint = work[at, 1]
-        work[np.uint64(code[i, 1]), 1] += adjoint * work[at, 2]
-        work[np.uint64(code[i, 2]), 1] += adjoint * work[at, 3]
+        slot = np.uint64(first_result + i)
+        adjoint = work[slot, ADJOINT]
+        work[np.uint64(code[i, _A]), ADJOINT] += adjoint * work[slot, _BY_A]
+        work[np.uint64(code[i, _B]), ADJOINT] += adjoint * work[slot, _BY_B]
 
 
 @inner
-def begin(tape: Tape, inputs: Floats) -> Floats:
-    """Return a work array in which the operations on the shared inputs have been run."""
+def run_shared(tape: Tape, inputs: Floats) -> Floats:
+    """Return a new work array, in which the shared part has been run."""
     work = np.empty((tape.slots.size + tape.code.shape[0], 4))
     for i in range(tape.slots.size):
-        work[i, 0], work[i, 1] = inputs[i] if i < tape.shared else tape.slots[i], 0.0
-    forward(tape.code, work, 0, tape.head)
+        work[i, VALUE] = inputs[i] if i < tape.shared else tape.slots[i]
+        work[i, ADJOINT] = 0.0
+    _forward(tape.code, work, 0, tape.head)
     return work
 
 
 @inner
-def repeat(tape: Tape, work: Floats, inputs: Floats, first: int) -> None:
-    """Run the other operations, on the inputs from `first` on."""
+def run_repeated(tape: Tape, work: Floats, inputs: Floats, first: int) -> None:
+    """Run the repeated part, on the inputs from `first` on."""
     for i in range(tape.own):
-        work[tape.shared + i, 0], work[tape.shared + i, 1] = inputs[first + i], 0.0
-    forward(tape.code, work, tape.head, tape.code.shape[0])
+        work[tape.shared + i, VALUE] = inputs[first + i]
+        work[tape.shared + i, ADJOINT] = 0.0
+    _forward(tape.code, work, tape.head, tape.code.shape[0])
+
+
+@inner
+def reverse_repeated(tape: Tape, work: Floats) -> None:
+    """Differentiate the last repeat. What it owes to the shared part adds up over the repeats."""
+    _reverse(tape.code, work, tape.head, tape.code.shape[0])
+
+
+@inlined
+def reverse_shared(tape: Tape, work: Floats) -> None:
+    """Differentiate the shared part, once, after every repeat."""
+    _reverse(tape.code, work, 0, tape.head)
 
 
 @compiled
 def outputs_each(tape: Tape, inputs: Floats) -> Floats:
-    """Return the outputs for each row of inputs."""
-    found = np.empty((inputs.shape[0], tape.outputs.size))
+    """Return the outputs for each row of inputs: the shared ones, and then one repeat's."""
+    outputs = np.empty((inputs.shape[0], tape.outputs.size))
     for row in range(inputs.shape[0]):
-        work = begin(tape, inputs[row])
-        repeat(tape, work, inputs[row], tape.shared)
+        work = run_shared(tape, inputs[row])
+        run_repeated(tape, work, inputs[row], tape.shared)
         for i in range(tape.outputs.size):
-            found[row, i] = work[tape.outputs[i], 0]
-    return found
+            outputs[row, i] = work[tape.outputs[i], VALUE]
+    return outputs

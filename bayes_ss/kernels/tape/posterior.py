@@ -10,61 +10,100 @@ import numpy as np
 from numba import carray
 
 from bayes_ss._arrays import Floats, Integers
-from bayes_ss.kernels.compile.callbacks import floats, integers, status, words_at
+from bayes_ss.kernels.compile.callbacks import block_at, floats, integers, nutpie_status
 from bayes_ss.kernels.compile.jit import inner
-from bayes_ss.kernels.scalar.gradient import compounded_loglik
-from bayes_ss.kernels.tape.interpreter import Tape, backward, begin, repeat
+from bayes_ss.kernels.scalar.gradient import LAW_SIZE, compounded_loglik
+from bayes_ss.kernels.tape.interpreter import (
+    ADJOINT,
+    VALUE,
+    Tape,
+    reverse_repeated,
+    reverse_shared,
+    run_repeated,
+    run_shared,
+)
+
+# Every block with a tape starts with these arrays.
+TAPE_ARRAYS = 4
+_CODE, _SLOTS, _OUTPUTS, _SIZES = range(TAPE_ARRAYS)
+# The marginal's block goes on with these.
+_Y, _COUNT, _STEPS = range(TAPE_ARRAYS, TAPE_ARRAYS + 3)
+
+# The tape's outputs.
+LOG_PRIOR = 0
+_LOG_DENSITY = 1  # of the latent form
+_FIRST_OF_LAW = 1  # of the marginal
 
 
 def tape_arrays(tape: Tape, clones: int) -> list[Any]:
-    """Return the first four arrays of a block."""
-    return [*tape[:3], np.array([*tape[3:], clones], np.int64)]
+    """Return the first arrays of a block."""
+    sizes = np.array([tape.shared, tape.own, tape.head, clones], np.int64)
+    return [tape.code, tape.slots, tape.outputs, sizes]
 
 
 @inner
-def unpacked(words: Integers) -> tuple[Tape, int]:
-    """Return a block's tape and its number of clones."""
-    code, sizes = integers(words, 0), integers(words, 3)
-    arrays = code.reshape((code.size // 3, 3)), floats(words, 1), integers(words, 2)
-    return Tape(arrays[0], arrays[1], arrays[2], sizes[0], sizes[1], sizes[2]), sizes[3]
+def read_tape(block: Integers) -> tuple[Tape, int]:
+    """Undo `tape_arrays`: return a block's tape and its number of clones."""
+    code = integers(block, _CODE)
+    shared, per_repeat, head, clones = integers(block, _SIZES)
+    tape = Tape(
+        code.reshape((code.size // 3, 3)),
+        floats(block, _SLOTS),
+        integers(block, _OUTPUTS),
+        shared,
+        per_repeat,
+        head,
+    )
+    return tape, clones
 
 
 @inner
 def add_prior(tape: Tape, work: Floats, gradient: Floats) -> float:
     """Finish the gradient in the parameters, and return the log prior."""
-    work[tape.outputs[0], 1] += 1.0
-    backward(tape.code, work, 0, tape.head)
+    work[tape.outputs[LOG_PRIOR], ADJOINT] += 1.0
+    reverse_shared(tape, work)
     for i in range(tape.shared):
-        gradient[i] = work[i, 1]
-    return work[tape.outputs[0], 0]
+        gradient[i] = work[i, ADJOINT]
+    return work[tape.outputs[LOG_PRIOR], VALUE]
 
 
-def latent_density(size: int, position: Any, slopes: Any, value: Any, block: Any) -> int:
-    """Be the callback for the parameters followed by each clone's path."""
-    (tape, clones), total = unpacked(words_at(block)), 0.0
-    at, gradient = carray(position, size), carray(slopes, size)
-    work = begin(tape, at)
+def latent_density(
+    size: int, position_in: Any, gradient_out: Any, value_out: Any, address: Any
+) -> int:
+    """Be the callback of NUTS for the parameters followed by each clone's path."""
+    tape, clones = read_tape(block_at(address))
+    position = carray(position_in, size)
+    gradient = carray(gradient_out, size)
+    work = run_shared(tape, position)
+    log_density = 0.0
     for clone in range(clones):
         first = tape.shared + clone * tape.own
-        repeat(tape, work, at, first)
-        total += work[tape.outputs[1], 0]
-        work[tape.outputs[1], 1] += 1.0
-        backward(tape.code, work, tape.head, tape.code.shape[0])
+        run_repeated(tape, work, position, first)
+        log_density += work[tape.outputs[_LOG_DENSITY], VALUE]
+        work[tape.outputs[_LOG_DENSITY], ADJOINT] += 1.0
+        reverse_repeated(tape, work)
         for i in range(tape.own):
-            gradient[first + i] = work[tape.shared + i, 1]
-    value[0] = total + add_prior(tape, work, gradient)
-    return status(value[0], gradient)
+            gradient[first + i] = work[tape.shared + i, ADJOINT]
+    value_out[0] = log_density + add_prior(tape, work, gradient)
+    return nutpie_status(value_out[0], gradient)
 
 
-def marginal_density(size: int, position: Any, slopes: Any, value: Any, block: Any) -> int:
-    """Be the callback for the parameters alone. The block ends with the rows, counts and steps."""
-    words = words_at(block)
-    (tape, clones), gradient = unpacked(words), carray(slopes, size)
-    work, law = begin(tape, carray(position, size)), np.empty(7)
-    for i in range(7):
-        law[i] = work[tape.outputs[1 + i], 0]
-    found = compounded_loglik(floats(words, 4), integers(words, 5), floats(words, 6), law)
-    for i in range(7):
-        work[tape.outputs[1 + i], 1] += clones * found[i]
-    value[0] = clones * found[7] + add_prior(tape, work, gradient)
-    return status(value[0], gradient)
+def marginal_density(
+    size: int, position_in: Any, gradient_out: Any, value_out: Any, address: Any
+) -> int:
+    """Be the callback of NUTS for the parameters alone."""
+    block = block_at(address)
+    tape, clones = read_tape(block)
+    gradient = carray(gradient_out, size)
+    work = run_shared(tape, carray(position_in, size))
+    law = np.empty(LAW_SIZE)
+    for i in range(LAW_SIZE):
+        law[i] = work[tape.outputs[_FIRST_OF_LAW + i], VALUE]
+    by_law = compounded_loglik(
+        floats(block, _Y), integers(block, _COUNT), floats(block, _STEPS), law
+    )
+    loglik = by_law[LAW_SIZE]
+    for i in range(LAW_SIZE):
+        work[tape.outputs[_FIRST_OF_LAW + i], ADJOINT] += clones * by_law[i]
+    value_out[0] = clones * loglik + add_prior(tape, work, gradient)
+    return nutpie_status(value_out[0], gradient)
