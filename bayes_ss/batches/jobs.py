@@ -29,7 +29,7 @@ from bayes_ss.engines.search.surface import LIKELIHOODS
 from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.spec.model import Model
-from bayes_ss.spec.registry import as_model
+from bayes_ss.spec.registry import as_model, populations_of
 
 Row = dict[str, Any]
 YEARLY = "yearly index"  # a part of a row that is no column
@@ -136,7 +136,7 @@ class Job:
     def _trend(self, row: Row, data: Observations, seed: int) -> None:
         options = {"observation": self.observation, "level": self.level, **self._period(data)}
         if self.index is None:
-            populations = self.model._options.get("populations") if self.model else None
+            populations = self.model and populations_of(self.model)
             found = trend(data, populations=populations, **options)
         else:
             found = made = index(data, **options, **self.index)

@@ -135,6 +135,11 @@ def scheme(combine: str, weight: str | None, group: str | None, **options: Any) 
     return as_model(Scheme(combine, weight, group), **options)
 
 
+def populations_of(model: Model) -> Any:
+    """Return how a model groups series into populations, or None if it does not."""
+    return model.structure.populations if isinstance(model, Joint) else None
+
+
 def is_built_in(model: Model) -> bool:
     """Tell whether a model's process is one of the package's: it may be renamed, but no more."""
     model_class = type(model)

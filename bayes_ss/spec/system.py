@@ -18,7 +18,9 @@ import numpy as np
 from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
-from bayes_ss.kernels.vector.filtering import System, filter_each, lower_roots
+from bayes_ss.kernels.matrices import lower_roots
+from bayes_ss.kernels.vector.filtering import filter_each
+from bayes_ss.kernels.vector.system import System
 from bayes_ss.spec.covariates import Covariates, with_terms
 from bayes_ss.spec.known_errors import UNKNOWN_ERROR, KnownErrors, by_draw, check_law
 from bayes_ss.spec.model import Model, observer

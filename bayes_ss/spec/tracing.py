@@ -154,9 +154,9 @@ class Recorder:
             code=np.array(code, np.int64).reshape(-1, 3),
             slots=np.array([0.0] * len(inputs) + constants),
             outputs=np.array([slot_of[output] for output in outputs], np.int64),
-            shared=len(inputs) - own_inputs,
-            own=own_inputs,
-            head=shared_operations,
+            shared_inputs=len(inputs) - own_inputs,
+            repeated_inputs=own_inputs,
+            shared_operations=shared_operations,
         )
 
     def _needed_for(self, outputs: Sequence[_Operand]) -> dict[_Operand, None]:

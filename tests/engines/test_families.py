@@ -52,7 +52,7 @@ FAMILIES = {
     "counts": Family("Not Gaussian", series, ss.GSS(observation="poisson")),
     "nonlinear": Family("Not Gaussian", series, ss.Ricker(fixed={"x0": 3.0})),
     "vector": Family("Gaussian", series, ss.GSS(change_point=5)),
-    "vector counts": Family("Not Gaussian", series, ss.EGSS(observation="poisson", change_point=5)),
+    "vector counts": Family("Not Gaussian", series, ss.GSS(observation="poisson", change_point=5)),
     "student": Family("Not Gaussian", series, ss.GSS(observation="student", fixed={"c": 0.6})),
     "student trend": Family("Not Gaussian", series, ss.EGSS(observation="student")),
     "joint": Family("Gaussian", several, ss.Joint(drift="equal")),
@@ -135,7 +135,8 @@ def outlook(data, model, fit, folder):
     trend = ss.trend(fit)
     assert trend.change.lower < trend.change.estimate < trend.change.upper
     assert trend.lower < trend.realised.estimate < trend.upper
-    assert 0 < ss.check(fit).loc["outlier", "p_value"] <= 1
+    checked = "autocorrelated_residuals" if fit.model.name == "index" else "outlier"
+    assert 0 < ss.check(fit).loc[checked, "p_value"] <= 1
     for drawn in (ss.plot.states(fit), ss.plot.residuals(fit), ss.plot.forecast(fit, table)):
         drawn.figure.canvas.draw()
     plt.close("all")
@@ -184,7 +185,8 @@ def test_a_refit_of_other_rows_is_the_fit_of_those(name):
     surface = engine.likelihood.surface(engine.methods[0])
     best = surface.finite_modes()[0]
     (rows,) = engine.likelihood.simulate(best.values, engine.layout.schedule, 1, rng).rows
-    table = engine.data.to_frame().assign(abundance=rows if name == "counts" else np.exp(rows))
+    table = engine.data.to_frame()
+    table.loc[engine.data._order, "abundance"] = rows if name == "counts" else np.exp(rows)
     told_apart = {column: column for column in ("series", "site") if column in table}
     expected = ss.fit(ss.read(table, **told_apart), family.model).loglik
     assert abs(expected - best.loglik) > 0.1

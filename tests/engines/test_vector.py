@@ -9,8 +9,9 @@ from scipy import optimize, stats
 import bayes_ss as ss
 from bayes_ss.engines.choice import RECIPES, bind
 from bayes_ss.inference.result import engine_of, values_of
-from bayes_ss.kernels.vector.filtering import System, run_back, run_filter, smooth
+from bayes_ss.kernels.vector.filtering import run_back, run_filter, smooth
 from bayes_ss.kernels.vector.likelihood import with_gradient
+from bayes_ss.kernels.vector.system import System
 from bayes_ss.spec.registry import as_model
 from tests.reference import dense_vector as dense
 

@@ -1,13 +1,12 @@
 """The local optimisers, on objectives whose peaks are known."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 
-from bayes_ss.kernels.compile.jit import as_python
-from bayes_ss.kernels.optimise import trust_region
-from bayes_ss.kernels.optimise.bfgs import maximise_function
+from bayes_ss.kernels.optimise import bfgs, trust_region
 from bayes_ss.kernels.optimise.differences import central_curvature, forward_derivatives
 from bayes_ss.kernels.optimise.newton import (
     make_positive_definite,
@@ -18,6 +17,42 @@ from bayes_ss.kernels.optimise.newton import (
 
 CURVATURE = np.array([[4.0, 1.0, 0.5], [1.0, 3.0, -1.0], [0.5, -1.0, 2.0]])
 PEAK = np.array([1.0, -2.0, 0.5])
+
+
+class Maximum(NamedTuple):
+    """Where a climb ended."""
+
+    position: np.ndarray
+    value: float
+    converged: bool
+
+
+def maximise_function(function, start, tolerance=1e-8, inverse_curvature=None):
+    """Run the kernel's BFGS, uncompiled, on a function that gives its value and gradient."""
+    position = np.array(start, dtype=float)
+    guess = np.eye(position.size) if inverse_curvature is None else inverse_curvature
+
+    def objective(problem, point):
+        value, gradient = function(point.copy())
+        if math.isfinite(value):
+            return float(value), gradient
+        return -math.inf, gradient
+
+    ending = as_python(bfgs.maximise)(
+        objective=objective,
+        guess_inverse=lambda *_: np.array(guess, dtype=float),
+        is_known=lambda *_: False,
+        problem=None,
+        position=position,
+        moving=np.arange(position.size),
+        tolerance=tolerance,
+    )
+    return Maximum(position, ending.value, ending.status == bfgs.CONVERGED)
+
+
+def as_python(function):
+    """Return a `compiled` or `inlined` function as it is written, to call with Python objects."""
+    return getattr(function, "py_func", function)  # there is none if Numba is switched off
 
 
 def quadratic(position):
@@ -140,3 +175,7 @@ def test_the_trust_region_finds_a_peak_inside_or_on_an_edge(right, expected):
     )
     assert peak.converged
     assert (peak.x, peak.z) == pytest.approx((expected, expected**2), abs=2e-3)
+
+
+def test_a_gradient_that_is_undefined_is_no_peak():
+    assert not maximise_function(lambda x: (0.0, np.full(1, np.nan)), np.zeros(1)).converged

@@ -13,7 +13,7 @@ from bayes_ss.engines.layout import Layout, usual_step
 from bayes_ss.engines.paths import Draws, Paths
 from bayes_ss.engines.vector.binding import PROBE_SCORES, VectorBinding
 from bayes_ss.engines.vector.checks import check_separable
-from bayes_ss.kernels.vector.filtering import lower_roots
+from bayes_ss.kernels.matrices import lower_roots
 from bayes_ss.spec.covariates import without_warnings_on
 from bayes_ss.spec.joint import checks, matrices
 from bayes_ss.spec.joint.design import JointDesign, joint_design

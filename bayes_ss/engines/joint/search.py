@@ -21,9 +21,10 @@ from bayes_ss._arrays import Floats, Integers
 from bayes_ss.engines.joint.coordinates import Coordinates
 from bayes_ss.engines.search.optimiser import TIE, moved_to
 from bayes_ss.engines.search.surface import SAME_LOGLIK, Peak, highest_first
-from bayes_ss.kernels.joint.local_search import CONVERGED, KNOWN, climb
+from bayes_ss.kernels.joint.local_search import climb
 from bayes_ss.kernels.joint.matrices import ANGLE, LINEAR, ROOT
 from bayes_ss.kernels.joint.objective import Problem, evaluate
+from bayes_ss.kernels.optimise.bfgs import CONVERGED, KNOWN
 
 
 class _Division(NamedTuple):

@@ -16,8 +16,7 @@ from bayes_ss.engines.search.multistart import MultistartSurface
 from bayes_ss.engines.search.optimiser import LOOSE, TIE, TIGHT, BoxOptimiser, moved_to
 from bayes_ss.engines.search.surface import RIVAL_MODE, Peak
 from bayes_ss.kernels.counts.local_search import ascend, information_at
-from bayes_ss.kernels.counts.objective import Likelihood as CompiledProblem
-from bayes_ss.kernels.counts.objective import loglik_at
+from bayes_ss.kernels.counts.objective import CompiledProblem, loglik_at
 from bayes_ss.kernels.tape.interpreter import Tape
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.process import Process
@@ -44,7 +43,7 @@ class CompiledOptimiser(BoxOptimiser):
     @property
     def is_nonlinear(self) -> bool:
         """Whether the growth is, in which case the tape takes the state as an input."""
-        return bool(self.problem.tape.own)
+        return bool(self.problem.tape.repeated_inputs)
 
     def search(self, guesses: Iterable[Floats], random_starts: int, edges: bool) -> list[Peak]:
         """Search the approximation, and check it."""
@@ -208,8 +207,8 @@ class CompiledSurface(MultistartSurface):
 
 def _new_work(problem: CompiledProblem) -> Floats:
     """Return the work array of Laplace's method, with the path to start from as its first row."""
-    work = np.empty((8, problem.rough.size))
-    work[0] = problem.rough
+    work = np.empty((8, problem.start_path.size))
+    work[0] = problem.start_path
     return work
 
 

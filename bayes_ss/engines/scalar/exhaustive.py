@@ -22,8 +22,9 @@ from bayes_ss.engines.search.surface import (
     no_finite_peak,
 )
 from bayes_ss.kernels.scalar import grid_search as kernel
-from bayes_ss.kernels.scalar.concentrated import ESTIMATES, new_work
+from bayes_ss.kernels.scalar.concentrated import ESTIMATES
 from bayes_ss.kernels.scalar.drift_scan import scan_trend
+from bayes_ss.kernels.scalar.lanes import new_work
 from bayes_ss.spec.gompertz import long_run
 from bayes_ss.spec.model import is_trend
 from bayes_ss.spec.parameters import REAL

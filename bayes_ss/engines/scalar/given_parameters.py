@@ -7,7 +7,7 @@ from bayes_ss._cores import on_threads
 from bayes_ss.engines.arviz_groups import GivenParameters
 from bayes_ss.engines.likelihood import Likelihood
 from bayes_ss.engines.paths import Draws, Mixture
-from bayes_ss.kernels.scalar.kalman import LOG_2PI
+from bayes_ss.kernels.densities import LOG_2PI
 from bayes_ss.spec.observation.lognormal import error_variances
 from bayes_ss.spec.series import Series
 

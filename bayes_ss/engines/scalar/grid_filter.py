@@ -9,16 +9,11 @@ import numpy as np
 import scipy
 
 from bayes_ss._arrays import Floats
-from bayes_ss.kernels.counts.grid_filter import (
-    Growth,
-    Measurements,
-    Resolution,
-    filter_step,
-    grid_logliks,
-    grow,
-)
-from bayes_ss.kernels.counts.objective import Likelihood as CompiledProblem
-from bayes_ss.kernels.scalar.kalman import LOG_2PI
+from bayes_ss.kernels.counts.grid_filter import Resolution, filter_step, grid_logliks
+from bayes_ss.kernels.counts.growth import Growth, grow
+from bayes_ss.kernels.counts.model import Measurements
+from bayes_ss.kernels.counts.objective import CompiledProblem
+from bayes_ss.kernels.densities import LOG_2PI
 from bayes_ss.kernels.tape.interpreter import Tape
 from bayes_ss.spec.evaluation import steps_at
 from bayes_ss.spec.model import Model, observer

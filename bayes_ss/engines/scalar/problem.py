@@ -12,7 +12,7 @@ import numpy as np
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.kernels.scalar import problem as codes
-from bayes_ss.kernels.scalar.concentrated import SLOTS
+from bayes_ss.kernels.scalar.lanes import SLOTS
 from bayes_ss.kernels.scalar.problem import Problem, Schedule
 from bayes_ss.spec.model import Model, is_trend
 from bayes_ss.spec.priors import Values

@@ -13,7 +13,8 @@ import scipy
 from bayes_ss._arrays import Floats
 from bayes_ss.engines.scalar.exhaustive import RESAMPLING, ExhaustiveSurface
 from bayes_ss.kernels.scalar import grid_search as kernel
-from bayes_ss.kernels.scalar.concentrated import ESTIMATES, new_work
+from bayes_ss.kernels.scalar.concentrated import ESTIMATES
+from bayes_ss.kernels.scalar.lanes import new_work
 from bayes_ss.spec.priors import Values
 
 _TAU2 = kernel.FIRST_ESTIMATE + ESTIMATES.index("tau2")

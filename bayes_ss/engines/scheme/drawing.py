@@ -12,7 +12,7 @@ from bayes_ss.engines.scheme.laplace import Approximation
 from bayes_ss.engines.scheme.posterior import SchemePosterior
 from bayes_ss.engines.scheme.wholes import Wholes
 from bayes_ss.engines.totals.wander import DRAWS_TO_MEASURE
-from bayes_ss.kernels.sites.independent import Given, draw_sites
+from bayes_ss.kernels.sites.independent import SiteConditions, draw_sites
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Values
 
@@ -80,15 +80,15 @@ class SiteDraws:
             effect_deviations = normal(effect_law.root)
             paths -= effect_law.by_path @ effect_deviations
             working_values -= effect_law.by_cell @ effect_deviations
-        conditions = Given(
+        conditions = SiteConditions(
             precisions=approximation.site_precisions,
             weights=approximation.level_weights,
             covariance=approximation.site_covariance,
             steps=_recursion(approximation.values, layout.times, layout.step, scatter),
-            seen=working_values,
+            observed=working_values,
             sd=scatter * np.sqrt(approximation.working_variance),
             paths=paths,
-            places=layout.places,
+            path_of_state=layout.places,
         )
         centred = layout.times - layout.times.mean()
         slope_weights = centred / (centred @ centred)  # of a least-squares trend

@@ -49,7 +49,7 @@ class EffectLaw(NamedTuple):
         cell_sums = _summing(layout.cell_of, cells.time.size) @ weighted_design  # H M
         cell_means = diagonal(1 / np.bincount(layout.cell_of, curvature)) @ cell_sums  # M
         solved_means = _block_diagonal(layout, site_precisions) @ cell_means  # P M
-        by_path = (_summing(cells.place, len(path_root)) @ solved_means).toarray()  # Z' P M
+        by_path = (_summing(cells.path_entry, len(path_root)) @ solved_means).toarray()  # Z' P M
         whitened = path_root.T @ by_path
 
         information = design.T @ weighted_design + cell_means.T @ (solved_means - cell_sums)
@@ -68,7 +68,7 @@ def _summing(index: Integers, size: int) -> "csr_array":
 
 def _block_diagonal(layout: SchemeLayout, site_precisions: Floats) -> "csr_array":
     """Set each site's P along the diagonal of one matrix. They are stored row after row."""
-    firsts = layout.cells.firsts
+    firsts = layout.cells.first_cell
     row_lengths = np.diff(firsts)[layout.site_of]
     row_starts = np.r_[0, np.cumsum(row_lengths)]
     first_columns = firsts[layout.site_of]

@@ -24,7 +24,7 @@ from bayes_ss._arrays import Floats
 from bayes_ss._errors import EstimationError
 from bayes_ss.engines.scheme.effects import EffectLaw
 from bayes_ss.engines.scheme.rows import RowDensity
-from bayes_ss.kernels.sites.independent import absorb, information, weighed
+from bayes_ss.kernels.sites.independent import absorb, information, times_precision
 from bayes_ss.spec.evaluation import COMPLEX_STEP
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.priors import Values
@@ -148,7 +148,7 @@ class Approximation:
         self.site_covariance = covariances.site
         layout = laplace.layout
         self._cells = layout.cells
-        self._site_count = layout.cells.firsts.size - 1
+        self._site_count = layout.cells.first_cell.size - 1
 
         # The working values z and the variances of their errors, as (cell,).
         rows = laplace.rows.by_row(values, states, effects)
@@ -212,9 +212,11 @@ class Approximation:
     def solve(self, working_values: Floats) -> Solution:
         """Multiply by inv(V), and return too the paths that the working values suggest."""
         cells = self._cells
-        by_path = self._sum_by_path(weighed(cells, self.site_precisions, working_values))
+        by_path = self._sum_by_path(times_precision(cells, self.site_precisions, working_values))
         paths = self.path_root @ (self.path_root.T @ by_path)
-        weighted = weighed(cells, self.site_precisions, working_values - paths[cells.place])
+        weighted = times_precision(
+            cells, self.site_precisions, working_values - paths[cells.path_entry]
+        )
         return Solution(weighted, paths)
 
     @cached_property
@@ -318,7 +320,7 @@ class Approximation:
 
     def _sum_by_path(self, by_cell: Floats) -> Floats:
         """Multiply by Z'."""
-        sums = np.bincount(self._cells.place, by_cell, minlength=len(self.path_root))
+        sums = np.bincount(self._cells.path_entry, by_cell, minlength=len(self.path_root))
         return np.asarray(sums, float)
 
     def _as_table(self, by_cell: Floats) -> Floats:

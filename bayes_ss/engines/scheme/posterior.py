@@ -114,7 +114,7 @@ class SchemePosterior(Maximum):
     def _affordable_nodes(self) -> int:
         """Return a power of two, as a Sobol sequence needs."""
         layout = self._laplace.layout
-        of_sites = np.sum(np.diff(layout.cells.firsts) ** 3.0)
+        of_sites = np.sum(np.diff(layout.cells.first_cell) ** 3.0)
         cost = of_sites + (layout.times.size * len(layout.groups)) ** 3
         if (detection := layout.detection) is not None:
             cost += detection.is_pooled.size**3 + _COST_OF_AN_ENTRY * detection.matrix.nnz

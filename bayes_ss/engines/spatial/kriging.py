@@ -17,7 +17,7 @@ import numpy as np
 from bayes_ss._arrays import Floats
 from bayes_ss.engines.paths import Mixture
 from bayes_ss.engines.residuals import TOTAL, Residual, normal_score
-from bayes_ss.kernels.scalar.kalman import LOG_2PI
+from bayes_ss.kernels.densities import LOG_2PI
 from bayes_ss.kernels.sites.filtering import FilterSolver
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.sites.density import SiteDensity

@@ -25,8 +25,9 @@ from bayes_ss.engines.vector.binding import VectorBinding
 from bayes_ss.engines.vector.changes import change_profile
 from bayes_ss.engines.vector.likelihood import VectorLikelihood, WorkingRows
 from bayes_ss.engines.vector.means import Means, draw_coefficients
-from bayes_ss.kernels.vector.filtering import System, smooth_each
+from bayes_ss.kernels.vector.filtering import smooth_each
 from bayes_ss.kernels.vector.likelihood import Regressions
+from bayes_ss.kernels.vector.system import System
 from bayes_ss.spec.known_errors import by_draw
 from bayes_ss.spec.model import label
 from bayes_ss.spec.priors import Values

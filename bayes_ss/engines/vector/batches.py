@@ -6,7 +6,8 @@ import numpy as np
 
 from bayes_ss._arrays import Floats
 from bayes_ss.engines.paths import Draws, as_draws
-from bayes_ss.kernels.vector.filtering import System, smooth_each
+from bayes_ss.kernels.vector.filtering import smooth_each
+from bayes_ss.kernels.vector.system import System
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.system import correlated_noise
 

@@ -17,7 +17,8 @@ from bayes_ss.engines.likelihood import ChangeProfile
 from bayes_ss.engines.vector.binding import HEADROOM, VectorBinding
 from bayes_ss.engines.vector.means import log_volume
 from bayes_ss.engines.vector.regression import regression_for
-from bayes_ss.kernels.vector.filtering import System, filter_each
+from bayes_ss.kernels.vector.filtering import filter_each
+from bayes_ss.kernels.vector.system import System
 
 _MOST_TIMES = 81
 # The nodes along each axis, by how many axes there are.

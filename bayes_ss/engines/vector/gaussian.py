@@ -23,7 +23,8 @@ from bayes_ss.engines.vector.likelihood import VectorLikelihood, WorkingRows
 from bayes_ss.engines.vector.means import NO_MEANS, Means, draw_coefficients
 from bayes_ss.engines.vector.regression import Regression, regression_for, reml_design
 from bayes_ss.engines.vector.variance_search import variance_surface
-from bayes_ss.kernels.vector.filtering import System, filter_each, smooth_each
+from bayes_ss.kernels.vector.filtering import filter_each, smooth_each
+from bayes_ss.kernels.vector.system import System
 from bayes_ss.spec.model import label
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.system import Design

@@ -21,7 +21,8 @@ from bayes_ss.engines.search.multistart import MultistartSurface
 from bayes_ss.engines.vector.approximate import ApproximateLikelihood
 from bayes_ss.engines.vector.batches import perturbed_states
 from bayes_ss.engines.vector.likelihood import WorkingRows
-from bayes_ss.kernels.vector.filtering import SmoothedBatch, System, smooth_each
+from bayes_ss.kernels.vector.filtering import SmoothedBatch, smooth_each
+from bayes_ss.kernels.vector.system import System
 from bayes_ss.spec.known_errors import by_draw
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.series import rough_log_abundance

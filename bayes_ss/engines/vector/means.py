@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_ss._arrays import Floats
-from bayes_ss.kernels.vector.filtering import System
 from bayes_ss.kernels.vector.likelihood import Regressions, regress_each
+from bayes_ss.kernels.vector.system import System
 from bayes_ss.spec.priors import Prior, Tensor, Values
 from bayes_ss.spec.system import Design, as_batch, unconditional
 

@@ -13,8 +13,8 @@ import numpy as np
 from bayes_ss._arrays import Floats
 from bayes_ss.engines.vector.binding import VectorBinding
 from bayes_ss.engines.vector.means import Means, log_volume, regressors
-from bayes_ss.kernels.vector.filtering import System
 from bayes_ss.kernels.vector.likelihood import LEAST_DISTINCT, Regressions
+from bayes_ss.kernels.vector.system import System
 from bayes_ss.spec.evaluation import Evaluation
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.system import ANY_LEVEL

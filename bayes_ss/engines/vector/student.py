@@ -19,8 +19,9 @@ from bayes_ss.engines.vector.approximate import ApproximateLikelihood
 from bayes_ss.engines.vector.batches import draw_states
 from bayes_ss.engines.vector.likelihood import WorkingRows
 from bayes_ss.engines.vector.means import Means
-from bayes_ss.kernels.vector.filtering import System, smooth_each
+from bayes_ss.kernels.vector.filtering import smooth_each
 from bayes_ss.kernels.vector.mixture import mixture_each
+from bayes_ss.kernels.vector.system import System
 from bayes_ss.spec.evaluation import Evaluation
 from bayes_ss.spec.observation.student import DEGREES
 from bayes_ss.spec.priors import Values

@@ -23,7 +23,7 @@ from bayes_ss.graph.models.vector import (
     symbolic_system,
 )
 from bayes_ss.graph.ops.recurrence import VectorRecurrence
-from bayes_ss.kernels.vector.filtering import System
+from bayes_ss.kernels.vector.system import System
 from bayes_ss.spec.joint.checks import exact_rows
 from bayes_ss.spec.joint.design import JointDesign, JointProcess
 from bayes_ss.spec.joint.matrices import vector_of

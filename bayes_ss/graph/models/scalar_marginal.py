@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from bayes_ss.graph.models.inputs import Inputs
 from bayes_ss.graph.ops.recurrence import accumulate
 from bayes_ss.graph.ops.scalar_kalman import KalmanLaw, kalman_loglik
-from bayes_ss.kernels.scalar.kalman import LOG_2PI
+from bayes_ss.kernels.densities import LOG_2PI
 from bayes_ss.spec.model import Model, Steps
 from bayes_ss.spec.priors import Tensor, Values
 

@@ -103,7 +103,7 @@ def _add_levels(layout: SchemeLayout, without_levels: Tensor, cell_logs: Floats)
     Under a flat prior the coordinate can be any mean of the site's states. That over its counted
     times mixes best, and is measured from the same mean of the data.
     """
-    times_counted = np.diff(layout.cells.firsts)
+    times_counted = np.diff(layout.cells.first_cell)
     mean_weights = np.zeros((layout.sites.size, layout.times.size))
     mean_weights[layout.site_of, layout.cells.time] = 1 / times_counted[layout.site_of]
     data_mean = np.bincount(layout.site_of, weights=cell_logs) / times_counted

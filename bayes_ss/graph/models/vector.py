@@ -21,7 +21,7 @@ from bayes_ss.graph.models.observed import add_observed
 from bayes_ss.graph.models.priors import add_parameters, check_priors
 from bayes_ss.graph.ops.recurrence import VectorRecurrence
 from bayes_ss.graph.ops.vector_kalman import vector_loglik
-from bayes_ss.kernels.vector.filtering import System
+from bayes_ss.kernels.vector.system import System
 from bayes_ss.spec.model import Matrix, Vector, observer
 from bayes_ss.spec.priors import Priors, Scales, Tensor, Values
 from bayes_ss.spec.system import Design, lower_root

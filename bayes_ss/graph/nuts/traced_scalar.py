@@ -27,7 +27,7 @@ from bayes_ss.graph.nuts.traced_priors import (
     traced_parameters,
 )
 from bayes_ss.graph.nuts.traced_target import Traced
-from bayes_ss.kernels.scalar.kalman import LOG_2PI
+from bayes_ss.kernels.densities import LOG_2PI
 from bayes_ss.kernels.tape.posterior import latent_density, marginal_density
 from bayes_ss.spec.model import Model, Steps, observer
 from bayes_ss.spec.priors import Prior, Scales, Tensor, Values, with_converted

@@ -25,7 +25,7 @@ from bayes_ss.graph.nuts.target import LATENT_SITES, SITES
 from bayes_ss.graph.nuts.traced_priors import Anchor, prior_centre, sampled_names, traced_parameters
 from bayes_ss.graph.nuts.traced_site_effects import mean_anchors, site_effects
 from bayes_ss.graph.nuts.traced_target import Traced, TracedTarget
-from bayes_ss.kernels.scalar.kalman import LOG_2PI
+from bayes_ss.kernels.densities import LOG_2PI
 from bayes_ss.kernels.sites.counted import counted_density, counted_posterior
 from bayes_ss.kernels.sites.pattern import correlations
 from bayes_ss.kernels.sites.separable import separable_density

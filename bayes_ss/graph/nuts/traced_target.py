@@ -56,7 +56,9 @@ class TracedTarget(Target):
 
     def __init__(self, model: Model, traced: Traced) -> None:
         self.traced = traced
-        self.path_size = traced.tape.own  # the coordinates that each clone adds to a position
+        self.path_size = (
+            traced.tape.repeated_inputs
+        )  # the coordinates that each clone adds to a position
         self._positive = [
             name for name, quantity in model.quantities.items() if quantity.domain.low == 0
         ]
@@ -108,7 +110,9 @@ class TracedTarget(Target):
         """Turn (chain, draw, coordinate) into the parameters and the first clone's states."""
         traced = self.traced
         chains, draws, _ = positions.shape
-        input_size = traced.reader.shared + traced.reader.own  # the parameters, and one path
+        input_size = (
+            traced.reader.shared_inputs + traced.reader.repeated_inputs
+        )  # the parameters, and one path
         inputs = np.ascontiguousarray(positions[..., :input_size].reshape(-1, input_size))
         outputs = outputs_each(traced.reader, inputs).reshape(chains, draws, -1)
         variables: dict[str, Any] = {

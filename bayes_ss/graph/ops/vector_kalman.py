@@ -11,8 +11,8 @@ from bayes_ss._arrays import Floats, Integers
 from bayes_ss._sources import kernels_digest
 from bayes_ss.graph.ops.loglik import LoglikOp
 from bayes_ss.graph.ops.recurrence import VectorRecurrence as VectorRecurrence
-from bayes_ss.kernels.vector.filtering import System
 from bayes_ss.kernels.vector.likelihood import with_gradient
+from bayes_ss.kernels.vector.system import System
 from bayes_ss.spec.priors import Tensor
 
 _COEFFICIENT_PRECISION = 1.0  # the coefficients that are integrated out are standard normal

@@ -48,11 +48,6 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
-def as_python(function: _Function) -> _Function:
-    """Return a `compiled` or `inlined` function as it is written, to call with Python objects."""
-    return getattr(function, "py_func", function)  # there is none if Numba is switched off
-
-
 @inner
 def as_count(number: int) -> int:
     """Hide a constant from Numba, which would compile the callee again for each one."""

@@ -19,7 +19,6 @@ import numpy as np
 from bayes_ss._arrays import Floats
 from bayes_ss.kernels.compile.jit import compiled, inlined, inner
 from bayes_ss.kernels.counts.growth import Growth, growth_at
-from bayes_ss.kernels.counts.growth import grow as grow
 from bayes_ss.kernels.counts.model import (
     NOISE,
     SHIFT,

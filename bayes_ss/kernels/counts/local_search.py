@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from bayes_ss._arrays import Floats, Integers
 from bayes_ss.kernels.compile.jit import compiled, inlined
-from bayes_ss.kernels.counts.objective import Likelihood, loglik_at
+from bayes_ss.kernels.counts.objective import CompiledProblem, loglik_at
 from bayes_ss.kernels.optimise.bounded_bfgs import Climb, maximise
 from bayes_ss.kernels.optimise.differences import central_curvature
 
@@ -12,7 +12,7 @@ from bayes_ss.kernels.optimise.differences import central_curvature
 class _Search(NamedTuple):
     """What `loglik_at` takes besides the position."""
 
-    problem: Likelihood
+    problem: CompiledProblem
     exact: bool
     approximation: Floats
 
@@ -24,7 +24,7 @@ def _objective(search: _Search, position: Floats) -> float:
 
 @compiled
 def information_at(
-    problem: Likelihood,
+    problem: CompiledProblem,
     exact: bool,
     position: Floats,
     moving: Integers,
@@ -38,7 +38,7 @@ def information_at(
 
 @compiled
 def ascend(
-    problem: Likelihood,
+    problem: CompiledProblem,
     exact: bool,
     position: Floats,
     moving: Integers,

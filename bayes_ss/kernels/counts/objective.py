@@ -38,7 +38,7 @@ _MOST_ITERATIONS = 60
 _MODE_TOLERANCE = 1e-8  # tight, since the search takes differences of the result
 
 
-class Likelihood(NamedTuple):
+class CompiledProblem(NamedTuple):
     """A model on a tape, and its rows. If it grows nonlinearly, its repeated input is the state."""
 
     tape: Tape
@@ -50,14 +50,16 @@ class Likelihood(NamedTuple):
     constant: float  # the part of the log-density that is free of the parameters
     within: float  # the sum of squares among replicates
     within_df: int
-    rough: Floats  # (time,): a path near the data, from which to look for the mode
+    start_path: Floats  # (time,): a path near the data, from which to look for the mode
     states: Floats  # at which growth is tabulated
     floor: float  # see `Growth`
     resolution: Resolution
 
 
 @compiled
-def loglik_at(problem: Likelihood, exact: bool, position: Floats, approximation: Floats) -> float:
+def loglik_at(
+    problem: CompiledProblem, exact: bool, position: Floats, approximation: Floats
+) -> float:
     """Return the log-likelihood. Where there is nothing to approximate, it is always exact.
 
     `approximation` is the array of `laplace`. It keeps the last mode, as a start for the next call.
@@ -73,7 +75,7 @@ def loglik_at(problem: Likelihood, exact: bool, position: Floats, approximation:
                 return -math.inf
     measurements, constant = _measurements(problem, work)
 
-    is_nonlinear = tape.own > 0
+    is_nonlinear = tape.repeated_inputs > 0
     start_variance = steps[NOISE, 0]
     step_variance = steps[NOISE, times - 1]
     is_unresolved = 0.0 < _UNRESOLVED * step_variance < min(start_variance, 1.0)
@@ -90,12 +92,12 @@ def loglik_at(problem: Likelihood, exact: bool, position: Floats, approximation:
 
     if not math.isfinite(loglik):  # the path may have strayed, and would spoil the next call
         for t in range(times):
-            approximation[PATH, t] = problem.rough[t]
+            approximation[PATH, t] = problem.start_path[t]
     return loglik + constant if math.isfinite(loglik + constant) else -math.inf
 
 
 @inner
-def _measurements(problem: Likelihood, work: Floats) -> tuple[Measurements, float]:
+def _measurements(problem: CompiledProblem, work: Floats) -> tuple[Measurements, float]:
     """Return the rows, and the part of their log-density that is free of the state."""
     dispersion = work[problem.tape.outputs[_DISPERSION], VALUE]
     constant = problem.constant
@@ -132,11 +134,13 @@ def _without_noise(tape: Tape, work: Floats, measurements: Measurements, steps: 
 
 
 @inlined
-def _on_grid(problem: Likelihood, work: Floats, measurements: Measurements, steps: Floats) -> float:
+def _on_grid(
+    problem: CompiledProblem, work: Floats, measurements: Measurements, steps: Floats
+) -> float:
     """Tabulate any growth rate, and run the grid filter."""
     tape = problem.tape
     states = problem.states
-    rates = np.empty(states.size if tape.own > 0 else 0)
+    rates = np.empty(states.size if tape.repeated_inputs > 0 else 0)
     for i in range(rates.size):
         run_repeated(tape, work, states, i)
         rates[i] = work[tape.outputs[_GROWTH], VALUE]
@@ -157,7 +161,7 @@ def _linearised(
     """
     linear_steps = steps.copy()
     growth_slot = tape.outputs[_GROWTH]
-    state_slot = tape.shared
+    state_slot = tape.shared_inputs
     path = approximation[PATH]
     for iteration in range(_MOST_ITERATIONS):
         for t in range(1, steps.shape[1]):

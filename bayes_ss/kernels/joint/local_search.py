@@ -8,8 +8,6 @@ from bayes_ss._arrays import Floats, Integers
 from bayes_ss.kernels.compile.jit import as_flag, compiled, inlined, inner
 from bayes_ss.kernels.joint.matrices import ROOT
 from bayes_ss.kernels.joint.objective import Problem, evaluate
-from bayes_ss.kernels.optimise.bfgs import CONVERGED as CONVERGED
-from bayes_ss.kernels.optimise.bfgs import KNOWN as KNOWN
 from bayes_ss.kernels.optimise.bfgs import Ending, maximise
 
 # A climb this near to a known peak, in value and in every coordinate, would only find it again.

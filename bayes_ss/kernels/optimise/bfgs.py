@@ -1,6 +1,6 @@
 """BFGS without bounds, for an objective that gives its gradient.
 
-Kernels call `maximise`, and Python calls `maximise_function`. Coordinates should be of order 1.
+Coordinates should be of order 1.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_ss._arrays import Floats, Integers
-from bayes_ss.kernels.compile.jit import as_python, inlined
+from bayes_ss.kernels.compile.jit import inlined
 from bayes_ss.kernels.optimise.line_search import SUFFICIENT_GAIN, interpolated_length
 from bayes_ss.kernels.optimise.newton import dot, multiply_into, update_inverse_curvature
 
@@ -36,14 +36,6 @@ class Ending(NamedTuple):
 
     value: float
     status: int  # FAILED, CONVERGED or KNOWN
-
-
-class Maximum(NamedTuple):
-    """Where a climb ended."""
-
-    position: Floats
-    value: float
-    converged: bool
 
 
 @inlined
@@ -80,6 +72,8 @@ def maximise(
     for _ in range(_MOST_STEPS):
         multiply_into(step, inverse, gradient)
         promised = dot(step, gradient)
+        if math.isnan(promised):
+            return Ending(value, FAILED)
         small_promises = small_promises + 1 if promised < tolerance else 0
         if small_promises > 1 or not promised > _DECISIVE * tolerance:
             return Ending(value, CONVERGED)
@@ -115,36 +109,3 @@ def maximise(
         if is_known(problem, position, moving, value):
             return Ending(value, KNOWN)
     return Ending(value, FAILED)
-
-
-def maximise_function(
-    function: Callable[[Floats], tuple[float, Floats]],
-    start: Floats,
-    *,
-    tolerance: float = 1e-8,
-    inverse_curvature: Floats | None = None,
-) -> Maximum:
-    """Climb a Python function that returns its value and gradient. Nothing is compiled.
-
-    A point at which either is not finite counts as outside the function's domain.
-    `inverse_curvature` is a positive definite first guess, and by default the identity.
-    """
-    position = np.array(start, dtype=float)
-    guess = np.eye(position.size) if inverse_curvature is None else inverse_curvature
-
-    def objective(problem: None, point: Floats) -> tuple[float, Floats]:
-        value, gradient = function(point.copy())
-        if math.isfinite(value) and np.isfinite(gradient).all():
-            return float(value), gradient
-        return -math.inf, gradient
-
-    ending = as_python(maximise)(
-        objective=objective,
-        guess_inverse=lambda *_: np.array(guess, dtype=float),
-        is_known=lambda *_: False,
-        problem=None,
-        position=position,
-        moving=np.arange(position.size),
-        tolerance=tolerance,
-    )
-    return Maximum(position, ending.value, ending.status == CONVERGED)

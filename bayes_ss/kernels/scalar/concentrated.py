@@ -17,8 +17,6 @@ from bayes_ss.kernels.compile.jit import inner
 from bayes_ss.kernels.densities import LOG_2PI
 from bayes_ss.kernels.scalar import lanes as row
 from bayes_ss.kernels.scalar import problem as kinds
-from bayes_ss.kernels.scalar.lanes import SLOTS as SLOTS
-from bayes_ss.kernels.scalar.lanes import new_work as new_work
 from bayes_ss.kernels.scalar.problem import LIMIT, Box, Problem, Schedule, scale_is_free, share_at
 from bayes_ss.kernels.scalar.sweep import compound, sweep
 

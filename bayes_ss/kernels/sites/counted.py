@@ -142,7 +142,9 @@ def _site_density(
         work[outputs[_TREND], ADJOINT] += table[_BY_STATE, t] * laws[VALUE, _LOADING, t]
     work[outputs[_EFFECTS_PRIOR], ADJOINT] += 1.0
     reverse_repeated(tape, work)
-    by_w, by_wl, by_wll, by_we, by_wle = work[tape.shared : tape.shared + _SUMS, ADJOINT]
+    by_w, by_wl, by_wll, by_we, by_wle = work[
+        tape.shared_inputs : tape.shared_inputs + _SUMS, ADJOINT
+    ]
 
     # Back through the sums, and through the recursion of the deviations.
     by_deviation = 0.0
@@ -214,7 +216,7 @@ def counted_posterior(block: Integers, position: Floats, gradient: Floats, drawn
     site_inputs = np.empty(_SITE_INPUTS)
     log_density = 0.0
     for clone in range(clones):
-        first_shock = tape.shared + clone * (locations * times + 2 * location_of.size)
+        first_shock = tape.shared_inputs + clone * (locations * times + 2 * location_of.size)
         first_effect = first_shock + locations * times
         shocks = position[first_shock:first_effect].reshape((locations, times))
         mixed = root @ shocks
@@ -227,8 +229,8 @@ def counted_posterior(block: Integers, position: Floats, gradient: Floats, drawn
             log_density += _site_density(
                 block, tape, work, site, laws, mixed[location], site_inputs, table
             )
-            gradient[k] = work[tape.shared + _FIRST_COORDINATE, ADJOINT]
-            gradient[k + 1] = work[tape.shared + _SECOND_COORDINATE, ADJOINT]
+            gradient[k] = work[tape.shared_inputs + _FIRST_COORDINATE, ADJOINT]
+            gradient[k + 1] = work[tape.shared_inputs + _SECOND_COORDINATE, ADJOINT]
             for t in range(times):
                 by_mixed[location, t] += table[_BY_SHOCK, t]
             if drawn.size > 0:

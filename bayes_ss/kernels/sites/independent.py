@@ -21,10 +21,10 @@ _TREND, _OWN_TREND, _TREND_SQUARED, _OWN_TREND_SQUARED = range(4)
 class Cells(NamedTuple):
     """Where each site was counted."""
 
-    firsts: Integers  # (site + 1,): the first cell of each site, and then the number of cells
-    squares: Integers  # (site + 1,): the same for the entries of each site's P
+    first_cell: Integers  # (site + 1,): the first cell of each site, and then the number of cells
+    first_entry: Integers  # (site + 1,): the same for the entries of each site's P
     time: Integers  # (cell,)
-    place: Integers  # (cell,): its entry in the paths, which is its time within its group's path
+    path_entry: Integers  # (cell,): its time within its group's path
 
 
 class Absorbed(NamedTuple):
@@ -35,17 +35,17 @@ class Absorbed(NamedTuple):
     logdet: float  # the sum over sites of ln|M| + ln sum(u)
 
 
-class Given(NamedTuple):
+class SiteConditions(NamedTuple):
     """What the sites are drawn given."""
 
     precisions: Floats  # as in `Absorbed`
     weights: Floats
     covariance: Floats  # K: (time, time)
     steps: Floats  # (slope, sd, or sd of a trend; time): the recursion whose covariance is K
-    seen: Floats  # (cell, draw): the observed log abundance
+    observed: Floats  # (cell, draw): the observed log abundance
     sd: Floats  # (cell,): of its error
     paths: Floats  # (entry, draw)
-    places: Integers  # (site, time): which entry of the paths each state follows
+    path_of_state: Integers  # (site, time): which entry of the paths each state follows
 
 
 @compiled
@@ -103,7 +103,7 @@ def absorb(cells: Cells, covariance: Floats, error: Floats, total: Floats) -> Ab
 
 
 @compiled
-def weighed(cells: Cells, precisions: Floats, values: Floats) -> Floats:
+def times_precision(cells: Cells, precisions: Floats, values: Floats) -> Floats:
     """Multiply each site's values by its P."""
     first_cell, first_entry, _, _ = cells
     products = np.zeros(values.size)
@@ -165,7 +165,7 @@ def information(cells: Cells, precisions: Floats, path_covariance: Floats, total
 @compiled
 def draw_sites(
     cells: Cells,
-    conditions: Given,
+    conditions: SiteConditions,
     trend_weights: Floats,
     rng: np.random.Generator,
     states: Floats,

@@ -1,5 +1,6 @@
 """Which sites were counted when, the covariance of those counts, and what a solver offers."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -142,20 +143,20 @@ class CellCovariance:
         return self._grid_adjoints(self.pattern.on_grid(vectors)) | {"tau2": by_tau2}
 
 
-class Solver(CellCovariance):
+class Solver(CellCovariance, ABC):
     """A factorisation. One that is not positive definite raises `numpy.linalg.LinAlgError`."""
 
     logdet: float
 
     @staticmethod
+    @abstractmethod
     def cost(pattern: Pattern) -> float:
         """Return roughly the operations in a likelihood with its gradient."""
-        raise NotImplementedError
 
+    @abstractmethod
     def solve(self, columns: Floats) -> Floats:
         """Multiply (cell, column) by the inverse of the covariance."""
-        raise NotImplementedError
 
+    @abstractmethod
     def adjoints(self, vectors: Floats) -> Adjoints:
         """Differentiate ``trace(vectors' covariance vectors) - logdet``."""
-        raise NotImplementedError

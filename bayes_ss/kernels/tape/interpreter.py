@@ -41,9 +41,9 @@ class Tape(NamedTuple):
     code: Integers  # (operation, 3)
     slots: Floats  # those before the results, with the constants filled in
     outputs: Integers  # the slot of each
-    shared: int  # the number of shared inputs
-    own: int  # the number of inputs of each repeat
-    head: int  # the number of operations in the shared part, which comes first
+    shared_inputs: int
+    repeated_inputs: int  # of each repeat
+    shared_operations: int  # which come first
 
 
 @inner
@@ -114,31 +114,31 @@ def run_shared(tape: Tape, inputs: Floats) -> Floats:
     """Return a new work array, in which the shared part has been run."""
     work = np.empty((tape.slots.size + tape.code.shape[0], 4))
     for i in range(tape.slots.size):
-        work[i, VALUE] = inputs[i] if i < tape.shared else tape.slots[i]
+        work[i, VALUE] = inputs[i] if i < tape.shared_inputs else tape.slots[i]
         work[i, ADJOINT] = 0.0
-    _forward(tape.code, work, 0, tape.head)
+    _forward(tape.code, work, 0, tape.shared_operations)
     return work
 
 
 @inner
 def run_repeated(tape: Tape, work: Floats, inputs: Floats, first: int) -> None:
     """Run the repeated part, on the inputs from `first` on."""
-    for i in range(tape.own):
-        work[tape.shared + i, VALUE] = inputs[first + i]
-        work[tape.shared + i, ADJOINT] = 0.0
-    _forward(tape.code, work, tape.head, tape.code.shape[0])
+    for i in range(tape.repeated_inputs):
+        work[tape.shared_inputs + i, VALUE] = inputs[first + i]
+        work[tape.shared_inputs + i, ADJOINT] = 0.0
+    _forward(tape.code, work, tape.shared_operations, tape.code.shape[0])
 
 
 @inner
 def reverse_repeated(tape: Tape, work: Floats) -> None:
     """Differentiate the last repeat. What it owes to the shared part adds up over the repeats."""
-    _reverse(tape.code, work, tape.head, tape.code.shape[0])
+    _reverse(tape.code, work, tape.shared_operations, tape.code.shape[0])
 
 
 @inlined
 def reverse_shared(tape: Tape, work: Floats) -> None:
     """Differentiate the shared part, once, after every repeat."""
-    _reverse(tape.code, work, 0, tape.head)
+    _reverse(tape.code, work, 0, tape.shared_operations)
 
 
 @compiled
@@ -147,7 +147,7 @@ def outputs_each(tape: Tape, inputs: Floats) -> Floats:
     outputs = np.empty((inputs.shape[0], tape.outputs.size))
     for row in range(inputs.shape[0]):
         work = run_shared(tape, inputs[row])
-        run_repeated(tape, work, inputs[row], tape.shared)
+        run_repeated(tape, work, inputs[row], tape.shared_inputs)
         for i in range(tape.outputs.size):
             outputs[row, i] = work[tape.outputs[i], VALUE]
     return outputs

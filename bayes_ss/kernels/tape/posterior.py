@@ -37,7 +37,9 @@ _FIRST_OF_LAW = 1  # of the marginal
 
 def tape_arrays(tape: Tape, clones: int) -> list[Any]:
     """Return the first arrays of a block."""
-    sizes = np.array([tape.shared, tape.own, tape.head, clones], np.int64)
+    sizes = np.array(
+        [tape.shared_inputs, tape.repeated_inputs, tape.shared_operations, clones], np.int64
+    )
     return [tape.code, tape.slots, tape.outputs, sizes]
 
 
@@ -62,7 +64,7 @@ def add_prior(tape: Tape, work: Floats, gradient: Floats) -> float:
     """Finish the gradient in the parameters, and return the log prior."""
     work[tape.outputs[LOG_PRIOR], ADJOINT] += 1.0
     reverse_shared(tape, work)
-    for i in range(tape.shared):
+    for i in range(tape.shared_inputs):
         gradient[i] = work[i, ADJOINT]
     return work[tape.outputs[LOG_PRIOR], VALUE]
 
@@ -77,13 +79,13 @@ def latent_density(
     work = run_shared(tape, position)
     log_density = 0.0
     for clone in range(clones):
-        first = tape.shared + clone * tape.own
+        first = tape.shared_inputs + clone * tape.repeated_inputs
         run_repeated(tape, work, position, first)
         log_density += work[tape.outputs[_LOG_DENSITY], VALUE]
         work[tape.outputs[_LOG_DENSITY], ADJOINT] += 1.0
         reverse_repeated(tape, work)
-        for i in range(tape.own):
-            gradient[first + i] = work[tape.shared + i, ADJOINT]
+        for i in range(tape.repeated_inputs):
+            gradient[first + i] = work[tape.shared_inputs + i, ADJOINT]
     value_out[0] = log_density + add_prior(tape, work, gradient)
     return nutpie_status(value_out[0], gradient)
 

@@ -16,7 +16,6 @@ import numpy as np
 
 from bayes_ss.kernels.compile.jit import compiled, inner
 from bayes_ss.kernels.matrices import add_product, copy_into
-from bayes_ss.kernels.matrices import lower_roots as lower_roots
 from bayes_ss.kernels.vector.system import (
     Filtered,
     FilteredBatch,

@@ -17,7 +17,7 @@ import numpy as np
 from bayes_ss._arrays import Floats, Integers
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.data.series_set import SeriesSet
-from bayes_ss.kernels.vector.filtering import System
+from bayes_ss.kernels.vector.system import System
 from bayes_ss.spec.covariates import Covariates, with_terms
 from bayes_ss.spec.joint import matrices
 from bayes_ss.spec.joint.layout import JointLayout, distinct_parameters, element, layout_of

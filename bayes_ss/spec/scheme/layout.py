@@ -56,7 +56,7 @@ class SchemeLayout:
     @cached_property
     def site_of(self) -> Integers:
         """The site of each cell."""
-        return np.repeat(np.arange(self.sites.size), np.diff(self.cells.firsts))
+        return np.repeat(np.arange(self.sites.size), np.diff(self.cells.first_cell))
 
     @cached_property
     def places(self) -> Integers:
@@ -182,10 +182,10 @@ def _cells(site: Integers, time: Integers, group_of: Integers) -> Cells:
     cells_per_site = np.bincount(site)
     times = group_of.shape[1]
     return Cells(
-        firsts=np.r_[0, np.cumsum(cells_per_site)].astype(np.int64),
-        squares=np.r_[0, np.cumsum(cells_per_site**2)].astype(np.int64),
+        first_cell=np.r_[0, np.cumsum(cells_per_site)].astype(np.int64),
+        first_entry=np.r_[0, np.cumsum(cells_per_site**2)].astype(np.int64),
         time=time,
-        place=time + times * group_of[site, time],
+        path_entry=time + times * group_of[site, time],
     )
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from bayes_ss._arrays import Floats, Integers
 from bayes_ss.data.sites import Sites
-from bayes_ss.kernels.scalar.kalman import LOG_2PI
+from bayes_ss.kernels.densities import LOG_2PI
 from bayes_ss.kernels.sites import cheapest_solver
 from bayes_ss.kernels.sites.pattern import Covariance, Solver
 from bayes_ss.spec.evaluation import COMPLEX_STEP, Evaluation

@@ -10,7 +10,7 @@ import numpy as np
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.data.sites import Sites
-from bayes_ss.kernels.sites.pattern import Covariance, Solver, correlations
+from bayes_ss.kernels.sites.pattern import CellCovariance, Covariance, Solver, correlations
 from bayes_ss.spec.evaluation import checked_values, with_derived
 from bayes_ss.spec.model import observer
 from bayes_ss.spec.observation.contract import MOST_LOG_ABUNDANCE
@@ -114,7 +114,7 @@ class SiteProcess:
         stratum = self.pattern.stratum
         state_with_effect = covariance.loading[:, stratum] * covariance.variance[stratum]
         effects = np.einsum("sct,tse->sce", self.pattern.on_grid(columns), state_with_effect)
-        return SitePaths(Solver(self.pattern, covariance).multiply(columns), effects)
+        return SitePaths(CellCovariance(self.pattern, covariance).multiply(columns), effects)
 
 
 def walk_sites(
