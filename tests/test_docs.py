@@ -33,6 +33,7 @@ def blocks(page, kind):
 
 @pytest.mark.xdist_group("sampling")
 @pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name)
+@pytest.mark.slow
 def test_examples_run(page):
     exec("\n".join(blocks(page, "python")), {})
 
@@ -57,6 +58,7 @@ def test_every_flag_and_public_name_is_documented():
 @pytest.mark.parametrize(
     "name", [n for n, x in PUBLIC.items() if not inspect.isclass(x) or ">>>" in x.__doc__]
 )
+@pytest.mark.slow
 def test_every_public_function_has_an_example_that_runs(name):
     test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {"ss": ss}, name, None, 0)
     failed, tried = doctest.DocTestRunner().run(test)

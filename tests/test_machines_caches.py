@@ -111,6 +111,7 @@ def test_a_spare_cache_that_others_can_write_to_is_not_used(read_only, tmp_path)
     assert list(shared.parent.rglob("*")) == [shared]
 
 
+@pytest.mark.slow
 def test_a_first_import_of_arviz_is_quiet(tmp_path):
     """It gives its notice once a day, so the cache that remembers that has to be new."""
     import matplotlib.font_manager  # builds the font cache, which has a notice of its own

@@ -61,6 +61,7 @@ def sampled(*arguments, name, is_sampled):
         for line, keys in pinned_by_case("keys.json")
     ],
 )
+@pytest.mark.slow
 def test_a_command_keeps_its_json_keys(line, keys):
     # The first release called this estimable, though its own interval has no upper limit.
     kept = {key for key in keys if not key.startswith(".combinations.total_variance")}
@@ -74,6 +75,7 @@ def test_a_command_keeps_its_json_keys(line, keys):
         for case, found in pinned_by_case("estimates.json")
     ],
 )
+@pytest.mark.slow
 def test_a_fit_keeps_its_estimates(case, releases):
     now = recording.estimates(*case)
     for released in releases:

@@ -65,7 +65,8 @@ class Contrasts:
 class Marginal(ABC):
     """The least that integrating the states out gives: a density, a posterior mode, and paths.
 
-    An index has only this much, since its density has flat priors in it. See `Likelihood`.
+    The model of an index of many sites has only this much. Its density has each site's level
+    integrated out under a flat prior, so it cannot simulate or predict counts. See `Likelihood`.
     """
 
     methods: ClassVar[tuple[str, ...]]  # of fitting, with the default first
@@ -159,7 +160,7 @@ class Likelihood(Marginal):
 
     @abstractmethod
     def weigh(self, scores: Floats, rng: np.random.Generator) -> Weighed:
-        """Turn rows of `dimensions` normal scores into parameters, under weak priors.
+        """Turn rows of `dimensions` standard normal scores into parameters, under weak priors.
 
         Those are the priors of `prior_space`.
         """

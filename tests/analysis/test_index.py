@@ -273,6 +273,7 @@ def test_the_outlook_saving_and_the_report(larks, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_from_a_scheme_to_an_indicator_by_the_command(command, tmp_path):
     each, one, groups = (tmp_path / f"{name}.csv" for name in ("each", "one", "groups"))
     options = "example:scheme", "--series", "site"

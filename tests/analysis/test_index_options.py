@@ -136,6 +136,7 @@ def test_effects_of_detection_are_integrated_out_as_in_the_dense_twin():
     assert engine.binding.laplace.at(values).effects == pytest.approx(effects, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_drift_in_the_week_of_counting_is_no_trend(tmp_path):
     rng, (site, year, visit) = np.random.default_rng(1), np.indices((12, 10, 4)).reshape(3, -1)
     week = 8 + 0.4 * year + 2 * visit + rng.integers(0, 2, site.size)

@@ -76,6 +76,7 @@ def test_bad_input_is_named(table, options, message):
         ss.fit(table, ss.Joint(**options))
 
 
+@pytest.mark.slow
 def test_errors_point_here_and_their_advice_works(command):
     for name, advice in (("colonies", "--series colony"), ("predator_prey", "--series columns")):
         status, _, error = command("trend", f"example:{name}")
@@ -120,6 +121,7 @@ def test_tiny_colonies_that_boom_do_not_forecast_a_boom_of_a_failing_total():
     assert (table["count_lower"] < table["median"]).all()
 
 
+@pytest.mark.slow
 def test_the_default_outlook_shares_bad_years_and_tells_the_past_as_trend_does(colonies):
     data, plain = colonies.data, ss.fit(colonies.data, "joint")
     widths = [
@@ -176,6 +178,7 @@ def test_the_command_takes_every_structure_and_saves_it(command, tmp_path):
     assert list(rows["loglik"]) == pytest.approx([fit.loglik] * 2)
 
 
+@pytest.mark.slow
 def test_the_change_over_jaras_window_is_close_to_jaras(field):
     penguins = REFERENCES["jara"]["penguin"]
     data = ss.read(field / penguins["data"], series="series")

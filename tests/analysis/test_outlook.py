@@ -105,6 +105,7 @@ def test_an_egss_forecast_matches_quadrature_over_its_priors(redstart):
 
 @pytest.mark.xdist_group("sampling")
 @pytest.mark.parametrize("model", ["gss", "ouss"])
+@pytest.mark.slow
 def test_weighing_the_likelihood_agrees_with_nuts(replicated, model):
     fits = [ss.fit(replicated, model), ss.fit(replicated, model, "bayes", draws=25_000, seed=1)]
     draws = fits[1].idata["posterior"]
@@ -114,7 +115,8 @@ def test_weighing_the_likelihood_agrees_with_nuts(replicated, model):
     moved = {n: (("chain", "draw"), [draws[n].to_numpy().ravel()[kept]]) for n in fits[1].params}
     fits[1] = replace(fits[1], idata={"posterior": xr.Dataset(moved)})
     for fit in fits:  # with the usual number, a limit has a Monte Carlo error of about 4%
-        engine_of(fit).costs.most_draws = 40_000
+        engine = engine_of(fit)
+        engine.marginal.costs = engine.costs._replace(most_draws=40_000)
     weighed, sampled = (ss.forecast(fit, steps=5, seed=1).to_numpy() for fit in fits)
     assert weighed == pytest.approx(sampled, rel=0.06)
     assert ss.risk(fits[0], 3, 10, seed=1).mean == pytest.approx(

@@ -141,6 +141,8 @@ def test_a_killed_run_on_two_cores_resumes_to_the_same_rows(counts, whole, tmp_p
     assert list(pd.read_csv(output)["status"]) == list(whole["status"])
 
 
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_a_dask_cluster_gives_the_same_rows_also_when_a_worker_ends(counts, whole, tmp_path):
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:

@@ -90,6 +90,7 @@ def test_workers_that_were_asked_for_are_awaited(counts, empty_cluster, monkeypa
             assert list(run.result()["status"]) == ["ok", "ok"]
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_gives_an_error_and_a_batch_that_resumes(counts, command, tmp_path):
     contact, output = tmp_path / "scheduler.json", tmp_path / "out.csv"
     batch = "batch", counts, "--by", "kind", "--model", "egss", "-o", output

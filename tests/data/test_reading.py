@@ -229,6 +229,8 @@ def test_a_workbook_that_unpacks_too_far_is_refused(tmp_path, monkeypatch):
         ("living_planet_sample", {"where": {"row": 1}}, {}, slice("1970", None), "index == 0"),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_field_files_agree_with_pandas(field, name, options, plain, column, query):
     path = field / f"{name}.csv"
     frame = pd.read_csv(path, comment="#", **plain)

@@ -229,6 +229,7 @@ FIELD = {
 
 
 @pytest.mark.parametrize(("name", "by"), FIELD.items())
+@pytest.mark.slow
 def test_every_field_series_reads_as_pandas_has_it(field, name, by):
     path = field / f"{name}.csv"
     plain = pd.read_csv(path, sep=";" if name == "blowflies" else ",")

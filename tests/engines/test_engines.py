@@ -47,7 +47,11 @@ def test_a_subclass_is_fitted_with_its_own_transition(replicated, method):
     """With a slope of a half it is a gss that starts from x0."""
     fit = ss.fit(replicated, Halving(), method)
     same = ss.fit(replicated, ss.GSS(stationary=False, fixed={"c": 0.5}), method)
-    assert fit.loglik == pytest.approx(same.loglik, abs=1e-5)
+    # The REML of gss has orthonormal contrasts, since its regressors would move with a free c.
+    memory = 0.5 ** (replicated.time - replicated.time[0])
+    regressors = np.c_[memory, 2 * (1 - memory)]
+    constant = np.linalg.slogdet(regressors.T @ regressors)[1] / 2 if method == "reml" else 0
+    assert fit.loglik + constant == pytest.approx(same.loglik, abs=1e-5)
     for ours, theirs in {"mu": "a", "x0": "x0", "sigma2": "sigma2", "tau2": "tau2"}.items():
         assert fit.params[ours] == pytest.approx(same.params[theirs], rel=1e-3)
         limits = ss.intervals(fit).loc[ours, "upper"], ss.intervals(same).loc[theirs, "upper"]
@@ -67,7 +71,7 @@ def test_the_marginal_of_a_subclass_has_its_own_transition():
     """Two of its steps differ from one of twice the length, and these surveys have gaps."""
     values = {"mu": 0.3, "x0": 5.0, "sigma2": 0.1, "tau2": 0.2}
     built = ss.to_pymc(Halving(fixed=values), "example:bobcat_idaho", "marginal")
-    expected = ss.loglik(Halving(), "example:bobcat_idaho", values)
+    expected = ss.loglik(Halving(fixed=values), "example:bobcat_idaho", {})
     assert built.observedlogp.eval(mode="FAST_COMPILE") == pytest.approx(expected)
 
 
@@ -109,6 +113,7 @@ def test_both_spellings_of_the_hooks_make_one_process(redstart):
         assert found.loglik == pytest.approx(expected.loglik, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_no_model_falls_below_one_that_it_holds():
     data = ss.example("bobcat_wisconsin")
     height = {
@@ -208,6 +213,7 @@ def test_weighted_laplace_draws_agree_with_the_grid(observation):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_map_maximises_the_likelihood_and_pymcs_own_priors(model, example):
     data, priors = ss.example(example), {"sigma2": pm.Gamma.dist(3, 20)}
     fit, built = ss.fit(data, model, "map", priors=priors), ss.to_pymc(model, data, priors=priors)

@@ -106,6 +106,7 @@ def test_grid_equals_a_plain_fixed_grid(name, observation):
 
 @pytest.mark.parametrize("observation", ERRORS)
 @pytest.mark.parametrize("name", TRUTH)
+@pytest.mark.slow
 def test_simulate_then_fit_every_pair(name, observation):
     model, truth = as_model(name, observation=observation), TRUTH[name] | ERRORS[observation]
     data = ss.simulate(model, truth, np.repeat(np.delete(np.arange(50), [9, 20, 21]), 2), seed=2)

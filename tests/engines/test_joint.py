@@ -104,6 +104,7 @@ def test_states_paths_and_forecasts_equal_the_dense_twin(model):
 
 
 @pytest.mark.parametrize("name", REFERENCES["joint"])
+@pytest.mark.slow
 def test_every_reference_maximum_is_reached(field, name):
     case = REFERENCES["joint"][name]
     data = data_of(case, field)

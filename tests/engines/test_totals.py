@@ -112,6 +112,7 @@ def test_an_indicator_averages_the_changes_of_those_that_are_present(seed):
 
 
 @pytest.mark.parametrize("name", ["index", "trend"])
+@pytest.mark.slow
 def test_late_sites_make_no_decline(answer, name):
     found = answer(name, "late_sites", "--series site")
     assert found["realised"]["estimate"] == pytest.approx(0.002, abs=0.002)
@@ -223,6 +224,7 @@ def on_a_map(counts):
 
 
 @pytest.mark.parametrize("model", [None, "joint", ss.Joint(drift="pooled"), "index", "spatial"])
+@pytest.mark.slow
 def test_a_boom_is_not_run_on_past_its_counts(model):
     counts = colonies(np.random.default_rng(1))
     data = on_a_map(counts) if model == "spatial" else schemes.as_series(counts)
@@ -304,6 +306,7 @@ BUTTERFLY = {"series": "SITENO", "time": "YEAR", "value": "COUNT", "replicates":
         ("greenfinch", {"series": "site", "time": "yr"}, (-0.009, 0.015)),
     ],
 )
+@pytest.mark.slow
 def test_a_real_trend_is_inside_trims_interval(field, file, options, published):
     found = ss.index(field / f"{file}.csv", **options)
     for lower, upper in (published, found.trim.realised[1:]):

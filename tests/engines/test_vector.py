@@ -66,6 +66,7 @@ def dense_parts(system, column):
 
 @settings(max_examples=30)
 @given(SEEDS)
+@pytest.mark.slow
 def test_filter_and_smoother_equal_the_dense_twin(seed):
     system = random_system(np.random.default_rng(seed), 3)
     mean, covariance, loading, total, miss = dense_parts(system, 2)

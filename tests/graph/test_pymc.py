@@ -67,6 +67,7 @@ def test_gradient_of_the_op(count, slope, steps):
 
 
 @pytest.mark.parametrize("model", [ss.EGPN(), ss.GSS(fixed={"c": 0.5})], ids=repr)
+@pytest.mark.slow
 def test_numba_agrees_with_the_interpreter(model):
     built = ss.to_pymc(model, SINGLE, "marginal")
     compiled, plain = (

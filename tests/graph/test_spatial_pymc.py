@@ -59,6 +59,8 @@ def test_the_model_file_is_the_twins_law():
 
 
 @pytest.mark.parametrize(("model", "stratum", "params"), CASES)
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_the_samplers_latent_form_integrates_to_the_marginal(model, stratum, params):
     """Its log-density is quadratic in the shocks, so the integral follows from its gradient."""
     model = bind(model, data := small(stratum=stratum)).model

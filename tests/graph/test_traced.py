@@ -52,6 +52,8 @@ def assert_same_density(sampler, built, centre):
     ],
     ids=repr,
 )
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_the_marginal_is_pymcs(model):
     engine = bind(model, SINGLE if model.name == "egpn" else SURVEYS)
     inputs = Inputs(input_values(model, engine.data, engine.binding.scales, 3))
@@ -73,6 +75,8 @@ def test_the_marginal_is_pymcs(model):
     ],
     ids=repr,
 )
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_the_latent_form_is_pymcs(model, clones):
     engine = bind(model, SURVEYS if model.observation == "lognormal" else WITH_ZERO)
     target, built = engine.target("latent", None), engine.pymc_model("latent", None, clones)
@@ -115,6 +119,7 @@ def test_draws_from_the_default_priors_follow_pymcs(model):
     assert min(stats.ks_2samp(ours[name], theirs[name]).pvalue for name in ours) > 1e-3
 
 
+@pytest.mark.slow
 def test_built_in_models_are_sampled_without_pymc():
     script = """
 import sys, bayes_ss as ss

@@ -50,6 +50,8 @@ def test_the_seed_repeats_a_fit(posterior, replicated):
     assert again.idata["posterior"]["X"].equals(posterior.idata["posterior"]["X"])
 
 
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_latent_and_marginal_models_have_the_same_posterior(posterior, replicated):
     names = [*posterior.params, "X"]
     sampler = Sampler(ss.to_pymc("ouss", replicated, "latent"), names)
@@ -114,6 +116,8 @@ def test_pymc_predicts_from_the_fits_draws(posterior, replicated, form):
     assert mean == pytest.approx(expected, abs=0.06)
 
 
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_own_priors_replace_the_defaults_and_can_be_shared(redstart, tmp_path):
     narrow = pm.Gamma.dist(mu=0.3, sigma=0.003)
     priors = {"tau2": narrow, "sigma2": narrow, "a": pm.Normal.dist(1, 0.01)}

@@ -96,6 +96,7 @@ def test_the_model_file_equals_the_dense_twin():
     )
 
 
+@pytest.mark.slow
 def test_nuts_agrees_with_weighing_and_cloning_with_ml(tmp_path):
     data = ss.read("example:indices", series="survey", se_log="se_log")
     data, model = ss.SeriesSet(*data.to_frame().to_numpy().T[:3]), ss.Joint("one", start="before")

@@ -77,6 +77,8 @@ def regression(data, clones=1):
     return model
 
 
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_a_build_function_with_a_vector_parameter_clones_to_ml(redstart, tmp_path):
     fit = ss.fit(redstart, regression, "clone", clones=[256], seed=1)
     exact = ss.fit(redstart, "egoe", "ml")

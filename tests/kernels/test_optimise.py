@@ -34,7 +34,7 @@ def maximise_function(function, start, tolerance=1e-8, inverse_curvature=None):
 
     def objective(problem, point):
         value, gradient = function(point.copy())
-        if math.isfinite(value):
+        if math.isfinite(value) and np.isfinite(gradient).all():
             return float(value), gradient
         return -math.inf, gradient
 

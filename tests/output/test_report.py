@@ -12,6 +12,8 @@ NAME = "<b>x</b> $a_{$"
 
 
 @pytest.mark.xdist_group("sampling")
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_the_page_is_whole_and_its_command_reproduces_it(command, tmp_path, monkeypatch):
     titles, save = [], matplotlib.figure.Figure.savefig
 
@@ -62,6 +64,7 @@ def test_a_short_series_gets_what_can_be_had(tmp_path):
     assert not (tmp_path / "b.html").exists()
 
 
+@pytest.mark.slow
 def test_sites_get_a_page_about_their_total(tmp_path):
     findings = ss.report("example:spatial_small", tmp_path / "a.html", model="spatial")
     assert findings["Trend"].startswith("The total of the sites")

@@ -31,6 +31,8 @@ def saved(redstart, tmp_path):
         ("spatial_small", ss.Spatial(fixed={"sigma2_trend": 0, "rho": 0.5}), "reml"),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_a_maximum_survives(data, model, method, tmp_path):
     fit = ss.fit(f"example:{data}", model, method)
     loaded = assert_survives(fit, tmp_path)
@@ -57,6 +59,8 @@ def test_a_sampled_fit_survives_and_arviz_opens_it(replicated, method, tmp_path)
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_files_of_every_format_and_pymc_open(path):
     """Never rewrite these files: they stand for what users have saved."""
     fit, expected = ss.load(path), json.loads((SAVED / "expected.json").read_text())[path.name]

@@ -62,6 +62,7 @@ def test_for_amounts_they_add_to_each_rows_phi():
 
 
 @pytest.mark.parametrize("scale", [1, 1 / 7])
+@pytest.mark.slow
 def test_a_table_with_gaps_in_its_errors_and_zeros_gets_every_answer(scale, tmp_path):
     rows = {"year": 2000 + TIME, "count": scale * COUNTS, "se": scale * COUNTS * ERRORS}
     data = ss.read(pd.DataFrame(rows), se="se")

@@ -35,6 +35,7 @@ WEATHER = CASES / "rain_and_wind.csv"
         ("harvest", "--growth harvest", -0.06),
     ],
 )
+@pytest.mark.slow
 def test_cases(command, file, options, trend):
     arguments = "--model", "egss", "--interval", "wald", "--json", *options.split()
     status, out, _ = command("fit", CASES / f"{file}.csv", *arguments)
@@ -217,7 +218,7 @@ def test_the_change_test_finds_a_change_and_its_time(name, se_log):
     assert result.p_value <= 0.01
     assert 1998 < result.time.lower <= 2004 <= result.time.upper < 2010
     engine = bind(result.alternative.model, data)
-    engine.marginal._regressions["reml"] = regression_for(engine, "test")
+    engine.marginal._regressions["reml"] = regression_for(engine.binding, "test")
     gain = 2 * (engine.likelihood.surface("reml").finite_modes()[0].loglik - result.null.loglik)
     assert result.statistic == pytest.approx(gain, abs=1)  # its grid is coarser than the search
 

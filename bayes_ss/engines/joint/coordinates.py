@@ -7,6 +7,8 @@ the model is an ordinary point in them, so a plain BFGS can end on one:
     ROOT      a variance             (unit u)**2                  u = 0
     ANGLE     one with two ends      middle - unit cos(u)         u = 0 and u = pi
     LINEAR    an interaction         unit u                       none
+
+Here `unit` is a unit of measurement, which is taken from the default prior.
 """
 
 import math
@@ -52,6 +54,7 @@ class Coordinates:
 
     def __init__(self, binding: JointBinding) -> None:
         self._model = model = binding.model
+        self._structure = binding.structure
         self.names = [name for name in model.parameters if not model.quantities[name].in_mean]
         table = [_coordinate_of(model.quantities[name], binding.scales) for name in self.names]
         self.kind = np.array([row.kind for row in table], np.int64)
@@ -106,11 +109,12 @@ class Coordinates:
         """Return the position of the same matrices that has no negative root, and angles up to pi.
 
         Where the noise has partial correlations, a change of sign passes along its Cholesky
-        factor. So build the factor, make its diagonal positive, and read the angles off it.
+        factor. So build the factor, make its diagonal positive, and read the angles off it. No
+        partial correlation is ever fixed, so all of those angles may change.
         """
         canonical = np.where(self.kind == ROOT, abs(position), position)
         canonical = np.where(self.kind == ANGLE, np.arccos(np.cos(position)), canonical)
-        partials, index = self._model.layout.partials, self.wiring.noise_at
+        partials, index = self._structure.partials, self.wiring.noise_at
         if partials:
             factor = np.diag(position[index.diagonal()])
             for i, j in partials:

@@ -7,7 +7,8 @@ observation error, and each series can choose. So the search starts
 2. from random positions: more with more coordinates, with interactions, and for each peak found;
 3. from the best peak with each variance in turn switched on or off, until that gains nothing.
 
-A large problem gets only as many of 2 and 3 as a fixed amount of arithmetic allows.
+Two coordinates or fewer need only 1. A large problem gets only as many of the others, in that
+order, as a fixed amount of arithmetic allows.
 """
 
 import math
@@ -54,9 +55,9 @@ _BUDGET = 2e9  # the arithmetic that may go into the starts of kinds 2 and 3
 _OFF, _ON, _MAKING_ROOM = 0.02, 0.5, 0.2
 _NEAR_EDGE = 0.1  # an angle starts this far inside, and an end this near is tried on the edge
 _TOLERANCE = 1e-8  # the gain at which BFGS stops
-# A peak with an error's root under the first may be a spike. It is one if a further error, of the
-# second times the smallest unit of variance, takes more than the third from its log-likelihood.
-_MAY_BE_SPIKE, _TRACE_OF_ERROR, _SPIKE_DROP = 3e-3, 1e-6, 0.02
+_MAY_BE_SPIKE = 3e-3  # the root of an error, under which a peak is tested for a spike
+_TRACE_OF_ERROR = 1e-6  # that the test adds to every row, times the smallest unit of variance
+_SPIKE_DROP = 0.02  # which that takes from the log-likelihood of a spike, and not of a finite peak
 
 
 class JointSearch:
@@ -115,6 +116,7 @@ class JointSearch:
         if outcome != CONVERGED:  # once more, with a fresh guess of the curvature
             loglik, outcome = self._bfgs(position, stopping_near=[])
             if self._is_spike(position, loglik):
+                self.met_spike = True
                 return
         if not (self.is_unwanted and self.is_unwanted(position)):
             peak = Peak(loglik, self.coordinates.canonical(position), outcome == CONVERGED)
@@ -151,7 +153,7 @@ class JointSearch:
         if np.any(wiring.slope_at >= 0):
             least += _STARTS_FOR_INTERACTIONS
         tried = 0
-        while tried < least + _STARTS_A_PEAK * min(len(self.peaks) - 1, _MOST_PEAKS_COUNTED):
+        while tried < least + _STARTS_A_PEAK * np.clip(len(self.peaks) - 1, 0, _MOST_PEAKS_COUNTED):
             tried += 1
             normals = rng.standard_normal(centre.size)
             position = np.where(self._is_root, centre * np.exp(normals), centre + sd * normals)

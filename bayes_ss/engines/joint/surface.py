@@ -41,7 +41,11 @@ _FLAT = 1e-4  # less information than this is the error of those differences
 
 
 class JointSurface(Surface):
-    """Its search is thorough but not exhaustive. The means have a closed form throughout."""
+    """Its search is thorough but not exhaustive. The means have a closed form throughout.
+
+    The kernel's `evaluate` gives the objective at a position, its gradient, and the least-squares
+    solution for the means. The kind "map" is only ever maximised: it is not profiled or refitted.
+    """
 
     def __init__(
         self, binding: JointBinding, coordinates: Coordinates, kind: str, regression: Regression
@@ -120,7 +124,11 @@ class JointSurface(Surface):
         return len(set(names)) == len(names) and set(names) <= free
 
     def profile(self, held: Values) -> ProfilePoint:
-        """Ascend from the nearest point already profiled, and from each rival peak."""
+        """Ascend from the nearest point already profiled, and from each rival peak.
+
+        Mirrors are not passed over here, so an interval reaches as far as the likelihood allows. A
+        point that beats the maximum moves it, though the scales stay as they were first made.
+        """
         coordinates, peaks = self._coordinates, self._peaks()
         moving = np.setdiff1d(coordinates.free, coordinates.indices_of(list(held)))
         search = JointSearch(coordinates, self._problem_holding(held), moving)
@@ -172,7 +180,7 @@ class JointSurface(Surface):
     def _has_spike_at_start(self) -> bool:
         """Tell whether some error can go to 0 with the start at the first counts.
 
-        The log-likelihood would then gain ln(10) for each tenth that its root shrinks to.
+        The log-likelihood would then gain ln(10) each time that its root shrinks tenfold.
         """
         binding, coordinates = self._binding, self._coordinates
         if binding.structure.start != "first":

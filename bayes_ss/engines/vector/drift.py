@@ -14,6 +14,7 @@ from bayes_ss.engines.vector.binding import VectorBinding
 from bayes_ss.engines.vector.regression import Regression
 from bayes_ss.kernels.vector.variance_search import search
 from bayes_ss.spec.growth import ExponentialGrowth
+from bayes_ss.spec.registry import is_built_in
 
 _RATIOS = 60  # on a logarithmic grid, from a noise that the whole series barely feels
 # At each ratio, tau2 is searched from these nodes, in units of this share of the data's variance.
@@ -22,8 +23,8 @@ _NODES, _HIGHEST, _UNIT = np.linspace(0, 11, 6), 20.0, 1e-4
 
 def has_calibrated_drift(binding: VectorBinding) -> bool:
     """Tell whether a model is a trend whose only other unknowns are means and two variances."""
-    is_trend = isinstance(binding.model, ExponentialGrowth) and "mu" in binding.means
-    return is_trend and set(binding.shapes) <= {"sigma2", "tau2"}
+    is_trend = isinstance(binding.model, ExponentialGrowth) and is_built_in(binding.model)
+    return is_trend and "mu" in binding.means and set(binding.shapes) <= {"sigma2", "tau2"}
 
 
 def drift_interval(binding: VectorBinding, reml: Regression, best: Mode) -> DriftInterval:
@@ -65,6 +66,7 @@ def _along_ratios(
         ends = np.array([unit, 0.0])
         draws = binding.constants | {"tau2": ends, "sigma2": ratio * (ends + known)}
         batch = reml.means.system(binding.design, draws, binding.y)
-        logliks, _, coordinates = search(batch, reml.means.integrated, _NODES, _HIGHEST).T
+        ends = search(batch, reml.means.integrated, _NODES, _HIGHEST, tries_edges=False)
+        logliks, _, coordinates = ends.T
         tau2[index] = unit * math.expm1(coordinates[np.argmax(logliks)])
     return {"tau2": tau2, "sigma2": ratios * (tau2 + known)}

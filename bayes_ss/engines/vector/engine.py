@@ -104,7 +104,9 @@ class VectorEngine(Engine):
         self, paths: Paths, thresholds: Floats, elapsed: Floats, rng: np.random.Generator
     ) -> Floats:
         """In continuous time, add the chance of a dip between two steps."""
-        if self.layout.whole_steps or not is_built_in(self.model):
+        # The noise of a user's vector state need not be a Brownian motion.
+        is_diffusion = is_built_in(self.model) or not self.model._is_vector
+        if self.layout.whole_steps or not is_diffusion:
             return passage_at_steps(self.walk, paths, thresholds, elapsed, rng)
         return passage_between_steps(self.model, self.walk, paths, thresholds, elapsed, rng)
 

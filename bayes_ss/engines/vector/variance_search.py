@@ -148,7 +148,10 @@ class VarianceSurface(MultistartSurface):
 
         of_spike = [list(self.axes).index(name) for name in self.spike.variances]
         peaks = []
-        for loglik, converged, *coordinates in search(batch, means.integrated, nodes, high):
+        # With an outer grid it is called too often for that.
+        tries_edges = self.tries_edges and not self._outer
+        ends = search(batch, means.integrated, nodes, high, tries_edges=tries_edges)
+        for loglik, converged, *coordinates in ends:
             position = positions[-1].copy()
             position[self._inner] = coordinates
             is_spike = of_spike and position[of_spike[0]] < _IN_SPIKE

@@ -210,7 +210,7 @@ def _add_first_clones(built: pm.Model, latent: list[str] | None) -> dict[str, st
     """
     dims_of = built.named_vars_to_dims
     unobserved = [variable.name for variable in built.unobserved_RVs]
-    if not latent:
+    if latent is None:
         latent = ["X", *(name for name in unobserved if "clone" in dims_of.get(name, ()))]
     sources = {f"first_{name}": name for name in latent if name in unobserved}
     for added, name in sources.items():

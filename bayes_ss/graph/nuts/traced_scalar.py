@@ -81,7 +81,7 @@ def traced_marginal(
         transition.shift,
         transition.noise,
         values["tau2"],
-        values.get("omega2", 0.0),
+        values.get("omega2", 0.0),  # the error that one time's rows share
     ]
     return Traced(
         density=marginal_density,
@@ -138,8 +138,10 @@ def _marginal_parameters(
     prior_of = {prior.on or name: prior for name, prior in priors.items()}
     parameter_of = {prior.on or name: model.quantities[name] for name, prior in priors.items()}
     coordinates = {name: recorder.input() for name in prior_of}
+    # The pair is the two variances. The data tell their total well, and its split poorly.
     has_pair = model._process_variance in prior_of and "tau2" in prior_of
     pair = (model._process_variance, "tau2") if has_pair else ()
+    # An anchor says roughly where the data put a mean, and how tightly, given the others.
     anchors = {
         name: parameter.anchor
         for name, parameter in parameter_of.items()
@@ -148,7 +150,7 @@ def _marginal_parameters(
     values = dict(constants)
     terms: Terms = []
 
-    # 1. Draw in the tails of every logit. The pair keeps its split under the name of tau2.
+    # 1. Shorten the tails of every logit. The pair keeps its split under the name of tau2.
     for name, parameter in parameter_of.items():
         if is_bounded(parameter.domain) or (has_pair and name == "tau2"):
             coordinates[name], log_jacobian = stretched_logit(coordinates[name], np)
@@ -160,7 +162,7 @@ def _marginal_parameters(
             values[name], log_jacobian = constrained(prior, prior_centre(prior) + coordinates[name])
             terms.append(log_jacobian)
 
-    # 3. The two variances, which need the memory of the process.
+    # 3. The two variances, which need c or theta to turn the noise of a step into a change.
     if has_pair:
         log_variances = _log_variances(
             model,
@@ -199,7 +201,7 @@ def _log_variances(
 def _path(
     recorder: Recorder, model: Model, data: Observations, series: Series, values: Values
 ) -> _Path:
-    """Add an input z for each random state, and map it through one rough Kalman update.
+    """Add an input z for each random state, and map it through a rough Kalman update: a guide.
 
     The state before predicts this one, with the variance `noise`. The rows of this time put it at
     `observed`, with roughly the variance `error`. Then

@@ -1,8 +1,8 @@
 """NUTS on a recorded twin of a PyMC model.
 
 PyMC compiles each model for itself in every process, and a latent one again for each number of
-clones. For a short series that takes far longer than sampling. So a built-in model under its
-default priors is not sampled through PyMC at all.
+clones. For a short series that takes far longer than sampling. So the commonest built-in models,
+under their default priors, are not sampled through PyMC at all. docs/speed.md lists them.
 
 Instead its own formulas are run once on symbols in place of numbers, which records each operation
 on a **tape** (`spec.tracing`). One kernel, compiled once and cached, then runs any tape forward

@@ -43,7 +43,7 @@ class Wiring(NamedTuple):
     slope_at: Integers  # (population, population): the entries of B
     error_at: Integers  # (row,): the standard deviation of the error
     others: Integers  # (3,): as listed above
-    steps: Floats  # (time,): how many times S each step's noise is
+    steps: Floats  # (time,): how many times S each step's noise is; 0 for a stationary start
 
 
 class MatrixGradient(NamedTuple):
@@ -248,7 +248,8 @@ def _add_through_step_covariance(
                 by_value[rho] += by_step[i, j] * root[i, i] ** 2
                 by_value[sd] += 2.0 * by_step[i, j] * root[i, i] * values[rho]
 
-        # Retrace the row of `_step_root`, from the diagonal leftward.
+        # Retrace the row of `_step_root`, from the diagonal leftward. Either every pair of
+        # populations has a partial correlation, or none has.
         by_length = by_root[i, i]
         for j in range(i - 1, -1, -1):
             k = noise_at[i, j]

@@ -83,7 +83,7 @@ def evaluate(problem: Problem, position: Floats, with_gradient: bool) -> Evaluat
             for i in range(len(root)):  # the data have no part in the determinant
                 root[i, -1] = 0.0
             by_white = zero_gradient(states, rows)
-            add_scores(white, wiring, filtered, root, integrated, -problem.clones, by_white)
+            add_scores(white, wiring, filtered, root, integrated, -1.0, by_white)
             for i in range(states):  # and of all the matrices, only B has
                 for j in range(states):
                     by.transition[i, j] += by_white.transition[i, j]

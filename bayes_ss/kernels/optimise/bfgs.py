@@ -1,6 +1,8 @@
 """BFGS without bounds, for an objective that gives its gradient.
 
-Coordinates should be of order 1.
+Coordinates should be of order 1. A step "promises" its product with the gradient, which is twice
+the gain that the quadratic model predicts. The inverse curvature stays positive definite, so that
+is never negative.
 """
 
 import math

@@ -33,7 +33,7 @@ _CONSTRAINED = 1e-20 * _CONSTRAINT_WEIGHT
 LEAST_DISTINCT = 1e-10
 
 
-class Regression(NamedTuple):
+class LeastSquares(NamedTuple):
     """The generalised least squares of one system.
 
     The weighted cross-products of the columns' innovations are U' W U, where W is diagonal and U is
@@ -73,7 +73,7 @@ class LoglikGradient(NamedTuple):
 
 
 @compiled
-def regress(filtered: Filtered, integrated: int, precision: float, clones: float) -> Regression:
+def regress(filtered: Filtered, integrated: int, precision: float, clones: float) -> LeastSquares:
     """Regress the data's innovations on those of the other columns, one row at a time."""
     rows, columns = filtered.innovation.shape
     triangle = np.zeros((columns, columns))
@@ -118,6 +118,7 @@ def regress(filtered: Filtered, integrated: int, precision: float, clones: float
     prior_weight = precision if precision else 2 * math.pi
     for column in range(integrated):
         deviance += math.log(triangle[column, column] / prior_weight)
+        # It absorbs one constraint. Clones repeat a constraint, which it then cannot.
         if triangle[column, column] > _CONSTRAINED and clones == 1.0:
             constraints -= 1
 
@@ -125,12 +126,12 @@ def regress(filtered: Filtered, integrated: int, precision: float, clones: float
     # A constraint that no integral absorbs leaves the rows without a density.
     if constraints > 0 or not math.isfinite(loglik):
         loglik = -math.inf
-    return Regression(loglik, triangle)
+    return LeastSquares(loglik, triangle)
 
 
 @compiled
 def solve(triangle: Floats) -> Floats:
-    """Solve a `Regression` by back substitution.
+    """Solve a `LeastSquares` by back substitution.
 
     With b the best coefficients, and R R' their covariance, return the upper triangular matrix
 
@@ -164,7 +165,7 @@ def regress_each(batch: System, integrated: int, precision: float, clones: float
 def with_gradient(
     system: System, integrated: int, precision: float, clones: float
 ) -> LoglikGradient:
-    """Return the log-likelihood and its derivatives.
+    """Return the log-likelihood and its derivatives, but for those in a row that is a constraint.
 
     They are the expected scores given the data (Koopman and Shephard 1992). With the `Scores` r, N,
     u and D, the smoothed means s, and M = clones E[(b, 1) (b, 1)'], the derivatives are

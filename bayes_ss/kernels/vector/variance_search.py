@@ -62,7 +62,7 @@ def _move_to_cell(position: Floats, nodes: Floats, cell: int) -> None:
 
 
 @inner
-def _peaks_only(logliks: Floats, dimensions: int, nodes: int) -> Floats:
+def _peaks_only(logliks: Floats, dimensions: int, nodes: int, tries_edges: bool) -> Floats:
     """Put minus infinity at each cell that a neighbour beats. Of equal cells, the first wins."""
     peaks = logliks.copy()
     for cell in range(logliks.size):
@@ -71,14 +71,19 @@ def _peaks_only(logliks: Floats, dimensions: int, nodes: int) -> Floats:
             node = cell // stride % nodes
             if node > 0 and logliks[cell - stride] >= logliks[cell]:
                 peaks[cell] = -math.inf
+            if node == 0 and tries_edges:
+                continue
             if node + 1 < nodes and logliks[cell + stride] > logliks[cell]:
                 peaks[cell] = -math.inf
     return peaks
 
 
 @compiled
-def search(batch: System, integrated: int, nodes: Floats, high: float) -> Floats:
+def search(batch: System, integrated: int, nodes: Floats, high: float, tries_edges: bool) -> Floats:
     """Climb from the highest peaks of a grid that has these nodes along each coordinate.
+
+    A peak on an edge may be narrower than a cell. So if it `tries_edges`, the best cell of each
+    edge is a start too.
 
     Coordinates stay between 0 and `high`. Return a row for each climb: its log-likelihood, whether
     it converged, and its coordinates. Spare rows hold minus infinity.
@@ -90,7 +95,7 @@ def search(batch: System, integrated: int, nodes: Floats, high: float) -> Floats
     for cell in range(logliks.size):
         _move_to_cell(position, nodes, cell)
         logliks[cell] = _loglik(problem, position)
-    peaks = _peaks_only(logliks, dimensions, nodes.size)
+    peaks = _peaks_only(logliks, dimensions, nodes.size, tries_edges)
 
     box = np.zeros((2, dimensions))
     for k in range(dimensions):
