@@ -77,6 +77,7 @@ def test_every_public_function_has_an_example_that_runs(name):
     ],
     ids=lambda page: page.name,
 )
+@pytest.mark.slow
 def test_commands_run_and_print_what_is_shown(command, page):
     shutil.copy(ROOT / "docs/herons.csv", ".")
     steps = re.findall(
@@ -90,6 +91,7 @@ def test_commands_run_and_print_what_is_shown(command, page):
         assert " ".join(shown.split()) in " ".join((out + err).split())
 
 
+@pytest.mark.slow
 def test_the_guide_gives_a_model_in_one_file(command):
     code = blocks(ROOT / "docs/extending.md", "python")[0]
     Path("delayed.py").write_text(code[: code.index("ss.compare")])

@@ -24,6 +24,8 @@ QUOTAS = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_a_name_that_the_output_cannot_encode_is_escaped(redstart, tmp_path):
     table = redstart.to_frame().rename(columns={"abundance": "żółw"})
     counts, output = tmp_path / "counts.csv", tmp_path / "żółw.csv"

@@ -64,6 +64,7 @@ def python(*arguments, cwd=None, env=None):
     return done.stdout.split()
 
 
+@pytest.mark.slow
 def test_a_change_in_any_kernel_reaches_its_callers_and_unused_files_go(package, tmp_path):
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     assert python("-c", CALL, cwd=tmp_path, env=env) == ["1", "1", "compiled"]
@@ -93,6 +94,7 @@ def test_every_op_that_is_cached_carries_a_digest_of_its_source():
         assert op.version == kernels_digest(sys.modules[op.__module__].__file__) != kernels_digest()
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_with_no_writable_package_or_home(read_only, tmp_path):
     assert python("-m", "bayes_ss", "--version", cwd=tmp_path, env=read_only)[0] == "bayes-ss"
     for source in ("compiled", "loaded"):

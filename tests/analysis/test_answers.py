@@ -48,6 +48,7 @@ def test_an_outlier_is_named_with_the_answer_without_it():
     assert ss.check(found.fit).loc["outlier", "time"] == 2008
 
 
+@pytest.mark.slow
 def test_seasons_are_allowed_for(command):
     found = answer(command, "monthly_seasonal.csv", "trend")
     assert "seasonal" in found["flags"]
@@ -76,6 +77,7 @@ def test_an_unbounded_likelihood_has_intervals_that_leave_its_edge():
     assert table.loc["tau2", "lower"] == 0
 
 
+@pytest.mark.slow
 def test_a_population_that_is_gone_is_not_given_time_to_go(command):
     options = "--observation", "poisson", "--threshold", 5, "--horizon", 10
     found = answer(command, "already_extinct.csv", "risk", *options)

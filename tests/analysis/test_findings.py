@@ -18,6 +18,7 @@ def test_egoe_and_egpn_intervals_are_the_textbook_ones(redstart):
 
 
 @pytest.mark.parametrize("example", ["redstart", "bobcat_maine", "replicated_example"])
+@pytest.mark.slow
 def test_trend_interval_is_the_union_of_dense_t_intervals(example):
     data = ss.example(example)
     t, y = data.time - data.time[0], data.log_abundance

@@ -115,6 +115,7 @@ def test_without_the_sites_own_variation_it_is_trims_model(field, name):
     assert found.trend_class == case["class"].lower()
 
 
+@pytest.mark.slow
 def test_trims_files_are_read_as_they_are(field, tmp_path):
     expected = ss.index(field / "skylark.csv", "site", weight="weight").table
     for suffix in ("dat", "tcf"):
@@ -255,6 +256,7 @@ def test_dated_visits_become_the_visits_of_their_year():
     assert len(ss.index(table, "series", whole_years=True, replicates=True).table) == 15
 
 
+@pytest.mark.slow
 def test_the_outlook_saving_and_the_report(larks, tmp_path):
     risk = ss.risk(larks, 0.8 * larks.table["total"].iloc[-1], 10, generation_length=14 / 3, seed=1)
     assert 0.02 < risk.mean < 0.8

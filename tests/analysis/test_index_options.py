@@ -74,6 +74,7 @@ def test_weights_and_groups_change_by_year_as_in_trim():
     assert list(found.groups["series"]) == [5, 7]
 
 
+@pytest.mark.slow
 def test_trim_stands_beside_ours_everywhere(larks, command):
     assert "TRIM's index" in str(larks)
     assert "TRIM" in [text.get_text() for text in ss.plot.index(larks).figure.findobj(plt.Text)]

@@ -42,6 +42,7 @@ def dense_profile(fit, name, value):
 @pytest.mark.parametrize(
     ("example", "method"), [("redstart", "ml"), ("replicated_example", "reml")]
 )
+@pytest.mark.slow
 def test_each_finite_limit_is_where_the_dense_profile_crosses(example, method):
     fit = ss.fit(f"example:{example}", "gss", method)
     table = ss.intervals(fit)

@@ -86,6 +86,7 @@ def test_errors_point_here_and_their_advice_works(command):
         ss.fit(ss.read(TABLE, series="series"), "egss")
 
 
+@pytest.mark.slow
 def test_indices_that_never_overlap_are_named():
     apart = TABLE.query("(series == 's0' and time < 7) or (series == 's1' and time >= 7)")
     fit = ss.fit(apart, ss.Joint("one"))
@@ -109,6 +110,7 @@ def test_the_total_is_the_sum_and_each_has_its_own_answers(colonies):
     assert list(ss.forecast(colonies, steps=1)["population"]) == [*colonies.data.series, "total"]
 
 
+@pytest.mark.slow
 def test_tiny_colonies_that_boom_do_not_forecast_a_boom_of_a_failing_total():
     years, rng = np.arange(30), np.random.default_rng(1)
     logs = np.array([10 - 0.05 * years, 9 - 0.06 * years, 0.2 * years, 1 + 0.18 * years])
@@ -186,6 +188,7 @@ def test_the_change_over_jaras_window_is_close_to_jaras(field):
     assert 100 * found.change.estimate == pytest.approx(penguins["change_percent"]["50%"], abs=10)
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_plots_and_the_report(tmp_path):
     names = {"s0": "$x^{$", "s1": "<b>a/b</b>", "s2": "_low"}
     data = ss.read(TABLE.assign(series=TABLE["series"].map(names)), series="series")

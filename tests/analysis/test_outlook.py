@@ -125,6 +125,7 @@ def test_weighing_the_likelihood_agrees_with_nuts(replicated, model):
 
 
 @pytest.mark.parametrize(("name", "observation"), [*zip(GROWTH, itertools.cycle(ERRORS))])
+@pytest.mark.slow
 def test_a_nonlinear_forecast_settles_where_long_simulations_do(name, observation):
     params = {"x0": 2.0} | TRUTH[name] | ERRORS[observation]
     model = as_model(name, None, params, observation)
@@ -144,6 +145,7 @@ def test_large_counts_are_forecast_as_if_they_were_exact():
     assert on_grid == pytest.approx(exact, rel=0.06)
 
 
+@pytest.mark.slow
 def test_the_commands(command, redstart, tmp_path):
     options = "example:redstart", "--seed", 1, "--plot", tmp_path / "a.png"
     record = json.loads(command("forecast", *options, "--until", 2000, "--json")[1])

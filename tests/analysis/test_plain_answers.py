@@ -48,6 +48,7 @@ def test_a_named_model_stays_lognormal_and_the_default_keeps_its_rows(command):
     assert list(default["comparison"]) == list(named["comparison"])
 
 
+@pytest.mark.slow
 def test_the_risk_of_a_steady_few_is_that_of_poisson_numbers():
     counts = np.random.default_rng(1).poisson(4, 150)
     risk = ss.risk(ss.Observations(np.arange(150) + 1870, counts), 1, 10, seed=1)
@@ -135,6 +136,7 @@ def test_the_red_list_reaches_the_year_of_assessment_as_the_guidelines_do():
         ss.risk(ss.Observations(years, counts), generation_length=4, assessment_year=1990)
 
 
+@pytest.mark.slow
 def test_every_command_that_tells_a_change_takes_a_period(command, tmp_path):
     def record(name, *more):
         given = CASES / "turning_trend.csv", "--start", "2008", "--end", "2020", "--resamples", 20
@@ -172,6 +174,7 @@ def test_a_change_is_told_as_two_rates_and_a_year(command):
     assert "from +8.0% to -5.9% per year, in 2008" in out
 
 
+@pytest.mark.slow
 def test_the_test_for_a_change_takes_counts_with_zeros():
     found = ss.change_test(CASES / "change_with_zeros.csv", resamples=200, seed=1)
     before, change = (found.alternative.params[name] for name in ("mu", "change"))
@@ -201,6 +204,7 @@ def test_times_and_amounts_are_fit_to_read(command, tmp_path):
     assert not re.search(r"\de[-+]\d", out)
 
 
+@pytest.mark.slow
 def test_the_findings_of_a_report_leave_the_options_to_the_analyst(command, tmp_path):
     command(
         "report", CASES / "one_outlier.csv", "-o", page := tmp_path / "a.html", "--resamples", 20

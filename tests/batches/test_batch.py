@@ -44,6 +44,8 @@ def wait_for_rows(path, rows=3):
         time.sleep(0.005)
 
 
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_rows_are_the_single_fits_and_a_bad_series_stops_nothing(counts):
     table = ss.batch(counts, "ouss", by="kind", trend=True, interval="profile").set_index("kind")
     data = ss.read(counts, where={"kind": "s7"})
@@ -104,6 +106,8 @@ def on_two_cores(counts, output):
     return [sys.executable, "-m", "bayes_ss", "batch", counts, *options.split(), "-o", output]
 
 
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_ctrl_c_ends_a_run_on_two_cores_quietly_and_it_resumes(counts, whole, tmp_path):
     output = tmp_path / "out.csv"
     as_in_a_terminal = {
@@ -121,6 +125,8 @@ def test_ctrl_c_ends_a_run_on_two_cores_quietly_and_it_resumes(counts, whole, tm
     assert resumed.equals(whole)
 
 
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_a_killed_run_on_two_cores_resumes_to_the_same_rows(counts, whole, tmp_path):
     output = tmp_path / "out.csv"
     with subprocess.Popen(on_two_cores(counts, output)) as run:

@@ -78,6 +78,8 @@ def test_a_scheduler_with_no_workers_says_so(counts, empty_cluster, monkeypatch,
     assert "Waiting for one" in caplog.text
 
 
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_workers_that_were_asked_for_are_awaited(counts, empty_cluster, monkeypatch, caplog):
     monkeypatch.setattr(PATIENCE, 0)
     monkeypatch.setattr(LocalCluster, "plan", {"in a queue"})

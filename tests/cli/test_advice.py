@@ -246,6 +246,7 @@ def test_every_piece_of_advice_is_followed_and_not_refused(
     assert not faults, "\n".join(faults)
 
 
+@pytest.mark.slow
 def test_no_message_below_the_command_spells_an_option_by_itself():
     found = [
         f"{path.name}: {node.value}"

@@ -24,6 +24,7 @@ def test_later_surveys_of_other_species_are_noticed():
     assert not ss.read(CASES / "only_when_seen.csv", where={"species": "Curlew"}).warnings
 
 
+@pytest.mark.slow
 def test_their_zeros_show_the_loss():
     data = ss.read(CASES / "only_when_seen.csv", where=SHELDUCK, fill_zeros="surveys")
     right = ss.read(CASES / "only_when_seen_filled.csv")
@@ -61,6 +62,7 @@ def test_dropped_zeros_come_back_with_their_effort(seed):
     )
 
 
+@pytest.mark.slow
 def test_small_counts_without_their_zeros_are_cautioned_in_a_batch_too():
     visits, table = complete(1)
     seen = table[table["count"] > 0]

@@ -215,6 +215,7 @@ def test_a_tidy_copy_is_read_with_no_option_as_the_same_data(command, tmp_path, 
     assert "abundance" in pd.read_csv(tmp_path / "a.csv")
 
 
+@pytest.mark.slow
 def test_every_command_takes_a_tidy_copy_of_several_series(command, tmp_path):
     given = ["example:indices", "--series", "survey", "--se-log", "se_log"]
     command("read", *given, "-o", path := tmp_path / "a.csv")

@@ -54,8 +54,8 @@ def test_a_subclass_is_fitted_with_its_own_transition(replicated, method):
     assert fit.loglik + constant == pytest.approx(same.loglik, abs=1e-5)
     for ours, theirs in {"mu": "a", "x0": "x0", "sigma2": "sigma2", "tau2": "tau2"}.items():
         assert fit.params[ours] == pytest.approx(same.params[theirs], rel=1e-3)
-        limits = ss.intervals(fit).loc[ours, "upper"], ss.intervals(same).loc[theirs, "upper"]
-        assert limits[0] == pytest.approx(limits[1], rel=2e-3)
+        upper, expected = (ss.intervals(x, method="profile")["upper"] for x in (fit, same))
+        assert upper[ours] == pytest.approx(expected[theirs], rel=2e-3)
 
 
 @pytest.mark.parametrize("example", ["redstart", "bobcat_maine", "elk_grand_teton"])
@@ -125,6 +125,7 @@ def test_no_model_falls_below_one_that_it_holds():
     assert height["hassell"] > max(height["ricker"], height["beverton-holt"]) - 1e-3
 
 
+@pytest.mark.slow
 def test_a_maximum_on_an_edge_of_the_spatial_model_is_found():
     truth = FULL | {"gamma": 0.9, "rho": 0.9, "sigma2_level": 0.0}
     for seed in range(4):
@@ -288,6 +289,7 @@ def conditioned(fit, steps, rows=slice(None)):
     return mean[:-6].reshape(-1, 6), covariance - gain @ covariance[used]
 
 
+@pytest.mark.slow
 def test_sites_are_forecast_as_the_twin_conditions_them(known_sites):
     mean, covariance = conditioned(known_sites, 10)
     law = stats.multivariate_normal(mean[10], covariance[60:66, 60:66])

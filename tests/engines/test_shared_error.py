@@ -47,6 +47,7 @@ def test_the_fit_is_the_dense_maximum(fixed):
     )
 
 
+@pytest.mark.slow
 def test_a_long_series_recovers_the_shared_variance():
     fit = ss.fit(ss.simulate(MODELS[2], TRUTH, np.repeat(range(300), 2), seed=1), MODELS[2])
     table = ss.intervals(fit, level=0.99)

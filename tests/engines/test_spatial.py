@@ -71,6 +71,7 @@ def test_reference_standard_errors(trend, expected):
     times=st.sampled_from([[0, 1, 2, 3, 4], [0, 2, 3, 7, 8], [0, 0, 1, 4, 4, 5]]),
     edge=st.sampled_from([{}, {"gamma": 1.0}, {"rho": 0.0}, {"rho": 1.0}, {"sigma2": 0.0}]),
 )
+@pytest.mark.slow
 def test_every_solver_matches_the_twin_in_value_and_gradient(seed, stationary, strata, times, edge):
     rng = np.random.default_rng(seed)
     extra = {"stratum": list("ABABAB")} if strata else {}

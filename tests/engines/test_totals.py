@@ -119,6 +119,7 @@ def test_late_sites_make_no_decline(answer, name):
     assert found["change"]["lower"] < 0 < found["change"]["upper"] < 0.3
 
 
+@pytest.mark.slow
 def test_turnover_is_said_and_its_zeros_mend_it(answer):
     plain = answer("index", "turnover", "--series site")
     assert {"fill_zeros": "outside"} in [each["options"] for each in plain["remedies"]]
@@ -130,6 +131,7 @@ def test_turnover_is_said_and_its_zeros_mend_it(answer):
     assert not {"series_come_and_go", "much_uncounted"} & set(filled["flags"])
 
 
+@pytest.mark.slow
 def test_a_change_of_method_is_allowed_for(answer):
     plain = answer("index", "method_changes_at_sites", "--series site")
     assert {"detection": "method"} in [each["options"] for each in plain["remedies"]]

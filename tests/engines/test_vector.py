@@ -82,6 +82,7 @@ def test_filter_and_smoother_equal_the_dense_twin(seed):
 
 @settings(max_examples=20)
 @given(SEEDS, st.sampled_from([(0, 0.0, 1.0), (1, 0.0, 1.0), (2, 0.0, 1.0), (2, 1.0, 16.0)]))
+@pytest.mark.slow
 def test_gradient_equals_differences(seed, options):
     rng = np.random.default_rng(seed)
     system = random_system(rng, 3)

@@ -156,6 +156,7 @@ def find_map(pymc_model, start):
         pytest.param(ss.OUSS(False), "restricted", "reml", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_find_map_with_flat_priors_gives_ml_and_reml(replicated, model, form, method):
     fit = ss.fit(replicated, model, method)
     pymc_model = ss.to_pymc(model, replicated, form, priors="flat")
@@ -169,6 +170,7 @@ def test_find_map_with_flat_priors_gives_ml_and_reml(replicated, model, form, me
 @pytest.mark.parametrize(
     "model", [ss.GSS(), ss.OUSS(stationary=False, shared_error=True)], ids=repr
 )
+@pytest.mark.slow
 def test_prior_predictive_has_the_dense_moments(model, form):
     params = {name: VALUES[name] for name in model.free}
     priors = {name: pm.Uniform.dist(value - 1e-9, value + 1e-9) for name, value in params.items()}

@@ -20,6 +20,8 @@ def test_one_state_is_an_autoregression(shape):
 
 @pytest.mark.parametrize("states", [1, 2])
 @pytest.mark.parametrize("first_in", [0, 1], ids=["slope", "shocks"])
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_second_derivatives_equal_differences(states, first_in):
     def gradient(*inputs):
         return pt.grad(pt.sin(VectorRecurrence()(*inputs)).sum(), inputs[first_in])

@@ -70,6 +70,7 @@ def test_the_marginal_is_pymcs():
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_counts_have_pymcs_density_in_other_coordinates(model):
     data = survey(model, 2, (3, 14)).data
     engine = bind(model, data._with_abundance(data.abundance * (data.site_index != 1)))

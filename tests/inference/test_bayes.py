@@ -106,6 +106,8 @@ def test_states_agree_with_the_drawn_paths(posterior):
 
 
 @pytest.mark.parametrize("form", ["latent", "marginal"])
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_pymc_predicts_from_the_fits_draws(posterior, replicated, form):
     with ss.to_pymc("ouss", replicated, form):
         drawn = pm.sample_posterior_predictive(posterior.idata, random_seed=1, progressbar=False)
@@ -147,6 +149,8 @@ def test_default_priors_ignore_units(replicated, model):
 @pytest.mark.parametrize(
     ("example", "model"), [("redstart", "gss"), ("elk_grand_teton", "ouss"), ("redstart", "egss")]
 )
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_map_with_flat_priors_is_ml_edges_and_modes_included(example, model):
     ml = ss.fit(f"example:{example}", model, "ml")
     found = ss.fit(f"example:{example}", model, "map", priors="flat")

@@ -93,6 +93,8 @@ def test_overlap_of_two_normals():
     assert overlap(prior, posterior) == pytest.approx(0.617, abs=0.02)  # twice Phi(-1/2)
 
 
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_replicates_make_both_variances_estimable(redstart, replicated):
     cured = ss.diagnose(ss.fit(replicated, "gss"), seed=1)
     assert (cured.verdicts["sigma2"], cured.verdicts["tau2"]) == ("estimable", "estimable")
@@ -138,6 +140,8 @@ def test_every_method_side_by_side(replicated):
     assert len(ss.plot.side_by_side(table).axes) == 4
 
 
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_plots_of_draws(redstart):
     fit = ss.fit(redstart, "gss", "bayes", draws=200, seed=1)
     for plot, panels in ((ss.plot.pairs, 6), (ss.plot.trace, 4), (ss.plot.ranks, 4)):

@@ -35,6 +35,8 @@ def test_both_forms_equal_the_dense_twin(model):
 
 
 @pytest.mark.parametrize("model", STRUCTURES[3:7], ids=repr)
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_the_compiled_density_is_that_of_pymc(model):
     from bayes_ss.engines.vector.targets import collapsed_model
 

@@ -127,6 +127,8 @@ def test_a_broken_model_file_is_named(redstart, tmp_path, old, new, message):
         ({"priors": "flat"}, "own priors"),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.everywhere
 def test_what_a_model_file_cannot_do(redstart, options, message):
     with pytest.raises(ss.DataError, match=message):
         ss.fit(redstart, MODELS / "gss.py", **options)

@@ -64,6 +64,7 @@ def test_gamma_of_zero_is_the_limit_or_is_refused():
         (0.2, 0.4, [5, 6], 0.0171),
     ],
 )
+@pytest.mark.slow
 def test_the_reference_designs_from_the_command(command, gamma, rho, visits, se):
     options = (
         f"--budget 1500 --years 30 --side 10 --gamma {gamma} --rho {rho} --sigma2 1 --tau2 0.1"

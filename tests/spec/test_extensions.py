@@ -19,6 +19,7 @@ MODELS = Path(__file__).parents[2] / "models"
 
 @pytest.mark.parametrize("observation", ERRORS)
 @pytest.mark.parametrize("name", GROWTH)
+@pytest.mark.slow
 def test_latent_density_of_every_pair(name, observation):
     params = {"x0": 2.0} | TRUTH[name] | ERRORS[observation]
     model = as_model(name, False, None, observation)

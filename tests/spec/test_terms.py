@@ -208,6 +208,7 @@ def test_batch_takes_terms():
 
 
 @pytest.mark.parametrize(("name", "se_log"), [("egss", None), ("egss", 0.05), ("ouss", None)])
+@pytest.mark.slow
 def test_the_change_test_finds_a_change_and_its_time(name, se_log):
     truth = {"egss": {"x0": 6, "mu": 0.05, "sigma2": 0.002, "change": -0.15}}.get(
         name, {"mu": 6, "theta": 0.7, "beta2": 0.01, "change": -1}
