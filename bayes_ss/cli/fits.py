@@ -16,7 +16,7 @@ from bayes_ss.cli.parsing import listed_numbers
 from bayes_ss.cli.pictures import picture, write_picture
 from bayes_ss.data.files.spreadsheets import write_csv
 from bayes_ss.inference import fitting
-from bayes_ss.inference.result import engine_of
+from bayes_ss.inference.result import engine_of, has_own_paths
 from bayes_ss.output import diagnosis_summary, records
 from bayes_ss.output.fit_summary import caution_notes, fit_blocks
 from bayes_ss.output.saving import files
@@ -66,8 +66,8 @@ def fit(
         write_csv(estimate_states(result, level=level), states)
     if site_trends is not None:
         write_csv(estimate_site_trends(result, level=level).reset_index(), site_trends)
-    # Without a likelihood the checks would compile the model again, so those are left to `check`.
-    cautions = cautions_of(result, level) if engine_of(result).marginal is not None else {}
+    # The checks of such paths would compile the model again, so they are left to `check`.
+    cautions = {} if has_own_paths(result) else cautions_of(result, level)
     further = {name: text for name, text in cautions.items() if name not in result.flags}
     common.show(
         records.fit_record(result, table) | {"cautions": cautions},

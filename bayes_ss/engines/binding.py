@@ -49,6 +49,9 @@ class Binding(ABC):
     def layout(self) -> Layout:
         """Its units, series and times."""
 
+    def find_parameters(self) -> None:  # noqa: B027
+        """Find the parameters of a model that has to be built to tell them."""
+
     def check_estimable(self) -> None:  # noqa: B027
         """Refuse data from which the free parameters cannot be estimated."""
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.reading.entry import Source, read
 from bayes_ss.engines.binding import Binding
-from bayes_ss.engines.costs import SAMPLING, Costs
-from bayes_ss.engines.engine import SAMPLING_METHODS, Engine
+from bayes_ss.engines.costs import Costs
+from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.general.binding import ModelFileBinding
 from bayes_ss.engines.general.engine import ModelFileEngine
+from bayes_ss.engines.general.model_file import ModelFileLikelihood
 from bayes_ss.engines.joint.binding import JointBinding
+from bayes_ss.engines.joint.counts import JointCountsLikelihood
 from bayes_ss.engines.joint.engine import JointGaussianEngine, JointLatentEngine
 from bayes_ss.engines.joint.gaussian import JointLikelihood
 from bayes_ss.engines.likelihood import Marginal
@@ -22,6 +24,7 @@ from bayes_ss.engines.scheme.binding import SchemeBinding
 from bayes_ss.engines.scheme.engine import SchemeEngine
 from bayes_ss.engines.scheme.marginal import SchemeMarginal
 from bayes_ss.engines.spatial.binding import GaussianSpatialBinding, SpatialBinding
+from bayes_ss.engines.spatial.counts import SpatialCountsLikelihood
 from bayes_ss.engines.spatial.engine import SpatialGaussianEngine, SpatialLatentEngine
 from bayes_ss.engines.spatial.gaussian import SpatialLikelihood
 from bayes_ss.engines.vector.binding import VectorBinding
@@ -44,18 +47,18 @@ class Recipe(NamedTuple):
     """The classes that serve a model, and what they tell before any data are read."""
 
     binding: type[Binding]
-    marginal: type[Marginal] | None
+    marginal: type[Marginal]
     engine: type[Engine]
 
     @property
     def methods(self) -> tuple[str, ...]:
         """The methods of fitting that exist, with the default first."""
-        return self.marginal.methods if self.marginal else SAMPLING_METHODS
+        return self.marginal.methods
 
     @property
     def costs(self) -> Costs:
         """What work on it costs."""
-        return self.marginal.costs if self.marginal else Costs(refit_seconds=SAMPLING)
+        return self.marginal.costs
 
     @property
     def container(self) -> type[Observations] | None:
@@ -75,7 +78,7 @@ class Recipe(NamedTuple):
     def make(self, model: Model, data: Source) -> Engine:
         """Bind a model to some data."""
         binding = self.binding(model, data)
-        return self.engine(binding, self.marginal(binding) if self.marginal else None)
+        return self.engine(binding, self.marginal(binding))
 
 
 RECIPES = {
@@ -87,11 +90,11 @@ RECIPES = {
     "student": Recipe(VectorBinding, StudentLikelihood, VectorEngine),
     "student trend": Recipe(VectorBinding, StudentTrendLikelihood, VectorEngine),
     "joint": Recipe(JointBinding, JointLikelihood, JointGaussianEngine),
-    "joint counts": Recipe(JointBinding, None, JointLatentEngine),
+    "joint counts": Recipe(JointBinding, JointCountsLikelihood, JointLatentEngine),
     "spatial": Recipe(GaussianSpatialBinding, SpatialLikelihood, SpatialGaussianEngine),
-    "spatial counts": Recipe(SpatialBinding, None, SpatialLatentEngine),
+    "spatial counts": Recipe(SpatialBinding, SpatialCountsLikelihood, SpatialLatentEngine),
     "scheme": Recipe(SchemeBinding, SchemeMarginal, SchemeEngine),
-    "model file": Recipe(ModelFileBinding, None, ModelFileEngine),
+    "model file": Recipe(ModelFileBinding, ModelFileLikelihood, ModelFileEngine),
 }
 
 

@@ -10,7 +10,7 @@ from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.engines.binding import Binding
-from bayes_ss.engines.costs import SAMPLING, Costs
+from bayes_ss.engines.costs import Costs
 from bayes_ss.engines.drift_interval import DriftInterval
 from bayes_ss.engines.layout import Layout
 from bayes_ss.engines.likelihood import Likelihood, Marginal
@@ -20,7 +20,7 @@ from bayes_ss.engines.residuals import Residual
 from bayes_ss.engines.search.surface import Mode
 from bayes_ss.engines.totals.units import coverage_of, with_kept_shares
 from bayes_ss.spec.evaluation import with_derived
-from bayes_ss.spec.model import Model, label
+from bayes_ss.spec.model import Model
 from bayes_ss.spec.observation.contract import Observation
 from bayes_ss.spec.parameters import element_names, variable_name
 from bayes_ss.spec.priors import Priors, Values
@@ -31,10 +31,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from bayes_ss.engines.scheme.table import SchemeTable
-    from bayes_ss.graph.nuts.target import Run, Target
+    from bayes_ss.graph.nuts.target import Run, Start, Target
 
-# The methods of a model whose states cannot be integrated out.
-SAMPLING_METHODS = ("bayes", "clone")
 # Past e**30 a count is its mean to seven digits, and too large to draw.
 _LARGEST_LOG_COUNT = 30
 
@@ -75,12 +73,12 @@ class Engine(ABC):
     binding
         The model with its data.
     marginal
-        The same with its states integrated out, or None if they cannot be. See `likelihood`.
+        The same with its states integrated out. See `likelihood`.
     """
 
     forms: ClassVar[tuple[str, ...]] = ("latent",)  # what NUTS can run on, with the default first
 
-    def __init__(self, binding: Binding, marginal: Marginal | None) -> None:
+    def __init__(self, binding: Binding, marginal: Marginal) -> None:
         self.binding = binding
         self.marginal = marginal
 
@@ -111,12 +109,17 @@ class Engine(ABC):
     @property
     def methods(self) -> tuple[str, ...]:
         """The methods of fitting that exist, with the default first."""
-        return self.marginal.methods if self.marginal else SAMPLING_METHODS
+        return self.marginal.methods
+
+    @property
+    def samples_states(self) -> bool:
+        """Whether its likelihood is so dear that a sampled fit answers from NUTS's own paths."""
+        return self.methods[0] == "bayes"
 
     @property
     def costs(self) -> Costs:
         """What work on it costs."""
-        return self.marginal.costs if self.marginal else Costs(refit_seconds=SAMPLING)
+        return self.marginal.costs
 
     @property
     def observation(self) -> str | None:
@@ -145,27 +148,21 @@ class Engine(ABC):
 
     def why_not(self, method: str) -> str:
         """Say why a method, or a form of the PyMC model, does not exist for this model."""
-        if self.marginal:
-            return self.marginal.why_not(method)
-        return (
-            f"{label(self.model)} has no exact likelihood, since its states cannot be integrated "
-            "out. Fit its latent form by bayes, or by clone for maximum likelihood."
-        )
+        return self.marginal.why_not(method)
 
     def prepare(self, method: str) -> None:
         """Refuse data from which a method cannot estimate the free parameters."""
         self.binding.check_estimable()
-        if self.marginal:
-            self.marginal.check(method)
+        self.marginal.check(method)
 
     def drift_interval(self) -> DriftInterval | None:
         """Return the calibrated interval of the drift `mu`, where there is one."""
-        return self.marginal.drift_interval() if self.marginal else None
+        return self.marginal.drift_interval()
 
     def before(self, time: float) -> Self:
         """Return the same for the earlier surveys alone, with the priors of all of them."""
         binding = self.binding.before(time)
-        return type(self)(binding, type(self.marginal)(binding) if self.marginal else None)
+        return type(self)(binding, type(self.marginal)(binding))
 
     def edge_flags(self, mode: Mode) -> list[str]:
         """Name the edges that a maximum lies on."""
@@ -190,6 +187,10 @@ class Engine(ABC):
     def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
         """Return the groups of draws that ArviZ reads, with the states as `X`."""
 
+    def start_near(self, target: "Target", values: Values) -> "Start":
+        """Return a start for chains at some values that are off the edges."""
+        return target.start_near(values)
+
     def variables(self) -> list[str]:
         """Return the names of the PyMC variables that hold the free parameters."""
         return list(self.model.free)
@@ -206,24 +207,18 @@ class Engine(ABC):
         values = with_derived(self.model, self.binding.constants | sampled)
         return dict(zip(values, np.broadcast_arrays(*values.values()), strict=True))
 
-    # The past. An engine without a marginal answers both of these from the sampler's own paths.
+    # The past. An engine that `samples_states` answers these from the sampler's own paths.
 
     def posterior_paths(
         self, posterior: "xr.Dataset", times: Floats, rng: np.random.Generator
     ) -> Paths:
         """Return paths for the draws of a sampled fit, at least at these times and the surveys'."""
         draws = thinned(self.draws_of(posterior), self.costs.most_draws)
-        return self.needed_marginal().paths(draws, times, rng)
+        return self.marginal.paths(draws, times, rng)
 
     def residuals(self, values: Values, posterior: "xr.Dataset | None") -> list[Residual]:
         """Return scores that are standard normal, and independent over time, if the model holds."""
-        return self.needed_marginal().residuals(values)
-
-    def needed_marginal(self) -> Marginal:
-        """Return `marginal`, or say why there is none."""
-        if self.marginal is None:
-            raise DataError(self.why_not("marginal"))
-        return self.marginal
+        return self.marginal.residuals(values)
 
     def totalled(self, paths: Paths, rng: np.random.Generator) -> Paths:
         """Add the total of several units, in which an uncounted one keeps its share."""

@@ -179,6 +179,26 @@ class Likelihood(Marginal):
         return len(self.binding.model.free)
 
     @property
+    def parameter_count(self) -> int:
+        """The number that an information criterion charges for."""
+        return len(self.binding.model.free)
+
+    @property
+    def row_scale(self) -> str | None:
+        """What it is a density of: each row's "count", "amount" or "log". None if of no such."""
+        return self.binding.law.scale
+
+    @property
+    def can_weigh(self) -> bool:
+        """Whether plausible values should come from `weigh`, and not from NUTS on the states."""
+        return True
+
+    @property
+    def has_quick_profiles(self) -> bool:
+        """Whether the default intervals can afford a profile of every parameter."""
+        return True
+
+    @property
     def change_search(self) -> ChangeSearch | None:
         """The search for a change at an unknown time, if the model has one."""
         return None

@@ -28,12 +28,14 @@ def encode_model(model: Model) -> dict[str, Any]:
         )
         return {"name": model.name, **{name: getattr(model, name) for name in _OPTIONS}, **terms}
     groups = {"parameters": model._process, "derived": model._derived}
+    roles = {"latent": model.latent, "means": model.means}
     ranges = {kind: {p.name: list(p.domain) for p in each} for kind, each in groups.items()}
     return {
         "name": model.name,
         **ranges,
         "fingerprint": model.fingerprint,
         "sites": model.has_sites,
+        **{role: list(names) for role, names in roles.items() if names is not None},
     }
 
 
@@ -76,6 +78,7 @@ def decode_model(stored: dict[str, Any], data: Observations, own: ModelSource | 
     )
     known = stored.get("fingerprint"), stored.get("sites", False)
     model = CustomModel(None, name, parameters, derived, *known)
+    model = model.with_roles(stored.get("latent"), stored.get("means"))
     if given is not None:
         if not (isinstance(given, CustomModel) and is_same_model(model, given, data)):
             raise DataError(
@@ -96,7 +99,7 @@ def is_same_model(saved: Model, given: Model, data: Observations) -> bool:
         return saved == bind(given, data).model
     from bayes_ss.graph.models.custom import with_parameters
 
-    given = with_parameters(given, data, cloned=False)
+    given = with_parameters(given.with_roles(saved.latent, saved.means), data, cloned=False)
     if set(saved.parameters) != set(given.parameters):
         return False
     if saved.fingerprint is None or given.fingerprint is None:

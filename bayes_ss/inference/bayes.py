@@ -26,7 +26,9 @@ def fit_bayes(engine: Engine, form: str, seed: Seed, priors: Priors = None, **se
     run, diagnostics = run_until_converged(lambda attempt: target.run(attempt, rng), planned)
     values = engine.draws_of(run.posterior)
     medians = {name: float(np.median(draws)) for name, draws in values.items()}
-    loglik = loglik_at(engine, {name: medians[name] for name in engine.model.free})
+    loglik = math.nan  # where it would take as long again as the sampling
+    if not engine.samples_states:
+        loglik = loglik_at(engine, {name: medians[name] for name in engine.model.free})
     return new_fit(
         engine,
         medians,

@@ -88,8 +88,8 @@ def plan_clones(clones: int | Sequence[int] | None, usual_cap: int) -> ClonePlan
 class CloneSteps:
     """Runs the steps of one fit.
 
-    `finite_peak` is given where the likelihood is known to have a spike. It has the values at the
-    highest ordinary maximum, from which the chains then start.
+    The chains start from any `peak`, which has the values at the highest ordinary maximum. If the
+    likelihood is known to have a spike, they go back there at each of the early steps.
     """
 
     def __init__(
@@ -97,13 +97,15 @@ class CloneSteps:
         engine: Engine,
         target: Target,
         rng: np.random.Generator,
-        finite_peak: dict[str, float] | None,
+        peak: dict[str, float] | None,
+        has_spike: bool,
     ) -> None:
         self._engine = engine
         self._model = engine.model
         self._target = target
         self._rng = rng
-        self._peak = finite_peak
+        self._peak = peak
+        self._has_spike = has_spike
         self._is_marginal = target.form == "marginal"
         self._starts: list[Start] | None = None  # of the next step's chains
         self.stopping = target.stopping
@@ -166,7 +168,7 @@ class CloneSteps:
         """Sample, record the step in place of any with as many clones, and choose new starts."""
         settings = settings._replace(maxdepth=self.stopping.maxdepth)
         if self._starts is None and self._peak is not None:
-            self._starts = [self._target.start_near(self._peak)] * settings.chains
+            self._starts = [self._engine.start_near(self._target, self._peak)] * settings.chains
         run = self._target.run(settings, self._rng, clones, self._starts)
         by_chain = {
             name: draws.reshape(settings.chains, -1)
@@ -196,7 +198,7 @@ class CloneSteps:
         else:  # each intact chain goes on, and they take turns to replace the lost ones
             chains = np.resize(intact, settings.chains)
             self._starts = [self._target.start_at(run, chain, -1) for chain in chains]
-        if self._peak is not None and clones < self.stopping.decisive:
+        if self._has_spike and self._peak is not None and clones < self.stopping.decisive:
             self._starts = None  # a draw may be beyond the valley, which deepens only with K
 
     def _intact_chains(self, by_chain: dict[str, Floats], chains: int, clones: int) -> list[int]:
@@ -210,19 +212,18 @@ class CloneSteps:
 
     def _floors(self, clones: int) -> dict[str, float]:
         """Return the value below which each variance that could collapse has done so."""
-        floors = {}
-        if self._peak is not None:
-            errors = [name for name in self._peak if variable_name(name) == "tau2"]
-            floors = {name: _COLLAPSE * self._peak[name] for name in errors}
-        elif self.steps and self._engine.marginal is None:
-            # No search has looked for a spike, so any positive parameter may have one.
-            first = self.steps[0]
-            floors = {
-                name: _COLLAPSE * float(np.median(first.values[name])) * first.clones / clones
-                for name in self._model.free
-                if self._model.quantities[name].domain.low == 0
-            }
-        return floors
+        if not self._engine.samples_states:
+            peak = self._peak or {}
+            return {name: _COLLAPSE * peak[name] for name in peak if variable_name(name) == "tau2"}
+        if not self.steps:
+            return {}
+        # Names need not tell which parameter is an error, so any positive one may have a spike.
+        first = self.steps[0]
+        return {
+            name: _COLLAPSE * float(np.median(first.values[name])) * first.clones / clones
+            for name in self._model.free
+            if self._model.quantities[name].domain.low == 0
+        }
 
     def _chains_of_one_mode(
         self, run: Run, by_chain: dict[str, Floats], intact: list[int]

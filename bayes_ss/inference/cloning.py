@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ss._errors import EstimationError
+from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.search.surface import Mode
 from bayes_ss.inference.bayes import deviations
@@ -36,16 +36,17 @@ def fit_clone(
     planned = attempts(**{"tune": _TUNE} | settings)
     seed = repeatable(seed)
     plan_clones(clones, 2)  # refuses bad numbers before anything is compiled
-    exact = fit_maximum(engine, "ml") if engine.marginal else None
-    finite_peak = None  # to start the chains at, where they could otherwise fall into a spike
-    if exact is not None and "unbounded_likelihood" in exact.flags:
+    exact = _exact_fit(engine)
+    has_spike = exact is not None and "unbounded_likelihood" in exact.flags
+    peak = None  # to start the chains at, where they could fall into a spike or are dear to tune
+    if exact is not None and (has_spike or engine.samples_states):
         likelihood = engine.likelihood
-        finite_peak = likelihood.inside(likelihood.surface("ml").finite_modes()[0].values)
+        peak = likelihood.inside(likelihood.surface("ml").finite_modes()[0].values)
 
     rng = generator(seed)
     target = engine.target(form, priors)
     sequence, may_stop = plan_clones(clones, target.stopping.cap)
-    runner = CloneSteps(engine, target, rng, finite_peak)
+    runner = CloneSteps(engine, target, rng, peak, has_spike)
     runner.run(sequence, may_stop, planned)
     if not runner.steps or max(runner.all_collapsed, default=0) >= runner.steps[-1].clones:
         raise EstimationError(
@@ -58,7 +59,7 @@ def fit_clone(
     behaviours = runner.behaviours()
     with np.errstate(all="ignore"):  # kappa can overflow
         means = {name: float(draws.mean()) for name, draws in last.values.items()}
-    loglik = loglik_at(engine, {name: means[name] for name in model.free})
+    loglik = math.nan if exact is None else loglik_at(engine, {x: means[x] for x in model.free})
     estimates, errors = _estimates(model, steps, means | engine.binding.constants)
     check = None if exact is None else _cross_check(exact, steps, estimates)
 
@@ -66,7 +67,8 @@ def fit_clone(
     of_cloning = {
         "not_estimable": len(estimable) < len(behaviours),
         "multiple_modes": exact is not None and "multiple_modes" in exact.flags,
-        "unbounded_likelihood": finite_peak is not None or any(step.collapsed for step in steps),
+        "unbounded_likelihood": (has_spike and peak is not None)
+        or any(step.collapsed for step in steps),
         "disagrees_with_ml": check is not None and not check["agree"][estimable].all(),
         "not_converged": not has_converged(last.diagnostics) or (may_stop and not runner.settled()),
     }
@@ -94,6 +96,16 @@ def fit_clone(
         seed=seed,
         _priors=priors,
     )
+
+
+def _exact_fit(engine: Engine) -> Fit | None:
+    """Return the ML fit. Where Laplace's method fails, cloning is the way that is left."""
+    try:
+        return fit_maximum(engine, "ml")
+    except (DataError, EstimationError):
+        if engine.samples_states:
+            return None
+        raise
 
 
 def _estimates(

@@ -14,7 +14,7 @@ from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.paths import Draws, Paths, thinned, with_total
 from bayes_ss.inference.fitting import refit
 from bayes_ss.inference.importance import plausible_values
-from bayes_ss.inference.result import Fit, engine_of, kept, posterior_of, priors_of
+from bayes_ss.inference.result import Fit, engine_of, has_own_paths, kept, posterior_of, priors_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -116,7 +116,7 @@ def counts_with_total(
 def plausible(fit: Fit) -> Plausible:
     """Draw from a Bayesian fit's posterior, or else from the likelihood under weak priors.
 
-    A fit that has priors of its own, or no likelihood to weigh, is first sampled by NUTS.
+    A fit with priors of its own, or a likelihood too dear to weigh, is first sampled by NUTS.
     """
 
     def drawn() -> Plausible:
@@ -137,7 +137,12 @@ def plausible(fit: Fit) -> Plausible:
 def needs_nuts(fit: Fit) -> bool:
     """Tell whether weighing the likelihood cannot give a fit's plausible parameters."""
     has_priors = fit.method == "map" and priors_of(fit) not in (None, "flat")
-    return has_priors or engine_of(fit).marginal is None
+    engine = engine_of(fit)
+    return (
+        has_priors
+        or has_own_paths(fit)
+        or (engine.samples_states and not engine.likelihood.can_weigh)
+    )
 
 
 def ensemble_of(fit: Fit, times: ArrayLike = ()) -> Ensemble:
@@ -148,7 +153,7 @@ def ensemble_of(fit: Fit, times: ArrayLike = ()) -> Ensemble:
     def drawn() -> Paths:
         rng = np.random.default_rng(_SEED_OF_PATHS)
         if posterior is None:
-            paths = engine.needed_marginal().paths(draws, wanted, rng)
+            paths = engine.marginal.paths(draws, wanted, rng)
         else:
             paths = engine.posterior_paths(posterior, wanted, rng)
         return engine.totalled(paths.until(fit.data.times[-1]), rng)
@@ -161,10 +166,8 @@ def weighed_ensemble(engine: Engine, times: ArrayLike = ()) -> Ensemble:
     """Do the same under the weak priors for a model that has not been fitted."""
     draws, is_sound = _weighed(engine)
     rng = np.random.default_rng(_SEED_OF_PATHS)
-    paths = (
-        engine.needed_marginal()
-        .paths(draws, _with_schedule(engine, times), rng)
-        .until(engine.data.times[-1])
+    paths = engine.marginal.paths(draws, _with_schedule(engine, times), rng).until(
+        engine.data.times[-1]
     )
     return Ensemble(engine, engine.totalled(paths, rng), _flags_of(is_sound))
 
@@ -185,7 +188,7 @@ def times_ahead(engine: Engine, horizon: float) -> Floats:
 def _weighed(engine: Engine) -> tuple[Draws, bool]:
     """Return draws under weak priors, and whether enough of them count."""
     rng = np.random.default_rng(_SEED_OF_VALUES)
-    if (drawn := engine.needed_marginal().own_draws(rng)) is not None:
+    if (drawn := engine.marginal.own_draws(rng)) is not None:
         return drawn
     if engine.likelihood.dimensions > engine.costs.most_weighed:
         return _sampled(engine, rng)

@@ -10,10 +10,11 @@ from bayes_ss.engines.choice import bind, recipe_for
 from bayes_ss.engines.search.surface import LIKELIHOODS
 from bayes_ss.inference.maximum import fit_maximum
 from bayes_ss.inference.result import Fit, priors_of
+from bayes_ss.spec.custom import Names
 from bayes_ss.spec.joint.structure import Structure
 from bayes_ss.spec.model import Model, label
 from bayes_ss.spec.priors import Priors
-from bayes_ss.spec.registry import ModelSource, as_model
+from bayes_ss.spec.registry import ModelSource, as_model, with_roles
 from bayes_ss.spec.simulation import Seed
 from bayes_ss.spec.terms import Columns, checked_terms
 
@@ -40,6 +41,8 @@ def fit(
     detection: Columns = None,
     season: int | None = None,
     change_point: float | str | None = None,
+    latent: Names = None,
+    means: Names = None,
     priors: Priors = None,
     draws: int | None = None,
     tune: int | None = None,
@@ -55,16 +58,22 @@ def fit(
     Parameters
     ----------
     data : Observations, pandas.DataFrame or path
-    model : str, Model, path or callable
+    model : str, Model, path, callable or pymc.Model
         "egoe", "egpn", "egss", "gss", "ouss", "smooth-trend", "trending-ouss", "ricker",
         "theta-ricker", "beverton-holt", "hassell", "joint" or "spatial", or an instance of one of
         them. Or your own: a `LinearModel`, a function ``build(data, clones=1)`` that returns a PyMC
-        model, or a .py file that defines either.
+        model, a .py file that defines either, or a finished ``pm.Model``.
     method : {"reml", "ml", "map", "bayes", "clone", "differences", "reml2010"}, optional
         The default is "reml"; or "ml" for counts and nonlinear growth, which have no REML; or
         "bayes" for your own model and for counts at many sites.
     stationary, fixed, observation, shared_error, growth, detection, season, change_point : optional
         As for `Model`.
+    latent : list of str, optional
+        For a PyMC model of your own: the variables to integrate out. The default is `X` and those
+        that have the dimension `clone`.
+    means : list of str, optional
+        For its REML: the parameters to integrate out too. The default is those that enter a
+        Gaussian model linearly.
     priors : mapping or "flat", optional
         As for `to_pymc`.
     draws, tune, chains, target_accept : optional
@@ -102,6 +111,7 @@ def fit(
         if name not in Structure._fields:
             raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
     model = as_model(model, stationary, fixed, observation, shared_error, **terms, **structure)
+    model = with_roles(model, latent, means)
     given = zip(SETTINGS, (priors, draws, tune, chains, target_accept, form, clones), strict=True)
     options: dict[str, Any] = {name: value for name, value in given if value is not None}
     method = checked_method(model, method, options)

@@ -11,15 +11,14 @@ from bayes_ss.engines.search.surface import LIKELIHOODS, SAME_LOGLIK, Surface
 from bayes_ss.inference.flags import data_flags, mode_flags, mode_table
 from bayes_ss.inference.result import Fit, engine_of, new_fit
 from bayes_ss.spec.evaluation import checked_values
-from bayes_ss.spec.model import Model
 from bayes_ss.spec.priors import Priors, Values
-from bayes_ss.spec.registry import built_in
+from bayes_ss.spec.registry import ModelSource
 
 
 def fit_maximum(engine: Engine, method: str, priors: Priors = None) -> Fit:
     """Maximise one of the likelihoods, or the posterior."""
     end_any_rehearsal()
-    model, marginal = engine.model, engine.needed_marginal()
+    model, marginal = engine.model, engine.marginal
     if method == "map":
         maximum = marginal.posterior_mode(priors)
     else:
@@ -55,24 +54,23 @@ def keep_highest(fit: Fit, surface: Surface) -> bool:
 
 
 def loglik_at(engine: Engine, values: Values) -> float:
-    """Return the full log-likelihood, or NaN where there is no exact one."""
-    if engine.marginal is None:
-        return math.nan
+    """Return the full log-likelihood, or NaN where it cannot be computed."""
     try:
         return engine.marginal.loglik({**engine.binding.constants, **values})
     except EstimationError:  # the engine's flags say so
         return math.nan
 
 
-def loglik(model: str | Model, data: Source, params: Values, likelihood: str = "ml") -> float:
+def loglik(model: ModelSource, data: Source, params: Values, likelihood: str = "ml") -> float:
     """Evaluate the log-likelihood, for one population in O(n) time and memory.
 
     It is the density of the log abundances, or the probability of the counts. A Gaussian model's
-    is exact; any other's comes from a grid that is refined until it changes by less than 1e-4.
+    is exact; any other's comes from a grid that is refined until it changes by less than 1e-4. That
+    of a PyMC model of your own is Laplace's approximation, corrected by importance sampling.
 
     Parameters
     ----------
-    model : str or Model
+    model : str, Model, path, callable or pymc.Model
     data : Observations, pandas.DataFrame or path
     params : mapping
         A value for each free parameter.
@@ -91,6 +89,7 @@ def loglik(model: str | Model, data: Source, params: Values, likelihood: str = "
     -28.5
     """
     check_choice("likelihood", likelihood, LIKELIHOODS)
-    engine = bind(built_in(model, "an exact likelihood"), data)
+    engine = bind(model, data)
+    engine.binding.find_parameters()
     values = {**checked_values(engine.model, params), **engine.binding.constants}
-    return engine.needed_marginal().loglik(values, likelihood)
+    return engine.marginal.loglik(values, likelihood)

@@ -42,7 +42,8 @@ class Cloning:
         It is "unknown" if there were too few steps to tell.
     cross_check : pandas.DataFrame or None
         For each parameter, `clone`, the exact `ml`, their `difference`, its Monte Carlo error
-        `mcse`, the `drift` over the last step, and whether they `agree`. None for a model file.
+        `mcse`, the `drift` over the last step, and whether they `agree`. None if that ML
+        could not be found.
     """
 
     form: str
@@ -89,17 +90,18 @@ class Fit(Readable):
         what is fixed, or on an edge.
     loglik : float
         The maximum of the method's likelihood. For other methods, the full log-likelihood at
-        the estimates, which is NaN for a model file.
+        the estimates, which is NaN for a Bayesian fit of a model file or of several counts.
     flags : list of str
         What a reader should know before using the estimates.
     modes : pandas.DataFrame
         Each local maximum, highest first: its `loglik`, parameters and `flags`. A cloned fit
-        has those of the exact ML. Empty for a Bayesian fit and for a model file.
+        has those of the exact ML. Empty for a Bayesian fit.
     idata : arviz.InferenceData or xarray.DataTree or None
         The draws of a sampled fit.
     diagnostics : dict
         For a sampled fit, `rhat_max`, `ess_min`, `divergences` and the sampler's settings.
-        For ML on a grid, `grid_error`, the change in `loglik` on a grid twice as fine.
+        For ML on a grid, `grid_error`, the change in `loglik` on a grid twice as fine. For a
+        likelihood by importance sampling, `loglik_error`, its Monte Carlo error: 0 if exact.
     cloning : Cloning or None
         The record of a fit by data cloning.
     seed : int or None
@@ -163,6 +165,11 @@ def engine_of(fit: Fit) -> Engine:
         return engine
 
     return kept(fit, "engine", bound)
+
+
+def has_own_paths(fit: Fit) -> bool:
+    """Tell whether a fit answers from the paths that NUTS drew, and not from its likelihood."""
+    return posterior_of(fit) is not None and engine_of(fit).samples_states
 
 
 def new_fit(engine: Engine, values: Values, **fields: Any) -> Fit:

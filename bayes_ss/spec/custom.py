@@ -1,23 +1,27 @@
 """A user's own model: a function ``build(data, clones=1)`` that returns a PyMC model."""
 
+import copy
 import inspect
 import os
 import runpy
+import sys
 import traceback
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from bayes_ss._advice import option
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
+from bayes_ss.data.observations import Observations
 from bayes_ss.spec.arguments import is_in_package
 from bayes_ss.spec.linear import LinearModel
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import Parameter
 
 Build = Callable[..., Any]
+Names = str | Sequence[str] | None
 
 
 class Code(NamedTuple):
@@ -26,6 +30,7 @@ class Code(NamedTuple):
     build: Build
     forward: Callable[..., Iterable[Floats]] | None = None
     observe: Callable[..., Floats] | None = None
+    holds_its_data: bool = False  # as a finished PyMC model does, which `build` only hands back
 
 
 class CustomModel(Model):
@@ -33,11 +38,15 @@ class CustomModel(Model):
 
     `code` is None for a saved fit that was loaded without it. `fingerprint` is its log-density at
     a few points, by which a saved fit knows its own model whatever that is called.
-    `has_sites` is whether its X has a row for each site of the data.
+    `has_sites` is whether its X has a row for each site of the data. `latent` and `means` name
+    variables, and are None unless the user gave them.
     """
 
     title = "Your model"
     _is_linear = False
+    latent: tuple[str, ...] | None = None
+    means: tuple[str, ...] | None = None
+    first_data: Observations | None = None  # those for which its parameters were found
 
     def __init__(
         self,
@@ -70,6 +79,15 @@ class CustomModel(Model):
     def _parameters(self) -> tuple[Parameter, ...]:
         return self._process
 
+    def with_roles(self, latent: Names, means: Names) -> Self:
+        """Return a copy in which these are the latent variables and the means, where given."""
+        other = copy.copy(self)
+        if latent is not None:
+            other.latent = (latent,) if isinstance(latent, str) else tuple(latent)
+        if means is not None:
+            other.means = (means,) if isinstance(means, str) else tuple(means)
+        return other
+
     def needed_code(self) -> Code:
         """Return the code, or say how to give it."""
         if self.code is None:
@@ -78,6 +96,21 @@ class CustomModel(Model):
                 f"with {option('model')} as the fit is opened."
             )
         return self.code
+
+
+def is_pymc_model(source: object) -> bool:
+    """Tell without importing PyMC, which a user who has such a model has done."""
+    return "pymc" in sys.modules and isinstance(source, sys.modules["pymc"].Model)
+
+
+def finished_model(built: Any) -> CustomModel:
+    """Wrap a PyMC model that already holds its data."""
+    if built.name:
+        raise DataError(
+            f"The PyMC model is named {built.name!r}, which goes before the name of each of its "
+            "variables. Leave it unnamed."
+        )
+    return CustomModel(Code(lambda data, clones=1: built, holds_its_data=True), "pm.Model")
 
 
 def custom_model(source: str | os.PathLike[str] | Build) -> CustomModel | type[LinearModel]:

@@ -7,7 +7,14 @@ from typing import Any, TypeAlias
 
 from bayes_ss._errors import DataError
 from bayes_ss.spec.competition import BevertonHolt, Hassell
-from bayes_ss.spec.custom import Build, CustomModel, custom_model
+from bayes_ss.spec.custom import (
+    Build,
+    CustomModel,
+    Names,
+    custom_model,
+    finished_model,
+    is_pymc_model,
+)
 from bayes_ss.spec.gompertz import GSS, OUSS
 from bayes_ss.spec.growth import EGOE, EGPN, EGSS
 from bayes_ss.spec.joint.model import Joint
@@ -87,12 +94,26 @@ def as_model(
     return model_class(fixed=fixed, **(options | structure), **terms)
 
 
+def with_roles(model: Model, latent: Names, means: Names) -> Model:
+    """Name the latent variables and the means of a user's PyMC model."""
+    if latent is None and means is None:
+        return model
+    if not isinstance(model, CustomModel):
+        raise DataError(
+            f"{model.name} knows its own states and means. Only a model that is written in PyMC "
+            "has them named."
+        )
+    return model.with_roles(latent, means)
+
+
 def _without_none(options: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
 def _instance_or_class(source: Any) -> Model | type[Model]:
     """Load a file, wrap a function, or look up a name."""
+    if is_pymc_model(source):
+        return finished_model(source)
     is_file = isinstance(source, os.PathLike) or (
         isinstance(source, str) and source.endswith(".py")
     )

@@ -22,7 +22,7 @@ from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.residuals import Residual
 from bayes_ss.inference.ensemble import weighed_ensemble
 from bayes_ss.inference.flags import FLAGS, unidentified
-from bayes_ss.inference.result import Fit, engine_of, kept, posterior_of, values_of
+from bayes_ss.inference.result import Fit, engine_of, has_own_paths, kept, posterior_of, values_of
 
 # The p-value under which each test raises its flag. Together they stay under 10%.
 _CUTS = {
@@ -73,12 +73,13 @@ def _residuals(fit: Fit) -> list[Residual]:
 
 def _checks(fit: Fit, level: float) -> Iterator[Check]:
     engine = engine_of(fit)
-    can_refit = engine.marginal is not None and engine.layout.rows_count_whole
+    can_refit = not engine.samples_states and engine.layout.rows_count_whole
     yield _outlier(engine, level) if can_refit else _largest_residual(engine, _residuals(fit))
     yield from _patterns(fit)
     yield _none_seen(engine)
     if engine.layout.population_of:
-        yield _shared_years(engine, _residuals(fit))
+        # Residuals that are ranked given the states say nothing of the process.
+        yield _shared_years(engine, [] if has_own_paths(fit) else _residuals(fit))
         yield Check(
             "never_overlap", bool(engine.binding.unidentified), message=unidentified(engine)
         )
@@ -178,7 +179,7 @@ def _shared_years(engine: Engine, rows: list[Residual]) -> Check:
     """Test whether the residuals of a time add up to more than independent ones would."""
     totals = _of_total(engine, rows)[1]
     own = [row.residual for row in rows if row.unit >= 0]
-    if not (engine.layout.units and engine.marginal is not None) or totals.size < _FEWEST_RESIDUALS:
+    if not engine.layout.units or totals.size < _FEWEST_RESIDUALS:
         return Check("shared_years")
     statistic = totals @ totals / np.mean(np.square(own))
     p_value = float(scipy.special.chdtrc(totals.size, statistic))

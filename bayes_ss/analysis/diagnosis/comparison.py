@@ -1,7 +1,7 @@
 """Which model the data favour."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,10 @@ from bayes_ss.inference.fitting import fit
 from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.spec.model import Model, label, observer
 from bayes_ss.spec.observation.naming import law_of
-from bayes_ss.spec.registry import as_model, built_in
+from bayes_ss.spec.registry import ModelSource, as_model
 from bayes_ss.spec.simulation import Seed, repeatable
 from bayes_ss.spec.terms import Terms
 
-_NEEDED = "the exact likelihood that a comparison needs"
 _NO_TREND, _NO_ERROR = {"mu": 0.0}, {"tau2": 0.0}
 _VARIANCES = (
     ("equal", "equal"),
@@ -54,7 +53,7 @@ _SUBMODELS = (
 
 def compare(
     data: Source | list[Fit] | Mapping[str, Fit],
-    models: Sequence[str | Model] | None = None,
+    models: Sequence[ModelSource] | None = None,
     *,
     method: str | None = None,
     observation: str | None = None,
@@ -71,7 +70,8 @@ def compare(
     models : sequence of str or Model, optional
         The default is egoe, egpn, egss and ouss and, unless the method is "bayes", their
         submodels. It includes gss where that differs from ouss. For several series it is ten
-        structures of joint, as one population and as a population each.
+        structures of joint, as one population and as a population each. Any may be a PyMC model
+        of your own, if it observes the counts or their logarithms as the others do.
     method : {"differences", "ml", "reml", "bayes"}, optional
         The default, "differences", is bounded and concerns the same data under every model.
         It is "ml" where a model has no such likelihood.
@@ -117,20 +117,19 @@ def compare(
         if chosen is None:
             is_several = isinstance(data, SeriesSet)
             chosen = structures() if is_several else _defaults(method, observation, bool(terms))
-        candidates = [
-            built_in(as_model(each, observation=observation, **terms), _NEEDED) for each in chosen
-        ]
+        candidates = [as_model(each, observation=observation, **terms) for each in chosen]
         recipes = [recipe_for(model) for model in candidates]
         if recipes and recipes[0].takes_several_series:
             data = bind(candidates[0], data).data
         elif not isinstance(data, Observations):
             data = read(data, covariates=[x for m in candidates for x in m.columns] or None)
-        _check_same_scale(candidates)
-        if not all(recipe.methods.count("ml") for recipe in recipes):
-            raise DataError(
-                "A comparison needs a likelihood, which counts at several sites or in several "
-                "series lack. Fit the widest model, and read its intervals."
-            )
+        # A user's PyMC model tells its scale only once it is built.
+        scales = [
+            observer(x).scale for x, y in zip(candidates, recipes, strict=True) if y.container
+        ]
+        _check_same_scale(set(scales))
+        if not all("ml" in recipe.methods for recipe in recipes):
+            raise DataError("A comparison needs a likelihood, which an index lacks.")
         method = method or (
             "differences" if all("differences" in x.methods for x in recipes) else "ml"
         )
@@ -218,12 +217,17 @@ def _default_fits(
     return fits, left_out
 
 
-def _check_same_scale(models: list[Model]) -> None:
-    scales = {observer(model).scale for model in models}
+def _check_same_scale(scales: Collection[str | None]) -> None:
+    if len(scales) > 1 and None in scales:
+        raise DataError(
+            "Cannot compare these models: one observes neither the counts nor their logarithms, "
+            "so their likelihoods are of different data."
+        )
     if len(scales) > 1 and "amount" in scales:
         raise DataError(
-            "Cannot compare tweedie with another observation: its likelihood is a density of the "
-            "amounts, and so of different data. Compare within one kind of observation."
+            "Cannot compare tweedie with another observation, nor any density of the amounts "
+            "themselves: its likelihood is of different data. Compare within one kind of "
+            "observation. In a model file, observe the logarithms to compare with lognormal."
         )
     if len(scales) > 1:
         raise DataError(
@@ -236,19 +240,13 @@ def _check_same_scale(models: list[Model]) -> None:
 def _check_comparable(fits: Mapping[str, Fit]) -> None:
     if not fits or not all(isinstance(each, Fit) for each in fits.values()):
         raise DataError("Give compare one series, or a list of fits.")
-    models = [built_in(each.model, _NEEDED) for each in fits.values()]
-    _check_same_scale(models)
+    if not all(isinstance(engine_of(each).marginal, Likelihood) for each in fits.values()):
+        raise DataError("A comparison needs a likelihood, which an index lacks.")
+    _check_same_scale({engine_of(each).likelihood.row_scale for each in fits.values()})
     (first_name, first), *others = fits.items()
     if first.method not in (*LIKELIHOODS, "bayes"):
         raise DataError(
             f"A {first.method} fit does not give the exact maximum of the likelihood. Refit by ml."
-        )
-    if first.method == "bayes" and not all(
-        isinstance(engine_of(each).marginal, Likelihood) for each in fits.values()
-    ):
-        raise DataError(
-            "A predictive comparison needs a likelihood, which counts at sites, a model file and "
-            "an index lack."
         )
     for name, other in others:
         reason = None
@@ -261,8 +259,8 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
                 "REML removes different means from each, or a covariate in other units, so their "
                 "likelihoods are of different data"
                 if first.method == "reml"
-                else "a known start takes the first count out of one, so their likelihoods are of "
-                "different data"
+                else "one leaves out a count, as a known start does, or observes other values, so "
+                "their likelihoods are of different data"
             )
         if reason:
             raise DataError(
@@ -283,7 +281,8 @@ def _contrasts(fitted: Fit) -> Contrasts:
 def _information_criteria(fits: Mapping[str, Fit], criterion: str) -> pd.DataFrame:
     rows = []
     for name, each in fits.items():
-        k, n = len(each.model.free) - _contrasts(each).removed, _contrasts(each).size
+        contrasts = _contrasts(each)
+        k, n = engine_of(each).likelihood.parameter_count - contrasts.removed, contrasts.size
         aic = 2 * k - 2 * each.loglik
         aicc = aic + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else math.inf
         rows.append((name, k, each.loglik, aic, aicc, aic + k * (math.log(n) - 2), each.flags))

@@ -10,8 +10,8 @@ from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.analysis.diagnosis.ridges import correlations, estimable_combinations, ridge_direction
 from bayes_ss.analysis.diagnosis.verdicts import WIDEST_RATIO, Evidence, judge, overlap
-from bayes_ss.analysis.uncertainty.confidence import intervals
-from bayes_ss.analysis.uncertainty.profiles import Profiler, has_profile
+from bayes_ss.analysis.uncertainty.confidence import intervals, is_profiled
+from bayes_ss.analysis.uncertainty.profiles import Profiler
 from bayes_ss.data.reading.entry import Source
 from bayes_ss.engines.choice import recipe_for
 from bayes_ss.engines.paths import Draws
@@ -119,7 +119,7 @@ def diagnosis_of(
     # The correlations of a mean depend on the units of abundance, so they say nothing.
     shape = [name for name in judged.model.free if not judged.model.quantities[name].in_mean]
     matrix = correlations(draws[max(draws)], shape)
-    table, profiler = intervals(judged), Profiler(judged) if has_profile(judged) else None
+    table, profiler = intervals(judged), Profiler(judged) if is_profiled(judged) else None
     # On a ridge the chains never agree, and that says nothing against the other parameters.
     unsettled = "not_converged" in judged.flags and "not_estimable" not in judged.flags
     rows = {}
@@ -136,7 +136,11 @@ def diagnosis_of(
             partner=partner,
             overlap=overlap(prior[name], posterior[name]) if name in prior else math.nan,
         )
-        is_log = engine.marginal is not None and variable_name(name) in ("mu", "x0", "equilibrium")
+        is_log = engine.observation is not None and variable_name(name) in (
+            "mu",
+            "x0",
+            "equilibrium",
+        )
         verdict, reasons = judge(evidence, quantity.domain, is_log)
         if name in engine.binding.unidentified:
             verdict, reasons = "not_estimable", [engine.binding.unidentified[name]]
@@ -168,7 +172,7 @@ def _fits(
         given = source
     else:
         assert model is not None
-        method = None if "ml" in recipe_for(as_model(model)).methods else "clone"
+        method = "clone" if recipe_for(as_model(model)).methods[0] == "bayes" else None
         given = fitting.fit(source, model, method, seed=seed)
     engine = engine_of(given)
 
@@ -176,14 +180,17 @@ def _fits(
         try:
             return given if given.method == method else fitting.refit(given, method, seed=seed)
         except EstimationError:
-            if method in ("bayes", "reml") or engine.marginal is None:
+            if method in ("bayes", "reml") or (method == "clone" and engine.samples_states):
                 raise
             return None  # only the spike of ML, which the advice reports
 
     clone = refit("clone")
     judged = given if given.method in LIKELIHOODS else clone
-    if engine.marginal is not None and given.method not in LIKELIHOODS:
-        judged = refit("ml") or refit("reml" if "reml" in engine.methods else "bayes")
+    if given.method not in LIKELIHOODS:
+        if not engine.samples_states:
+            judged = refit("ml") or refit("reml" if "reml" in engine.methods else "bayes")
+        elif clone is not None and len(clone.modes) and engine.likelihood.has_quick_profiles:
+            judged = refit("ml")
     assert judged is not None
     return judged, clone, draws_by_clones(clone).get(1) or draws_of(refit("bayes") or given)
 

@@ -38,7 +38,7 @@ def site_trends(fit: Fit, *, level: float = 0.95, variances: str = "averaged") -
     if is_averaged(fit, variances):
         law = effects.trends(ensemble_of(fit).paths)
     else:
-        law = effects.trends(values_of(fit) if engine_of(fit).marginal else own_paths(fit))
+        law = effects.trends(own_paths(fit) if engine_of(fit).samples_states else values_of(fit))
     estimate, lower, upper = law.quantiles(median_and_limits(level))
     return effects.sites.assign(estimate=estimate, se=law.moments()[1], lower=lower, upper=upper)
 

@@ -15,6 +15,7 @@ from bayes_ss.engines.paths import Mixture, Paths, median_and_limits, thinned
 from bayes_ss.inference.ensemble import ensemble_of, plausible
 from bayes_ss.inference.result import Fit, engine_of, fit_of, posterior_of, values_of
 
+_PATHS_AT_ESTIMATES = 4000
 _MOST_DRAWS = 2000
 
 
@@ -63,9 +64,7 @@ def states(
     check_level(level)
     engine, averages = engine_of(fit), is_averaged(fit, variances)
     wanted = engine.layout.schedule if times is None else _checked_times(fit, times)
-    if engine.marginal is None:
-        if kind != "smoothed":
-            raise DataError(f"{fit.model.name} has no filter, so it has only smoothed states.")
+    if engine.samples_states and kind == "smoothed":
         paths = ensemble_of(fit).paths if averages else own_paths(fit)
         wanted = paths.times if times is None and not engine.layout.units else wanted
         if not np.isin(wanted, paths.times).all():
@@ -92,16 +91,17 @@ def is_averaged(fit: Fit, variances: str) -> bool:
     """Tell whether to average over the parameters. With none to draw, nothing is gained."""
     check_choice("treatment of the variances", variances, ("averaged", "known"))
     engine = engine_of(fit)
-    has_unknowns = engine.marginal.has_unknowns if engine.marginal else bool(fit.model.free)
-    can_draw = fit.method == "bayes" or (engine.can_refit and has_unknowns)
+    can_draw = fit.method == "bayes" or (engine.can_refit and engine.marginal.has_unknowns)
     return variances == "averaged" and can_draw
 
 
 def own_paths(fit: Fit) -> Paths:
-    """Return the paths that a sampled fit holds."""
-    posterior, rng = posterior_of(fit), np.random.default_rng(0)
-    assert posterior is not None
-    return engine_of(fit).posterior_paths(posterior, fit.data.times, rng)
+    """Return the paths that a sampled fit holds, or else draw some at the estimates."""
+    engine, posterior, rng = engine_of(fit), posterior_of(fit), np.random.default_rng(0)
+    if posterior is None:
+        draws = {name: np.full(_PATHS_AT_ESTIMATES, x) for name, x in values_of(fit).items()}
+        return engine.marginal.paths(draws, fit.data.times, rng)
+    return engine.posterior_paths(posterior, fit.data.times, rng)
 
 
 def state_table(fit: Fit, times: Floats, logs: Mapping[str, Floats]) -> pd.DataFrame:

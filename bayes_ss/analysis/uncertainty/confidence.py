@@ -89,7 +89,7 @@ def _table(
             limits["tau2"] = 0.0, *limits["tau2"][1:]  # the spike is there, so it is not ruled out
     elif fit.cloning is not None:
         limits |= _off_peak(fit, fit.cloning, level)
-    elif method == "profile" or (method is None and has_profile(fit)):
+    elif method == "profile" or (method is None and is_profiled(fit)):
         loglik, profiler = fit.loglik, Profiler(fit)
         notes = {"likelihood": profiler.surface.kind}
         calibrated = _calibrated(fit, level) if method is None else {}
@@ -126,8 +126,17 @@ def _table(
 def _is_averaged(fit: Fit) -> bool:
     """Tell whether the plausible values alone give the default intervals, for want of a profile."""
     if fit.method == "map":
-        return not needs_nuts(fit)
-    return fit.method in LIKELIHOODS and not has_profile(fit)
+        return engine_of(fit).can_refit and not needs_nuts(fit)
+    return fit.method in LIKELIHOODS and _has_quick_profiles(fit) and not has_profile(fit)
+
+
+def is_profiled(fit: Fit) -> bool:
+    """Tell whether the default intervals of a fit are from its profiles."""
+    return fit.method in LIKELIHOODS and _has_quick_profiles(fit) and has_profile(fit)
+
+
+def _has_quick_profiles(fit: Fit) -> bool:
+    return engine_of(fit).can_refit and engine_of(fit).likelihood.has_quick_profiles
 
 
 def check_interval(estimator: str, method: str | None) -> None:
@@ -181,7 +190,8 @@ def _off_peak(fit: Fit, cloning: Cloning, level: float) -> _Limits:
     """Give intervals where the cloned posterior is not the normal that Wald's assumes."""
     clones, draws = int(cloning.steps.index[-1]), draws_of(fit)
     exact = None
-    if engine_of(fit).marginal is not None and "edge" in cloning.behaviour.values():
+    has_maximum = cloning.cross_check is not None and _has_quick_profiles(fit)
+    if has_maximum and "edge" in cloning.behaviour.values():
         exact = fit_maximum(engine_of(fit), "ml")
     limits: _Limits = {}
     for name, behaviour in cloning.behaviour.items():

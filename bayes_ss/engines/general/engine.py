@@ -1,4 +1,4 @@
-"""The engine of a user's own PyMC model, which is known only through its draws."""
+"""The engine of a user's own PyMC model."""
 
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
@@ -9,6 +9,7 @@ from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.general.binding import ModelFileBinding
+from bayes_ss.engines.general.model_file import ModelFileLikelihood
 from bayes_ss.engines.paths import Paths, joined
 from bayes_ss.engines.residuals import Residual, ranked_residuals
 from bayes_ss.spec.custom import user_errors
@@ -19,13 +20,14 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from bayes_ss.graph.nuts.target import Run, Target
+    from bayes_ss.graph.nuts.target import Point, Run, Target
 
 
 class ModelFileEngine(Engine):
     """A model file or function. See docs/extending.md for what it has to define."""
 
     binding: ModelFileBinding
+    marginal: ModelFileLikelihood
 
     @property
     def observation(self) -> None:
@@ -44,6 +46,10 @@ class ModelFileEngine(Engine):
         """Build the model to find its parameters, and check that it keeps the contract."""
         self.binding.find_parameters(cloned=method == "clone")
 
+    def start_near(self, target: "Target", values: Values) -> "Point":
+        """Start the latent variables at their most likely values too."""
+        return dict(target.start_near(values)) | self.marginal.latent_mode(values)
+
     def variables(self) -> list[str]:
         """Return the variables that hold the parameters and the derived quantities."""
         return list(dict.fromkeys(map(variable_name, self.model.quantities)))
@@ -53,21 +59,24 @@ class ModelFileEngine(Engine):
         from bayes_ss.graph.models.custom import build_custom
 
         if form != "latent" or priors is not None:
-            raise DataError(f"{self.model.name} has only its latent form, and sets its own priors.")
+            raise DataError(self.why_not("marginal"))
         return build_custom(self.binding.model, self.data, clones)
 
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the latent form, keeping every latent variable."""
         from bayes_ss.graph.nuts.pymc_targets import LatentTarget
 
+        named = self.binding.model.latent
         return LatentTarget(
-            lambda clones: self.pymc_model(form, priors, clones), self.variables(), None
+            lambda clones: self.pymc_model(form, priors, clones),
+            self.variables(),
+            None if named is None else ["X", *named],
         )
 
     def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
         """Call the last dimension of X time, where its coordinates or its length tell the times."""
         posterior, times = run.posterior, self.data.times
-        last = posterior["X"].dims[-1]
+        last = posterior["X"].dims[-1] if "X" in posterior else "no_dim_"
         is_unnamed = str(last).endswith(("_dim_0", "_dim_1"))
         if is_unnamed and posterior.sizes[last] == times.size:
             posterior = posterior.assign_coords({last: times}).rename({last: "time"})
@@ -79,16 +88,10 @@ class ModelFileEngine(Engine):
         self, posterior: "xr.Dataset", times: Floats, rng: np.random.Generator
     ) -> Paths:
         """Return the sampler's own paths, with every variable of the model."""
-        sampled, units = posterior["X"], len(self.layout.units)
-        if sampled.dims[-1] != "time" or sampled.shape[2:-1] != ((units,) if units else ()):
-            raise DataError(
-                f"X in {self.model.name} needs the dimensions clone, then site if there are sites, "
-                "then one whose coordinates are times."
-            )
-        states = joined(sampled).reshape(-1, max(units, 1), sampled.shape[-1]).swapaxes(1, 2)
-        latent = {str(name): joined(posterior[name]) for name in posterior.data_vars}
-        sampled_times = sampled["time"].to_numpy().astype(float)
-        return Paths(self.draws_of(posterior), sampled_times, states, latent)
+        has_times = "X" in posterior and posterior["X"].dims[-1] == "time"
+        own_times = posterior["time"].to_numpy() if has_times else None
+        variables = {str(name): joined(posterior[name]) for name in posterior.data_vars}
+        return self.binding.paths_of(self.draws_of(posterior), variables, own_times)
 
     def walk(self, paths: Paths, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
         """Call the model's `forward`, at every step if the surveys are in whole steps."""
@@ -122,7 +125,8 @@ class ModelFileEngine(Engine):
         """Rank each row among those that one posterior draw of all else would give."""
         from bayes_ss.graph.models.custom import replicated_rows
 
-        assert posterior is not None
+        if posterior is None:
+            return self.marginal.residuals(values)
         times, rng = self.data.times, np.random.default_rng(0)
         path = self.posterior_paths(posterior, times, rng).last_draw()
         observed, replicates = replicated_rows(self.binding.model, self.data, path.latent)

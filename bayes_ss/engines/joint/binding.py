@@ -1,5 +1,6 @@
 """The joint model with its series."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -121,6 +122,12 @@ class JointBinding(VectorBinding):
         if structure.slopes:
             added["slope"] = matrices.slope_of(structure, paths.values)
         return replace(paths, latent=paths.latent | added)
+
+    def paths_of(self, draws: Draws, variables: Mapping[str, Floats]) -> Paths:
+        """Read paths from the variables of the latent form, whose first axis is of the draws."""
+        states = variables["X"].reshape(*variables["X"].shape[:2], -1)
+        latent = {"others": variables["eta"]} if "eta" in variables else {}
+        return self.with_future(Paths(draws, self.design.times, states, latent))
 
     def _designed(self, model: Model, source: Source) -> tuple[JointDesign, Floats]:
         data = read_series(source, {"covariates": model.columns or None})

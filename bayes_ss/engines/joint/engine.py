@@ -24,7 +24,6 @@ from bayes_ss.engines.totals.units import (
 from bayes_ss.spec.joint import matrices
 from bayes_ss.spec.joint.checks import exact_rows
 from bayes_ss.spec.joint.design import JointDesign
-from bayes_ss.spec.model import label
 from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Priors, Values
 
@@ -187,14 +186,7 @@ class JointGaussianEngine(JointEngine):
 
 
 class JointLatentEngine(JointEngine):
-    """Rows that are not lognormal. Its paths are those that NUTS draws."""
-
-    def why_not(self, method: str) -> str:
-        """Explain that the states cannot be integrated out."""
-        return (
-            f"{label(self.model)} has no exact likelihood, since its rows are not lognormal. Fit "
-            "its latent form by bayes, or by clone for maximum likelihood."
-        )
+    """Rows that are not lognormal. A sampled fit has the paths that NUTS draws."""
 
     def target(self, form: str, priors: Priors) -> "Target":
         """Return the guided latent form."""
@@ -208,15 +200,13 @@ class JointLatentEngine(JointEngine):
         self, posterior: "xr.Dataset", times: Floats, rng: np.random.Generator
     ) -> Paths:
         """Return the sampler's own paths."""
-        states = joined(posterior["X"])
-        states = states.reshape(*states.shape[:2], -1)
-        latent = {"others": joined(posterior["eta"])} if "eta" in posterior else {}
-        paths = Paths(self.draws_of(posterior), self.binding.design.times, states, latent)
-        return self.binding.with_future(paths)
+        variables = {name: joined(posterior[name]) for name in ("X", "eta") if name in posterior}
+        return self.binding.paths_of(self.draws_of(posterior), variables)
 
     def residuals(self, values: Values, posterior: "xr.Dataset | None") -> list[Residual]:
         """Rank each count among those that one posterior draw of the states would give."""
-        assert posterior is not None
+        if posterior is None:
+            return self.marginal.residuals(values)
         binding, design, rng = self.binding, self.binding.design, np.random.default_rng(0)
         path = self.posterior_paths(posterior, design.times, rng).last_draw()
         draw = {name: column[0] for name, column in path.values.items()}

@@ -101,7 +101,7 @@ class MultistartSurface(Surface):
 
     def finite_modes(self) -> list[Mode]:
         """Return the finite local maxima that were found, highest first."""
-        if peaks := self._peaks():
+        if peaks := self._reported_peaks():
             return [self._mode(peak) for peak in peaks]
         if self.unbounded:
             raise no_finite_peak(self.binding.model.name, self.spike.method_without)
@@ -110,7 +110,7 @@ class MultistartSurface(Surface):
     @one_blas_thread
     def standard_errors(self) -> dict[str, float]:
         """Apply the delta method in the coordinates that are off the edges, and in the means."""
-        position = self._peaks()[0].position
+        position = self._reported_peaks()[0].position
         optimiser = self._optimiser({})
         low, high = optimiser.box
         inside = np.flatnonzero((low < position) & (position < high))
@@ -118,9 +118,8 @@ class MultistartSurface(Surface):
 
         centre = self._quantities(position)
         moved = [self._quantities(position + _STEP * x) for x in np.eye(position.size)[inside]]
-        means = [name for name in self.binding.model.free if name not in self.axes]
         for column in self._best_means(self._values(position, {})).root.T:
-            pairs = zip(means, column, strict=True)
+            pairs = zip(self._means, column, strict=True)
             moved.append(self._quantities(position, {n: centre[n] + _STEP * x for n, x in pairs}))
         gradients = {
             name: np.array([(there[name] - value) / _STEP for there in moved])
@@ -138,6 +137,10 @@ class MultistartSurface(Surface):
     @one_blas_thread
     def profile(self, held: Values) -> ProfilePoint:
         """Ascend from the nearest point already profiled, and from each rival peak."""
+        best = self._profile_peak(held)
+        return ProfilePoint(best.loglik, best.converged)
+
+    def _profile_peak(self, held: Values) -> Peak:
         peaks = self._peaks()
         profiled = self._profiled.setdefault(tuple(held), [])
         coordinates = self._profile_coordinates(held)
@@ -150,7 +153,7 @@ class MultistartSurface(Surface):
             profiled.append((coordinates, best))
         if best.loglik > peaks[0].loglik + SAME_LOGLIK:
             self._found = self._optimiser({}).merged(peaks, [best])
-        return ProfilePoint(best.loglik, best.converged)
+        return best
 
     def scale(self, name: str) -> ProfileScale:
         """Centre a scale on the estimate."""
@@ -164,7 +167,7 @@ class MultistartSurface(Surface):
         modes = []
         for y in ys:
             surface = self._for_resample(y, estimate)
-            peaks = surface._peaks()
+            peaks = surface._reported_peaks()
             modes.append(surface._mode(peaks[0]) if peaks else None)
         return refits_of(modes, list(self.binding.model.quantities))
 
@@ -176,7 +179,18 @@ class MultistartSurface(Surface):
             ends = [optimiser.ascend(peak.position) for peak in self._peaks()]
             self._found = optimiser.merged([], ends)
 
-    # What a subclass with a quicker search replaces
+    # What a subclass may replace
+
+    @property
+    def _means(self) -> list[str]:
+        """The free parameters whose best values the objective gives."""
+        return [name for name in self.binding.model.free if name not in self.axes]
+
+    def _derived(self, values: Values) -> dict[str, Tensor]:
+        return with_derived(self.binding.model, values)
+
+    def _reported_peaks(self) -> list[Peak]:
+        return self._peaks()
 
     def _search(self) -> list[Peak]:
         guesses = [self._position(values) for values in self.guesses]
@@ -240,11 +254,10 @@ class MultistartSurface(Surface):
 
     def _quantities(self, position: Floats, means: Values | None = None) -> dict[str, float]:
         """Return every quantity at a position, with exact limits on the edges."""
-        model = self.binding.model
         near = self._values(position, {})
         means = {**self._best_means(near).means, **(means or {})}
-        near = with_derived(model, means | near)
-        exact = with_derived(model, means | self._values(position, {}, exact=True))
+        near = self._derived(means | near)
+        exact = self._derived(means | self._values(position, {}, exact=True))
         # Where two edges meet, a ratio such as beta2 / theta takes the value that it was nearing.
         # Adding 0 turns -0.0 into 0.0.
         return {name: float(near[name] if np.isnan(x) else x) + 0.0 for name, x in exact.items()}
@@ -272,8 +285,7 @@ class MultistartSurface(Surface):
 
     def _best_means(self, values: Values) -> Evaluation:
         """Return an evaluation for the sake of its means, which is needless if it has none."""
-        has_means = len(self.axes) < len(self.binding.model.free)
-        return self._evaluate(values) if has_means else Evaluation(math.nan)
+        return self._evaluate(values) if self._means else Evaluation(math.nan)
 
     def _holding(self, held: Values, start: Floats) -> Peak:
         """Ascend with some quantities held.
@@ -325,8 +337,10 @@ class MultistartSurface(Surface):
             reach = 5 + math.asinh(abs(estimate - usual) / unit)
             return ProfileScale(domain, centre=usual, unit=unit, reach=reach)
         if math.isinf(domain.high - domain.low):
-            size = abs(estimate) if 0 < abs(estimate) < math.inf else abs(usual)
-            return profile_scale.about_size(domain, size, abs(usual))
+            edge = domain.low if math.isfinite(domain.low) else domain.high
+            size, usual_size = abs(estimate - edge), abs(usual - edge)
+            size = size if 0 < size < math.inf else usual_size
+            return profile_scale.about_size(domain, size, usual_size)
         # The usual rho depends on the unit of distance, and may be as small as a float can be.
         odds = max(usual - domain.low, 1e-200) / (domain.high - usual)
         return profile_scale.about_share(domain, math.log(odds))

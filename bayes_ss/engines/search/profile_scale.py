@@ -16,8 +16,9 @@ _REACH_OF_REAL, _REACH_OF_POSITIVE, _REACH_OF_BOUNDED = 7.0, 9.0, 11.0
 class ProfileScale:
     """Maps the range of a quantity to [-reach, reach]. Beyond that, nothing changes any more.
 
-    A coordinate u stands for ``centre + unit sinh(u)`` over all numbers, for ``unit exp(u)`` over
-    the positive ones, and for the share ``expit(u + centre)`` of a range that has two ends.
+    A coordinate u stands for ``centre + unit sinh(u)`` over all numbers, for the distance
+    ``unit exp(u)`` from the one end of a range, and for the share ``expit(u + centre)`` of a range
+    that has two.
     """
 
     domain: Domain
@@ -35,9 +36,9 @@ class ProfileScale:
         if self.domain == REAL:
             return self.centre + self.unit * math.sinh(coordinate)
         if high == math.inf:
-            return self.unit * math.exp(coordinate)
+            return low + self.unit * math.exp(coordinate)
         if low == -math.inf:
-            return -self.unit * math.exp(-coordinate)
+            return high - self.unit * math.exp(-coordinate)
         return low + (high - low) / (1 + math.exp(-coordinate - self.centre))
 
     def coordinate(self, value: float) -> float:
@@ -49,9 +50,9 @@ class ProfileScale:
             elif self.domain == REAL:
                 coordinate = np.arcsinh((value - self.centre) / self.unit)
             elif high == math.inf:
-                coordinate = np.log(value / self.unit)
+                coordinate = np.log((value - low) / self.unit)
             elif low == -math.inf:
-                coordinate = -np.log(abs(value) / self.unit)
+                coordinate = -np.log(abs(high - value) / self.unit)
             else:
                 coordinate = np.log(value - low) - np.log(high - value) - self.centre
         return float(np.clip(coordinate, -self.reach, self.reach))

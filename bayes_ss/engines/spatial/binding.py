@@ -1,19 +1,21 @@
 """The spatial model with its sites."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
+from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.data.reading.entry import Source, read_sites
 from bayes_ss.data.sites import Sites
 from bayes_ss.engines.binding import Binding
 from bayes_ss.engines.layout import Layout, many_sites
+from bayes_ss.engines.paths import Draws, Paths
 from bayes_ss.spec.evaluation import Evaluation
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.priors import Scales, Values
-from bayes_ss.spec.series import observed_values
+from bayes_ss.spec.series import every_step, observed_values
 from bayes_ss.spec.sites.density import SiteDensity
 from bayes_ss.spec.sites.layout import check_sites, layout_of, site_scales
 from bayes_ss.spec.sites.model import Spatial, with_layout, with_range
@@ -56,6 +58,14 @@ class SpatialBinding(Binding):
     def check_estimable(self) -> None:
         """Refuse sites that cannot inform the free parameters."""
         check_sites(self.model, self.data)
+
+    def paths_of(
+        self, draws: Draws, variables: Mapping[str, Floats], times: Floats | None = None
+    ) -> Paths:
+        """Read paths from the variables of the PyMC model. By default X has every step."""
+        times = every_step(self.data.times) if times is None else times
+        latent = {name: variables[name] for name in EFFECTS if name in variables}
+        return Paths(draws, times, variables["X"].swapaxes(1, 2), latent)
 
     def _data_of_rows(self, keep: np.ndarray) -> Sites:
         data = self.data

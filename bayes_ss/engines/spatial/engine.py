@@ -36,7 +36,6 @@ class SpatialEngine(Engine):
     """The PyMC model, the totals and the future, whatever is observed."""
 
     binding: SpatialBinding
-    marginal: SpatialLikelihood | None
 
     @abstractmethod
     def _traced_target(self, form: str) -> "Target | None":
@@ -45,7 +44,7 @@ class SpatialEngine(Engine):
     @property
     def site_effects(self) -> SpatialEffects:
         """What it says of each site's own level and trend."""
-        return SpatialEffects(self.binding, self.marginal)
+        return SpatialEffects(self.binding, None)
 
     def pymc_model(
         self, form: str, priors: Priors, clones: int, guided: bool = False
@@ -119,9 +118,9 @@ class SpatialEngine(Engine):
         return super().observe(paths, states - tau2 / 2, rng)
 
     def _sampled_paths(self, posterior: "xr.Dataset") -> Paths:
-        latent = {name: joined(posterior[name]) for name in EFFECTS if name in posterior}
+        variables = {name: joined(posterior[name]) for name in ("X", *EFFECTS) if name in posterior}
         times = posterior["X"]["time"].to_numpy()
-        return Paths(self.draws_of(posterior), times, joined(posterior["X"]).swapaxes(1, 2), latent)
+        return self.binding.paths_of(self.draws_of(posterior), variables, times)
 
     def _edge_flag(self, name: str, value: float) -> str:
         if variable_name(name) == "gamma":
@@ -135,6 +134,11 @@ class SpatialGaussianEngine(SpatialEngine):
     forms = ("marginal", "latent")
     binding: GaussianSpatialBinding
     marginal: SpatialLikelihood
+
+    @property
+    def site_effects(self) -> SpatialEffects:
+        """The same, which its likelihood also gives exactly at one set of values."""
+        return SpatialEffects(self.binding, self.marginal)
 
     def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
         """On the marginal, draw the paths from their conditional law."""
@@ -168,7 +172,7 @@ class SpatialGaussianEngine(SpatialEngine):
 
 
 class SpatialLatentEngine(SpatialEngine):
-    """Counts at many sites. Its paths are those that NUTS draws."""
+    """Counts at many sites. A sampled fit has the paths that NUTS draws."""
 
     def posterior_paths(
         self, posterior: "xr.Dataset", times: Floats, rng: np.random.Generator
@@ -178,7 +182,8 @@ class SpatialLatentEngine(SpatialEngine):
 
     def residuals(self, values: Values, posterior: "xr.Dataset | None") -> list[Residual]:
         """Rank each count among those that one posterior draw of the states would give."""
-        assert posterior is not None
+        if posterior is None:
+            return self.marginal.residuals(values)
         binding, data, rng = self.binding, self.binding.data, np.random.default_rng(0)
         path = self._sampled_paths(posterior).last_draw()
         states = path.at(data.times)[0]

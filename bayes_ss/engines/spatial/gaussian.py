@@ -62,9 +62,10 @@ class SpatialLikelihood(Likelihood):
     def contrasts(self, kind: str) -> Contrasts:
         """Tell REML's means by name, and by the covariate, whose unit enters its constant."""
         binding, removed = self.binding, self._removed(kind)
+        if not removed:
+            return Contrasts(binding.y.size, removed=0)
         covariate = tuple(binding.data.sites["covariate"]) if "omega" in removed else None
-        is_like_no_other = removed and binding.density.has_moving_design
-        design = object() if is_like_no_other else (*removed, covariate)
+        design = object() if binding.density.has_moving_design else (*removed, covariate)
         return Contrasts(binding.y.size - len(removed), len(removed), design)
 
     def simulate(

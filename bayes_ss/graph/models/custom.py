@@ -1,6 +1,7 @@
 """Reading the parameters of a user's PyMC model, and checking that it keeps the contract.
 
-A free variable is latent if it is `X` or has the dimension `clone`. Every other is a parameter.
+Unless the latent variables are named, they are `X` and those that have the dimension `clone`. Every
+other free variable is a parameter.
 A **point** gives each free variable a value on PyMC's unconstrained scale.
 """
 
@@ -11,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.model.fgraph import clone_model
 from pytensor.graph import ancestors
 from pytensor.graph.replace import graph_replace
 
 from bayes_ss._arrays import Floats
-from bayes_ss._errors import DataError
+from bayes_ss._errors import DataError, check_choice
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.data.sites import Sites
@@ -33,19 +35,26 @@ _REPLICATES = 2000  # of each row: enough to place it among them, and few enough
 
 def build_custom(model: CustomModel, data: Observations, clones: int) -> pm.Model:
     """Build a user's model, and check that it keeps the contract."""
-    build = model.needed_code().build
+    code = model.needed_code()
     with user_errors(model.name):
-        built = build(data, clones=clones)
+        built = code.build(data, clones=clones)
+    if code.holds_its_data:
+        _check_own_data(model, data, clones)
+        built = _copy_of(built)
     if not isinstance(built, pm.Model):
         raise DataError(
             f"build in {model.name} must return a pm.Model, not {type(built).__name__}."
         )
-    if "X" not in built.named_vars:
-        raise DataError(f"{model.name} must name its latent log abundance 'X'.")
+    if "X" not in built.named_vars and model.latent is None:
+        raise DataError(
+            f"{model.name} must name its latent log abundance 'X', or have its latent variables "
+            "named by `latent`."
+        )
     if discrete := built.discrete_value_vars:
         raise DataError(
-            f"{discrete[0].name} in {model.name} is discrete, and NUTS moves only continuous "
-            "variables. Sum it out, or make it continuous."
+            f"{discrete[0].name} in {model.name} is discrete, and NUTS and Laplace's method "
+            "take only continuous variables. Sum it out, as pymc_extras.marginalize does, or make "
+            "it continuous."
         )
     return built
 
@@ -53,8 +62,10 @@ def build_custom(model: CustomModel, data: Observations, clones: int) -> pm.Mode
 def with_parameters(model: CustomModel, data: Observations, cloned: bool) -> CustomModel:
     """Return the model with its parameters. If it is to be `cloned`, check that it can be."""
     built = build_custom(model, data, clones=1)
-    latent = [variable for variable in built.free_RVs if _is_latent(built, variable)]
+    latent = latent_variables(model, built)
     free = [variable for variable in built.free_RVs if variable not in latent]
+    for name in model.means or ():
+        check_choice(f"parameter of {model.name}", name, [variable.name for variable in free])
     if not free:
         raise DataError(
             f"{model.name} has no parameter: no free variable lacks the clone dimension."
@@ -78,11 +89,76 @@ def with_parameters(model: CustomModel, data: Observations, cloned: bool) -> Cus
         for variable in built.deterministics
         if variable.ndim == 0 and set(latent).isdisjoint(ancestors([variable], blockers=free))
     )
-    state_axes = built["X"].ndim
+    state_axes = built["X"].ndim if "X" in built.named_vars else 0
     if "clone" in _dims(built, "X"):
         state_axes -= 1
     has_sites = isinstance(data, Sites | SeriesSet) and state_axes == 2
-    return CustomModel(model.code, model.name, parameters, derived, fingerprint, has_sites)
+    found = CustomModel(model.code, model.name, parameters, derived, fingerprint, has_sites)
+    found.first_data = data
+    return found.with_roles(model.latent, model.means)
+
+
+def latent_variables(model: CustomModel, built: pm.Model) -> list[Tensor]:
+    """Return the free variables that are latent."""
+    free = built.free_RVs
+    if model.latent is None:
+        return [each for each in free if each.name == "X" or "clone" in _dims(built, each.name)]
+    for name in model.latent:
+        check_choice(f"free variable of {model.name}", name, [each.name for each in free])
+    return [each for each in free if each.name in model.latent]
+
+
+def first_clones(built: pm.Model, variables: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Take the clone axis off some variables, whose first axis is of draws."""
+    taken = dict(variables)
+    for name, draws in variables.items():
+        if "clone" in _dims(built, name):
+            taken[name] = np.squeeze(draws, axis=1 + _dims(built, name).index("clone"))
+    return taken
+
+
+def times_of_states(built: pm.Model, data: Observations) -> Floats | None:
+    """Return the coordinates of the last dimension of X, or else the surveys if it has as many."""
+    if "X" not in built.named_vars or not built["X"].ndim:
+        return None
+    dims = _dims(built, "X")
+    if dims and built.coords.get(dims[-1]) is not None:
+        return np.array(built.coords[dims[-1]])
+    with compiler_lock:
+        (shape,) = interpreted(built, built.replace_rvs_by_values([built["X"].shape]))(
+            built.initial_point(random_seed=0)
+        )
+    return data.times if shape[-1] == data.times.size else None
+
+
+def _check_own_data(model: CustomModel, data: Observations, clones: int) -> None:
+    """Refuse what would need a finished PyMC model to be built again."""
+    first = data if model.first_data is None else model.first_data
+    if clones > 1 or not np.array_equal(first.abundance, data.abundance):
+        raise DataError(
+            "A finished PyMC model holds its data, so it cannot be cloned or fitted to other data. "
+            "Put its code in a function build(data, clones=1), and give that."
+        )
+
+
+def _copy_of(built: pm.Model) -> pm.Model:
+    """Copy a model, so that nothing is added to the user's. PyMC copies no initial values."""
+    with compiler_lock:
+        given = {x: start for x, start in built.rvs_to_initial_values.items() if start is not None}
+        point = built.initial_point(random_seed=0)
+        starts = (
+            interpreted(built, built.replace_rvs_by_values(list(given)))(point) if given else []
+        )
+        try:
+            for variable in given:
+                built.set_initval(variable, None)
+            copy = clone_model(built)
+        finally:
+            for variable, start in given.items():
+                built.set_initval(variable, start)
+    for variable, start in zip(given, starts, strict=True):
+        copy.set_initval(copy[variable.name], start)
+    return copy
 
 
 class Replicates(NamedTuple):
@@ -124,10 +200,6 @@ def replicated_rows(
 
 def _dims(built: pm.Model, name: str) -> tuple[str, ...]:
     return built.named_vars_to_dims.get(name, ())
-
-
-def _is_latent(built: pm.Model, variable: Tensor) -> bool:
-    return variable.name == "X" or "clone" in _dims(built, variable.name)
 
 
 def _parameters(built: pm.Model, free: list[Tensor], point: Point) -> tuple[Parameter, ...]:

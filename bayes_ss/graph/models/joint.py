@@ -54,6 +54,22 @@ def joint_model(
     return built
 
 
+def joint_to_integrate(design: JointDesign, y: Floats) -> pm.Model:
+    """Build the latent form for Laplace's method, with flat parameters.
+
+    If it can be, it is centred: the states are the variables, and so their Hessian is banded.
+    """
+    with new_model(design) as built:
+        built.add_coord("population", design.layout.populations)
+        values = {name: pt.constant(np.float64(x)) for name, x in design.constants.items()}
+        values |= {name: pm.Flat(name) for name in design.model.free}
+        if _noise_has_density(design):
+            _add_centred(design, y, values)
+        else:
+            _add_latent(design, y, values, CloneAxis(1), guided=False)
+    return built
+
+
 @symbolic_system.register
 def _joint_system(design: JointDesign, values: Values, y: Tensor, columns: int = 1) -> System:
     slope, shift, noise = design.matrices(values, pt)
@@ -82,9 +98,7 @@ def _add_latent(
     shift = _add_shift(design, values, law, axis)
     shocks = pm.Normal("shocks", shape=(axis.clones, times, populations))
 
-    # The guided form needs the density of the noise, which a singular covariance lacks.
-    has_noise = all(design.constants.get(name) != 0 for name in design.layout.noises)
-    if guided and has_noise and design.constants.get("rho") != 1:
+    if guided and _noise_has_density(design):
         path = _add_guided_path(design, values, law, slope, shift, shocks)
     else:
         noise = np.sqrt(design.noise_multiples)[:, None] * (
@@ -93,7 +107,37 @@ def _add_latent(
         if design.layout.start == "stationary":
             noise = pt.where(is_first[:, None], shocks @ _root(law.spread, populations).T, noise)
         path = _run_recurrence(slope, shift + noise)
+    _add_states_and_rows(design, y, values, axis, path)
 
+
+def _add_centred(design: JointDesign, y: Floats, values: Values) -> None:
+    """Add the states that are random as `free_states`, with their density as a potential."""
+    law, axis = design.process(values, pt), CloneAxis(1)
+    shift = _add_shift(design, values, law, axis)
+    known = 1 if design.layout.start == "first" else 0
+    rough = rough_log_abundance(design.data)[design.rows]
+    counted = np.bincount(design.unit_index, minlength=design.units)
+    levels = np.bincount(design.unit_index, rough, design.units) / np.maximum(counted, 1)
+    start = np.tile(levels, (1, design.times.size - known, 1))
+    path = pm.Flat("free_states", shape=start.shape, initval=start)
+    if known:
+        path = pt.concatenate([shift[:, :1], path], axis=1)
+    variances = pt.as_tensor(vector_of(design.layout.noises, values))
+    log_density = _path_density(design, values, law, variances, path, shift, clones=1)
+    pm.Potential("process", log_density - 0.5 * start.size * np.log(2 * np.pi))
+    _add_states_and_rows(design, y, values, axis, path)
+
+
+def _noise_has_density(design: JointDesign) -> bool:
+    """Tell whether its covariance is not singular."""
+    has_noise = all(design.constants.get(name) != 0 for name in design.layout.noises)
+    return has_noise and design.constants.get("rho") != 1
+
+
+def _add_states_and_rows(
+    design: JointDesign, y: Floats, values: Values, axis: CloneAxis, path: Tensor
+) -> None:
+    times, populations = design.times.size, design.units
     dims = (*axis.dims, "time")
     if populations > 1:
         dims = (*dims, "population")

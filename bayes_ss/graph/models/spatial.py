@@ -1,5 +1,7 @@
 """The spatial model in PyMC: on its exact marginal, or with a latent X for each site and time."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -37,11 +39,7 @@ def sites_model(
     """
     _check_form(model, form)
     inputs = constant_inputs(scales, model.fixed)
-    coords = {
-        "site": list(data.sites.index),
-        "time": every_step(data.times) if form == "latent" else data.times,
-        "observation": np.arange(len(data)),
-    }
+    coords = _coords(data, form)
     if form == "latent":
         coords |= CloneAxis(clones).coords
     with pm.Model(coords=coords, check_bounds=not for_sampler) as built:
@@ -54,6 +52,23 @@ def sites_model(
             weight = pm.Data("clones", float(clones)) if for_sampler else float(clones)
             _add_marginal(SiteDensity(model, data), values, clones=weight)
     return built
+
+
+def sites_to_integrate(model: Spatial, data: Sites, parameters: list[str]) -> pm.Model:
+    """Build the latent form for Laplace's method, with a flat variable for each parameter."""
+    with pm.Model(coords=_coords(data, "latent")) as built:
+        values = {name: pt.constant(np.float64(x)) for name, x in model.fixed.items()}
+        values |= {name: pm.Flat(name) for name in parameters}
+        add_latent_sites(model, data, values, CloneAxis(1), guided=False)
+    return built
+
+
+def _coords(data: Sites, form: str) -> dict[str, Any]:
+    return {
+        "site": list(data.sites.index),
+        "time": every_step(data.times) if form == "latent" else data.times,
+        "observation": np.arange(len(data)),
+    }
 
 
 def _check_form(model: Spatial, form: str) -> None:

@@ -15,7 +15,7 @@ import pymc as pm
 
 from bayes_ss._arrays import Floats
 from bayes_ss.data.observations import Observations
-from bayes_ss.graph.compat import compiler_lock, interpreted
+from bayes_ss.graph.compat import UNCOMPILED, compiler_lock, interpreted
 from bayes_ss.graph.models.inputs import Inputs, input_values, with_scalars
 from bayes_ss.graph.models.priors import check_priors
 from bayes_ss.graph.models.scalar import sampling_model
@@ -31,6 +31,7 @@ from bayes_ss.graph.nuts.target import (
     Target,
 )
 from bayes_ss.spec.model import Model
+from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Priors, Scales
 
 
@@ -224,9 +225,14 @@ def _add_first_clones(built: pm.Model, latent: list[str] | None) -> dict[str, st
 
 
 def _point_at(built: pm.Model, values: Mapping[str, float]) -> Point:
-    """Set a model's scalar variables to start at some values, and return its starting point."""
+    """Set a model's parameters to start at some values, and return its starting point."""
     for variable in built.free_RVs:
+        elements = [x for name, x in values.items() if variable_name(name) == variable.name]
         if variable.ndim == 0:
             built.set_initval(variable, values[variable.name])
+        elif elements:
+            with compiler_lock:
+                shape = variable.shape.eval(mode=UNCOMPILED)
+            built.set_initval(variable, np.reshape(elements, shape))
     with compiler_lock:
         return built.initial_point(random_seed=0)

@@ -153,7 +153,7 @@ def _relate_series(found: Analyses) -> None:
     own, request = found.main, found.request
     if engine_of(own).binding.interactions:
         found.interactions = interactions(own, level=request.level)
-    elif engine_of(own).marginal is not None:
+    elif not engine_of(own).samples_states:
         terms = own.model.terms.given
         found.ranking = found.attempt("comparison", lambda: compare(found.data, **terms))
     if own.method in LIKELIHOODS:  # a sampled fit would be made five times more
@@ -168,9 +168,11 @@ def _fit_each_way(found: Analyses, model: Model, given: Fit | None) -> None:
     # Cloning a latent form compiles it again for each number of clones, which takes minutes.
     if (engine := found.attempt("fit", partial(bind, model, found.data))) is None:
         return
-    methods = [x for x in ("reml", "ml") if x in engine.methods] + ["clone"] * engine.costs.affords(
-        MANY_REFITS
-    )
+    methods: list[str] = [x for x in ("reml", "ml") if x in engine.methods]
+    if engine.samples_states:  # its likelihood takes long, so it is shown only if it was asked for
+        methods = [x for x in methods if given is not None and given.method == x]
+    if engine.costs.affords(MANY_REFITS):
+        methods.append("clone")
     seed = found.request.seed
 
     def fitted(method: str) -> Fit:
