@@ -43,6 +43,7 @@ def fit(
     site_trends: Annotated[Path | None, option("Write each site's trend as CSV.", "FILE")] = None,
     draws: Draws = None,
     form: Annotated[str | None, option("What to sample: marginal or latent.", "FORM")] = None,
+    backend: Annotated[str | None, option("pymc samples the PyMC model itself.", "NAME")] = None,
     clones: Annotated[str | None, option("The most clones, or the sequence.", "K[,K...]")] = None,
     *,
     sites: SiteColumns,
@@ -52,7 +53,8 @@ def fit(
     level, seed = common.level, common.seed
     sequence = None if clones is None else listed_numbers("--clones", clones, int)
     asked = sequence[0] if sequence and len(sequence) == 1 else sequence
-    result = fitted(source, choice, method, seed, None, sites, draws=draws, form=form, clones=asked)
+    settings = {"draws": draws, "form": form, "backend": backend, "clones": asked}
+    result = fitted(source, choice, method, seed, None, sites, **settings)
     if save is not None:
         files.save(result, save)
     interval = None if interval == "default" else interval  # as in batch

@@ -30,7 +30,7 @@ from bayes_ss.output.saving.files import load
 from bayes_ss.spec.joint.structure import CHOICES, Structure
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.observation.naming import OBSERVATIONS
-from bayes_ss.spec.registry import MODELS, as_model
+from bayes_ss.spec.registry import MODELS, as_model, with_roles
 from bayes_ss.spec.terms import Terms
 
 
@@ -68,6 +68,13 @@ class ModelChoice:
         str | None, option("For joint, its start: first, before or stationary.", "KIND")
     ] = None
 
+    latent: Annotated[
+        list[str] | None, option("For a model file: a variable to integrate out.", "NAME")
+    ] = None
+    means: Annotated[
+        list[str] | None, option("For its REML: a parameter to integrate out too.", "NAME")
+    ] = None
+
     def with_start(self, start: str | None) -> tuple["ModelChoice", str | None]:
         """Tell the start of a period from that of the joint model, which has the same option."""
         return (replace(self, initial=start), None) if start in CHOICES["start"] else (self, start)
@@ -101,7 +108,7 @@ class ModelChoice:
                 Remedy("For a trend with both noises", {"model": "egss"}),
             )
         start, fixed = False if self.nonstationary else None, named_numbers("--fix", self.fix)
-        return as_model(
+        model = as_model(
             model,
             start,
             fixed,
@@ -110,6 +117,7 @@ class ModelChoice:
             **self.terms,
             **structure,
         )
+        return with_roles(model, self.latent or None, self.means or None)
 
 
 @dataclass

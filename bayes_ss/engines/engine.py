@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from bayes_ss.engines.scheme.table import SchemeTable
+    from bayes_ss.graph.models.given_draws import GivenDraws
     from bayes_ss.graph.nuts.target import Run, Start, Target
 
 # Past e**30 a count is its mean to seven digits, and too large to draw.
@@ -180,12 +181,27 @@ class Engine(ABC):
         """Build an ordinary PyMC model."""
 
     @abstractmethod
-    def target(self, form: str, priors: Priors) -> "Target":
+    def pymc_target(self, form: str, priors: Priors) -> "Target":
+        """Return a target that compiles a PyMC model."""
+
+    def twin_target(self, form: str, priors: Priors) -> "Target | None":
+        """Return a target of the same density that needs no compiling, if there is one."""
+        return None
+
+    def target(self, form: str, priors: Priors, backend: str = "auto") -> "Target":
         """Return what NUTS runs on."""
+        twin = None if backend == "pymc" else self.twin_target(form, priors)
+        return twin or self.pymc_target(form, priors)
 
     @abstractmethod
     def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
         """Return the groups of draws that ArviZ reads, with the states as `X`."""
+
+    def shocks_given(
+        self, given: "GivenDraws", draws: Draws, variables: Draws, rng: np.random.Generator
+    ) -> dict[str, Floats]:
+        """Draw the free variables of the latent form that a posterior's `variables` lack."""
+        return {}
 
     def start_near(self, target: "Target", values: Values) -> "Start":
         """Return a start for chains at some values that are off the edges."""

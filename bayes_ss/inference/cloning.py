@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.search.surface import Mode
-from bayes_ss.inference.bayes import deviations
+from bayes_ss.inference.bayes import deviations, sampled_groups
 from bayes_ss.inference.clone_steps import CloneSteps, Step, plan_clones
 from bayes_ss.inference.convergence import attempts, has_converged
 from bayes_ss.inference.flags import data_flags, mode_table, raised
@@ -30,6 +30,7 @@ def fit_clone(
     seed: Seed,
     priors: Priors = None,
     clones: int | Sequence[int] | None = None,
+    backend: str = "auto",
     **settings: Any,
 ) -> Fit:
     """Clone the data until the posterior has shrunk onto the maximum."""
@@ -44,7 +45,7 @@ def fit_clone(
         peak = likelihood.inside(likelihood.surface("ml").finite_modes()[0].values)
 
     rng = generator(seed)
-    target = engine.target(form, priors)
+    target = engine.target(form, priors, backend)
     sequence, may_stop = plan_clones(clones, target.stopping.cap)
     runner = CloneSteps(engine, target, rng, peak, has_spike)
     runner.run(sequence, may_stop, planned)
@@ -83,7 +84,7 @@ def fit_clone(
         loglik=loglik,
         flags=flags + raised(of_cloning),
         modes=mode_table(engine, []) if exact is None else exact.modes,
-        idata=engine.groups(last.run, rng),
+        idata=sampled_groups(engine, last.run, rng),
         diagnostics=engine.binding.diagnostics | last.diagnostics | {"clones": last.clones},
         cloning=Cloning(
             form=form,

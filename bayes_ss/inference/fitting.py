@@ -18,7 +18,7 @@ from bayes_ss.spec.registry import ModelSource, as_model, with_roles
 from bayes_ss.spec.simulation import Seed
 from bayes_ss.spec.terms import Columns, checked_terms
 
-_SAMPLING = ("priors", "draws", "tune", "chains", "target_accept", "form")
+_SAMPLING = ("priors", "draws", "tune", "chains", "target_accept", "form", "backend")
 SETTINGS = (*_SAMPLING, "clones")
 _OPTIONS = {
     **dict.fromkeys(LIKELIHOODS, ()),
@@ -49,6 +49,7 @@ def fit(
     chains: int | None = None,
     target_accept: float | None = None,
     form: str | None = None,
+    backend: str | None = None,
     clones: int | Sequence[int] | None = None,
     seed: Seed = None,
     **structure: Any,
@@ -82,6 +83,9 @@ def fit(
         steps if it diverged.
     form : {"marginal", "latent"}, optional
         What NUTS runs on. The default is the marginal, where there is one.
+    backend : {"auto", "pymc"}, optional
+        By default a built-in model is sampled from a precompiled twin of its PyMC model, where it
+        has one. "pymc" compiles and samples the PyMC model itself, which has the same posterior.
     clones : int or sequence of int, optional
         For "clone": the numbers of clones to use, or a cap on the default sequence 1, 4, 16, ...
         That sequence ends when the estimates settle, or at 16,384 (256 on the latent form).
@@ -112,7 +116,8 @@ def fit(
             raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
     model = as_model(model, stationary, fixed, observation, shared_error, **terms, **structure)
     model = with_roles(model, latent, means)
-    given = zip(SETTINGS, (priors, draws, tune, chains, target_accept, form, clones), strict=True)
+    settings = priors, draws, tune, chains, target_accept, form, backend, clones
+    given = zip(SETTINGS, settings, strict=True)
     options: dict[str, Any] = {name: value for name, value in given if value is not None}
     method = checked_method(model, method, options)
     engine = bind(model, data)
@@ -174,4 +179,5 @@ def checked_method(model: Model, method: str | None, settings: Mapping[str, Any]
             users = " or ".join(other for other in _OPTIONS if name in _OPTIONS[other])
             raise DataError(f"The method {method} takes no {name}; {users} does.")
     check_choice("form", settings.get("form", "marginal"), ("marginal", "latent"))
+    check_choice("backend", settings.get("backend", "auto"), ("auto", "pymc"))
     return method

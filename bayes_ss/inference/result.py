@@ -54,15 +54,26 @@ class Cloning:
     _draws: dict[int, dict[str, Floats]] = field(repr=False)  # by the number of clones
 
 
+class SampledGroups(dict[str, "xr.Dataset"]):
+    """The groups of draws that an engine makes, before `arviz_data` has added the rest."""
+
+
 class _Container:
-    """Turns a dict of groups into ArviZ's container on first use, since that imports ArviZ."""
+    """Makes ArviZ's container of a dict of groups on first use, since that takes seconds."""
 
     def __get__(self, fit: "Fit | None", owner: type) -> Any:
-        if fit is not None and isinstance(vars(fit)["idata"], dict):
+        if fit is None:
+            return None
+        groups = vars(fit)["idata"]
+        if isinstance(groups, SampledGroups):
+            from bayes_ss.inference.arviz_data import completed
+
+            groups = completed(engine_of(fit), groups, fit._priors, fit.seed or 0, fit.diagnostics)
+        if isinstance(groups, dict):
             from bayes_ss.graph.compat import inference_data
 
-            vars(fit)["idata"] = inference_data(vars(fit)["idata"])
-        return None if fit is None else vars(fit)["idata"]
+            vars(fit)["idata"] = inference_data(groups)
+        return vars(fit)["idata"]
 
     def __set__(self, fit: "Fit", groups: Any) -> None:
         vars(fit)["idata"] = groups
@@ -193,6 +204,13 @@ def posterior_of(fit: Fit) -> "xr.Dataset | None":
     """Return the draws of a sampled fit, as ArviZ holds them."""
     groups = vars(fit)["idata"]
     return None if groups is None else groups["posterior"]
+
+
+def statistics_of(fit: Fit) -> "xr.Dataset":
+    """Return the sampler's statistics, of a sampled fit."""
+    from bayes_ss.graph.compat import group
+
+    return group(vars(fit)["idata"], "sample_stats")
 
 
 def draws_of(fit: Fit) -> Draws:

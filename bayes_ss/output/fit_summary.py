@@ -64,6 +64,8 @@ def fit_blocks(fit: Fit, table: pd.DataFrame | None = None) -> list[Block]:
             "A grid twice as fine changes the log-likelihood by "
             f"{fit.diagnostics['grid_error']:.1g}."
         )
+    if "loglik_error" in fit.diagnostics and not math.isnan(fit.loglik):
+        blocks.append(_approximation_sentence(fit.diagnostics["loglik_error"]))
     if "rhat_max" in fit.diagnostics:
         blocks.append(
             "{chains} chains of {draws} draws: largest R-hat {rhat_max:.3f}, smallest effective "
@@ -74,6 +76,15 @@ def fit_blocks(fit: Fit, table: pd.DataFrame | None = None) -> list[Block]:
     if reasons := unidentified(engine_of(fit)):
         notes["never_overlap"] = reasons
     return [*blocks, *caution_notes(notes)]
+
+
+def _approximation_sentence(error: float) -> str:
+    if error == 0:
+        return "The likelihood is exact: given the data, the latent variables are normal."
+    return (
+        "The likelihood is Laplace's approximation, corrected by importance sampling. The error "
+        f"of its logarithm is about {error:.1g}."
+    )
 
 
 @prints_as

@@ -1,71 +1,17 @@
 """Every analysis on every family. What a family lacks is the table of docs/limits.md."""
 
 import re
-from collections.abc import Callable
-from pathlib import Path
-from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
 
 import bayes_ss as ss
 from bayes_ss.engines.choice import RECIPES, bind, recipe_for
 from bayes_ss.spec.registry import as_model
-from tests.reference.dense_sites import random_sites
+from tests.families import FAMILIES, QUICK, ROOT, in_groups
+from tests.families import sampled as sampled_fit
 from tests.round_trip import assert_survives
-
-ROOT = Path(__file__).parents[2]
-SHAPES = {"gamma": 0.4, "rho": 0.5, "tau2": 0.05, "sigma2_trend": 0.001, "sigma2_level": 0.2}
-QUICK = {"draws": 300, "tune": 300, "seed": 1}
-
-
-def series():
-    params = {"a": 1.2, "c": 0.6, "sigma2": 0.1, "tau2": 0.03}
-    data = ss.simulate("gss", params, np.repeat(np.delete(np.arange(13), 8), 2), seed=1)
-    return ss.Observations(data.time, data.abundance.round())
-
-
-def sites():
-    params = SHAPES | {"mu": 3, "r": -0.03, "sigma2": 0.1}
-    frame = ss.simulate("spatial", params, range(8), 1, sites=random_sites(4, 1, 2)).to_frame()
-    return ss.read(frame.assign(abundance=frame["abundance"].round())[1:], site="site")
-
-
-def several():
-    rng = np.random.default_rng(1)
-    logs = np.cumsum(rng.normal(0, 0.2, (12, 2)), axis=0) + rng.normal([3, 4], 0.25, (12, 2))
-    table = pd.DataFrame(np.exp(logs).round(), columns=["north", "south"]).assign(year=range(12))
-    return ss.read(table.melt("year", var_name="series", value_name="count")[1:], series="series")
-
-
-class Family(NamedTuple):
-    column: str  # of the manual's table
-    make_data: Callable
-    model: object
-
-
-COUNTED = {name: value for name, value in SHAPES.items() if name != "tau2"}
-FAMILIES = {
-    "kalman": Family("Gaussian", series, ss.GSS()),
-    "counts": Family("Not Gaussian", series, ss.GSS(observation="poisson")),
-    "nonlinear": Family("Not Gaussian", series, ss.Ricker(fixed={"x0": 3.0})),
-    "vector": Family("Gaussian", series, ss.GSS(change_point=5)),
-    "vector counts": Family("Not Gaussian", series, ss.GSS(observation="poisson", change_point=5)),
-    "student": Family("Not Gaussian", series, ss.GSS(observation="student", fixed={"c": 0.6})),
-    "student trend": Family("Not Gaussian", series, ss.EGSS(observation="student")),
-    "joint": Family("Gaussian", several, ss.Joint(drift="equal")),
-    "joint counts": Family(
-        "Several counts", several, ss.Joint(drift="equal", observation="poisson")
-    ),
-    "spatial": Family("Gaussian", sites, ss.Spatial(fixed=SHAPES)),
-    "spatial counts": Family(
-        "Several counts", sites, ss.Spatial(fixed=COUNTED, observation="poisson")
-    ),
-    "scheme": Family("Index", several, "index"),
-    "model file": Family("Model file", series, ROOT / "models" / "gss_replicated.py"),
-}
 
 
 def is_ordered(table, names=("lower", "estimate", "upper")):
@@ -194,11 +140,11 @@ def test_a_refit_of_other_rows_is_the_fit_of_those(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", in_groups(FAMILIES))
 def test_every_analysis_on_every_family(name, tmp_path):
     column, make_data, model = FAMILIES[name]
     data = make_data()
-    arguments = data, model, ss.fit(data, model, "bayes", **QUICK), tmp_path
+    arguments = data, model, sampled_fit(name), tmp_path
     for analysis, row in documented().items():
         if row[column] == "yes":
             ANALYSES[analysis](*arguments)

@@ -65,7 +65,7 @@ def _residuals(fit: Fit) -> list[Residual]:
     def found() -> list[Residual]:
         try:
             return engine_of(fit).residuals(values_of(fit), posterior_of(fit))
-        except DataError:  # a model file without its code has none, so no test has a p-value
+        except (DataError, EstimationError):  # a model file may have none, and so no p-values
             return []
 
     return kept(fit, "residuals", found)

@@ -94,7 +94,9 @@ def fly_pilot(ranges: list[Range], loglik: Loglik) -> Pilot:
     curvatures, directions = np.linalg.eigh(
         np.nan_to_num(optimiser.information(peak.position, np.arange(start.size)))
     )
-    return Pilot(axes, peak.position, directions / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE)))
+    return Pilot(
+        axes, peak.position, directions / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))
+    )
 
 
 def log_jacobian(ranges: list[Range], position: Floats) -> float:

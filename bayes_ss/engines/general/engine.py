@@ -47,28 +47,27 @@ class ModelFileEngine(Engine):
         self.binding.find_parameters(cloned=method == "clone")
 
     def start_near(self, target: "Target", values: Values) -> "Point":
-        """Start the latent variables at their most likely values too."""
-        return dict(target.start_near(values)) | self.marginal.latent_mode(values)
+        """Start the latent variables where the data put them too."""
+        return dict(target.start_near(values)) | self.marginal.latent_start(values)
 
     def variables(self) -> list[str]:
         """Return the variables that hold the parameters and the derived quantities."""
         return list(dict.fromkeys(map(variable_name, self.model.quantities)))
 
     def pymc_model(self, form: str, priors: Priors, clones: int) -> "pm.Model":
-        """Call the user's function."""
-        from bayes_ss.graph.models.custom import build_custom
+        """Call the user's function. A single clone loses its axis, as in the draws of a fit."""
+        from bayes_ss.graph.models.single_clone import without_clone_axis
 
-        if form != "latent" or priors is not None:
-            raise DataError(self.why_not("marginal"))
-        return build_custom(self.binding.model, self.data, clones)
+        built = self._built(form, priors, clones)
+        return without_clone_axis(built) if clones == 1 else built
 
-    def target(self, form: str, priors: Priors) -> "Target":
+    def pymc_target(self, form: str, priors: Priors) -> "Target":
         """Return the latent form, keeping every latent variable."""
         from bayes_ss.graph.nuts.pymc_targets import LatentTarget
 
         named = self.binding.model.latent
         return LatentTarget(
-            lambda clones: self.pymc_model(form, priors, clones),
+            lambda clones: self._built(form, priors, clones),
             self.variables(),
             None if named is None else ["X", *named],
         )
@@ -131,6 +130,13 @@ class ModelFileEngine(Engine):
         path = self.posterior_paths(posterior, times, rng).last_draw()
         observed, replicates = replicated_rows(self.binding.model, self.data, path.latent)
         return ranked_residuals(self.binding, path.at(times)[0], observed, replicates, rng)
+
+    def _built(self, form: str, priors: Priors, clones: int) -> "pm.Model":
+        from bayes_ss.graph.models.custom import build_custom
+
+        if form != "latent" or priors is not None:
+            raise DataError(self.why_not("marginal"))
+        return build_custom(self.binding.model, self.data, clones)
 
     def _edge_flag(self, name: str, value: float) -> str:
         return "on_boundary"  # its names may mean anything

@@ -159,10 +159,13 @@ class GeneralLikelihood(Likelihood):
         self.binding.diagnostics["loglik_error"] = surface.error
         return surface
 
-    def latent_mode(self, values: Values) -> dict[str, Floats]:
-        """Return the most likely value of each latent variable, on PyMC's unconstrained scale."""
-        mode = self._needed_mode(self._off_edges(values))
-        return self._integral("ml").laplace.density.split.point_of(mode.latent)
+    def latent_start(self, values: Values) -> dict[str, Floats]:
+        """Draw each latent variable given the data, on PyMC's unconstrained scale.
+
+        Their mode would not do, since NUTS takes its first scales from the gradient.
+        """
+        sample, _ = self._sample(self._off_edges(values), 1, np.random.default_rng(0))
+        return self._integral("ml").laplace.density.split.point_of(sample.latents[0])
 
     # The states
 

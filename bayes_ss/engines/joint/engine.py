@@ -21,6 +21,7 @@ from bayes_ss.engines.totals.units import (
     moves_to_shares,
     with_kept_shares,
 )
+from bayes_ss.engines.vector.shocks import shocks_of
 from bayes_ss.spec.joint import matrices
 from bayes_ss.spec.joint.checks import exact_rows
 from bayes_ss.spec.joint.design import JointDesign
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
+    from bayes_ss.graph.models.given_draws import GivenDraws
     from bayes_ss.graph.nuts.pymc_targets import LatentTarget
     from bayes_ss.graph.nuts.target import Run, Target
 
@@ -67,6 +69,19 @@ class JointEngine(Engine):
         from bayes_ss.engines.arviz_groups import sampler_groups
 
         return sampler_groups(run, self.binding.constants)
+
+    def shocks_given(
+        self, given: "GivenDraws", draws: Draws, variables: Draws, rng: np.random.Generator
+    ) -> dict[str, Floats]:
+        """Work them out from the states, whose later entries are any pooled drifts."""
+        units = self.binding.design.units
+        states = variables["X"].reshape(*variables["X"].shape[:2], units)
+        if not self.binding.structure.is_pooled:
+            return {"shocks": shocks_of(self.binding, draws, states, rng)[:, None]}
+        drifts = variables["eta"] if "eta" in variables else variables["other_states"][:, 0]
+        states = np.concatenate(np.broadcast_arrays(states, drifts[:, None]), axis=-1)
+        shocks = shocks_of(self.binding, draws, states, rng)
+        return {"shocks": shocks[:, None, :, :units], "drift_shocks": shocks[:, :1, units:]}
 
     def totalled(self, paths: Paths, rng: np.random.Generator) -> Paths:
         """Also hold each population at its share outside its counts, and draw the total's drift.
@@ -141,13 +156,13 @@ class JointEngine(Engine):
             return "variance_at_zero"
         return super()._edge_flag(name, value)
 
-    def _latent_target(self, priors: Priors, kept: list[str]) -> "LatentTarget":
+    def _latent_target(self, priors: Priors) -> "LatentTarget":
         from bayes_ss.graph.nuts.pymc_targets import LatentTarget
 
         return LatentTarget(
             lambda clones: self.pymc_model("latent", priors, clones, guided=True),
             self.variables(),
-            kept,
+            ["X", "eta"],
         )
 
 
@@ -162,17 +177,24 @@ class JointGaussianEngine(JointEngine):
         """The total of the two variances, if all series share them."""
         return variance_combinations(self.binding)
 
-    def target(self, form: str, priors: Priors) -> "Target":
-        """Return the marginal, which under the default priors needs no compiling."""
-        if form == "latent" and not exact_rows(self.binding.design).any():
-            return self._latent_target(priors, kept=["X"])
-        if priors or not self.binding.shapes:
-            from bayes_ss.engines.vector.targets import CollapsedTarget
+    def pymc_target(self, form: str, priors: Priors) -> "Target":
+        """Return the marginal, unless the latent form is asked for and differs from it."""
+        from bayes_ss.engines.vector.targets import CollapsedTarget
 
-            return CollapsedTarget(self.marginal, priors)
+        if self._has_latent(form):
+            return self._latent_target(priors)
+        return CollapsedTarget(self.marginal, priors)
+
+    def twin_target(self, form: str, priors: Priors) -> "Target | None":
+        """Return the marginal under the default priors."""
+        if self._has_latent(form) or priors or not self.binding.shapes:
+            return None
         from bayes_ss.engines.joint.target import JointTarget
 
         return JointTarget(self.marginal)
+
+    def _has_latent(self, form: str) -> bool:
+        return form == "latent" and not exact_rows(self.binding.design).any()
 
     def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
         """On the marginal, add the states, predicted rows and pointwise log-likelihoods."""
@@ -188,11 +210,11 @@ class JointGaussianEngine(JointEngine):
 class JointLatentEngine(JointEngine):
     """Rows that are not lognormal. A sampled fit has the paths that NUTS draws."""
 
-    def target(self, form: str, priors: Priors) -> "Target":
+    def pymc_target(self, form: str, priors: Priors) -> "Target":
         """Return the guided latent form."""
         from bayes_ss.graph.nuts.target import LATENT_SITES
 
-        target = self._latent_target(priors, kept=["X", "eta"])
+        target = self._latent_target(priors)
         target.stopping = LATENT_SITES  # many series need fewer clones
         return target
 

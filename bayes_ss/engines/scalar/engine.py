@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
+    from bayes_ss.graph.models.given_draws import GivenDraws
     from bayes_ss.graph.nuts.target import Run, Target
 
 
@@ -60,28 +61,43 @@ class ScalarEngine(Engine):
             return passage_at_steps(self.walk, paths, thresholds, elapsed, rng)
         return passage_between_steps(self.model, self.walk, paths, thresholds, elapsed, rng)
 
-    def _latent_target(self, series: Series, priors: Priors) -> "Target":
-        """Return the latent form, recorded if it can be, with a state at each time of a series."""
-        binding = self.binding
-        if binding.is_traceable(priors) and binding.constants.get("tau2") != 0:
-            from bayes_ss.graph.nuts.traced_scalar import traced_latent
-            from bayes_ss.graph.nuts.traced_target import TracedTarget
+    def shocks_given(
+        self, given: "GivenDraws", draws: Draws, variables: Draws, rng: np.random.Generator
+    ) -> dict[str, Floats]:
+        """Draw each time's standardised shared error, given its state and its rows."""
+        series = self.binding.series
+        misses = np.bincount(series.time_index, series.y) - series.count * variables["X"]
+        omega2, tau2 = draws["omega2"][:, None], draws["tau2"][:, None]
+        total = series.count * omega2 + tau2
+        return {"shared_error": rng.normal(np.sqrt(omega2) * misses / total, np.sqrt(tau2 / total))}
 
-            traced = traced_latent(self.model, self.data, series, binding.priors)
-            return TracedTarget(self.model, traced)
+    def pymc_target(self, form: str, priors: Priors) -> "Target":
+        """Return the latent form."""
         from bayes_ss.graph.nuts.pymc_targets import LatentTarget
 
         return LatentTarget(
             lambda clones: self.pymc_model("latent", priors, clones), self.variables(), ["X"]
         )
 
+    def _latent_twin(self, series: Series, priors: Priors) -> "Target | None":
+        """Record the latent form if it can be, with a state at each time of a series."""
+        binding = self.binding
+        if not binding.is_traceable(priors) or binding.constants.get("tau2") == 0:
+            return None
+        from bayes_ss.graph.nuts.traced_scalar import traced_latent
+        from bayes_ss.graph.nuts.traced_target import TracedTarget
+
+        return TracedTarget(
+            self.model, traced_latent(self.model, self.data, series, binding.priors)
+        )
+
 
 class GridEngine(ScalarEngine):
     """Counts or nonlinear growth, which NUTS samples on the latent form."""
 
-    def target(self, form: str, priors: Priors) -> "Target":
+    def twin_target(self, form: str, priors: Priors) -> "Target | None":
         """Return the latent form. With no smoother to fill the gaps afterwards, X holds them."""
-        return self._latent_target(self.binding.series.at(self.layout.schedule), priors)
+        return self._latent_twin(self.binding.series.at(self.layout.schedule), priors)
 
     def posterior_paths(
         self, posterior: "xr.Dataset", times: Floats, rng: np.random.Generator
@@ -121,20 +137,26 @@ class KalmanEngine(ScalarEngine):
         }
         return [name for name, is_raised in raised.items() if is_raised]
 
-    def target(self, form: str, priors: Priors) -> "Target":
+    def pymc_target(self, form: str, priors: Priors) -> "Target":
         """Return the marginal, unless the latent form is asked for."""
-        binding = self.binding
-        if form == "latent":
-            return self._latent_target(binding.series, priors)
-        if binding.is_traceable(priors):
-            from bayes_ss.graph.nuts.traced_scalar import traced_marginal
-            from bayes_ss.graph.nuts.traced_target import TracedTarget
-
-            traced = traced_marginal(self.model, binding.series, binding.scales, binding.priors)
-            return TracedTarget(self.model, traced)
         from bayes_ss.graph.nuts.pymc_targets import MarginalTarget
 
-        return MarginalTarget(self.model, self.data, binding.scales, priors)
+        if form == "latent":
+            return super().pymc_target(form, priors)
+        return MarginalTarget(self.model, self.data, self.binding.scales, priors)
+
+    def twin_target(self, form: str, priors: Priors) -> "Target | None":
+        """Record either form, under the default priors."""
+        binding = self.binding
+        if form == "latent":
+            return self._latent_twin(binding.series, priors)
+        if not binding.is_traceable(priors):
+            return None
+        from bayes_ss.graph.nuts.traced_scalar import traced_marginal
+        from bayes_ss.graph.nuts.traced_target import TracedTarget
+
+        traced = traced_marginal(self.model, binding.series, binding.scales, binding.priors)
+        return TracedTarget(self.model, traced)
 
     def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":
         """On the marginal, add the states, predicted rows and pointwise log-likelihoods."""
@@ -145,9 +167,9 @@ class KalmanEngine(ScalarEngine):
         if "X" in run.posterior:
             return groups
         series, draws = self.binding.series, self.draws_of(run.posterior)
-        if "a" in self.model.free:  # its default prior is on mu, which PyMC needs to reuse draws
+        if "a" in self.model.free:  # its default prior is on mu
             run = with_scalars(run, {"mu": draws["mu"]})
-        return groups | marginal_groups(
+        groups |= marginal_groups(
             run,
             given_parameters(self.likelihood, series, draws, rng),
             times=series.times,
@@ -155,3 +177,6 @@ class KalmanEngine(ScalarEngine):
             time_of_row=series.times[series.time_index],
             populations=[],
         )
+        if self.model.shared_error:  # predictions must wait for those errors to be drawn
+            del groups["posterior_predictive"]
+        return groups

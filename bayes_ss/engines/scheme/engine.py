@@ -47,12 +47,14 @@ class SchemeEngine(Engine):
             binding.model, binding.cells, binding.scales, laplace.drift, laplace.rough, priors
         )
 
-    def target(self, form: str, priors: Priors) -> "Target":
+    def pymc_target(self, form: str, priors: Priors) -> "Target":
         """Return the latent form."""
         from bayes_ss.graph.nuts.pymc_targets import LatentTarget
 
+        built = self.pymc_model(form, priors, clones=1)
+        kept = ["X", "sites", *(each.name for each in built.free_RVs if each.ndim)]
         return LatentTarget(
-            lambda clones: self.pymc_model(form, priors, clones), self.variables(), ["X", "sites"]
+            lambda clones: self.pymc_model(form, priors, clones), self.variables(), kept
         )
 
     def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":

@@ -1,6 +1,5 @@
 """The engines of the spatial model: on its exact marginal, or sampled if it has counts."""
 
-from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -10,7 +9,7 @@ import numpy as np
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.engines.engine import Engine
-from bayes_ss.engines.paths import Paths, joined
+from bayes_ss.engines.paths import Draws, Paths, joined
 from bayes_ss.engines.residuals import REPLICATES, Residual, ranked_residuals
 from bayes_ss.engines.spatial.binding import EFFECTS, GaussianSpatialBinding, SpatialBinding
 from bayes_ss.engines.spatial.effects import SpatialEffects
@@ -23,12 +22,14 @@ from bayes_ss.engines.totals.units import (
 )
 from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Priors, Values
+from bayes_ss.spec.series import every_step
 from bayes_ss.spec.sites.paths import walk_sites
 
 if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
+    from bayes_ss.graph.models.given_draws import GivenDraws
     from bayes_ss.graph.nuts.target import Run, Target
 
 
@@ -36,10 +37,6 @@ class SpatialEngine(Engine):
     """The PyMC model, the totals and the future, whatever is observed."""
 
     binding: SpatialBinding
-
-    @abstractmethod
-    def _traced_target(self, form: str) -> "Target | None":
-        """Return a target for the default priors that needs no compiling, if there is one."""
 
     @property
     def site_effects(self) -> SpatialEffects:
@@ -57,10 +54,8 @@ class SpatialEngine(Engine):
             binding.model, binding.data, binding.scales, form, priors, clones, guided
         )
 
-    def target(self, form: str, priors: Priors) -> "Target":
-        """Return a recorded target if there is one, and otherwise the guided PyMC model."""
-        if not priors and (traced := self._traced_target(form)):
-            return traced
+    def pymc_target(self, form: str, priors: Priors) -> "Target":
+        """Return the guided PyMC model."""
         from bayes_ss.graph.nuts.pymc_targets import LatentTarget, SitesTarget
         from bayes_ss.graph.nuts.target import LATENT_SITES
 
@@ -81,6 +76,15 @@ class SpatialEngine(Engine):
 
         observed = xr.Dataset({"y": ("observation", self.binding.y)})
         return sampler_groups(run, fixed={}) | {"observed_data": observed}
+
+    def shocks_given(
+        self, given: "GivenDraws", draws: Draws, variables: Draws, rng: np.random.Generator
+    ) -> dict[str, Floats]:
+        """Work them out from the states and the sites' effects."""
+        from bayes_ss.graph.models.spatial_shocks import shocks_given_states
+
+        binding = self.binding
+        return given.evaluate(shocks_given_states(given.built, binding.model, binding.data), rng)
 
     def totalled(self, paths: Paths, rng: np.random.Generator) -> Paths:
         """Also note how far each site's last state is from its share, for the total's future."""
@@ -145,7 +149,8 @@ class SpatialGaussianEngine(SpatialEngine):
         groups = super().groups(run, rng)
         if "X" in run.posterior:
             return groups
-        paths = self.marginal.paths(self.draws_of(run.posterior), self.data.times, rng)
+        times = every_step(self.data.times)  # as the latent form has them
+        paths = self.marginal.paths(self.draws_of(run.posterior), times, rng)
         dims, shape = ("chain", "draw", "site"), (*run.positions.shape[:2], len(self.layout.units))
         added = {"X": ((*dims, "time"), paths.states.swapaxes(1, 2).reshape(*shape, -1))}
         effects = {name: (dims, draws.reshape(shape)) for name, draws in paths.latent.items()}
@@ -162,11 +167,12 @@ class SpatialGaussianEngine(SpatialEngine):
             return super().posterior_paths(posterior, times, rng)
         return self._sampled_paths(posterior)
 
-    def _traced_target(self, form: str) -> "Target | None":
+    def twin_target(self, form: str, priors: Priors) -> "Target | None":
+        """Record the marginal, under the default priors, if its covariance is a product."""
         from bayes_ss.graph.nuts.traced_spatial import SeparableTarget
 
         separable = self.binding.separable
-        if separable is None or form == "latent":
+        if priors or separable is None or form == "latent":
             return None
         return SeparableTarget(separable, self.binding.priors)
 
@@ -192,10 +198,11 @@ class SpatialLatentEngine(SpatialEngine):
         replicates = binding.law._draw_rows(path.values, signals, rows, data.effort, rng)
         return ranked_residuals(binding, states, binding.y, replicates, rng)
 
-    def _traced_target(self, form: str) -> "Target | None":
+    def twin_target(self, form: str, priors: Priors) -> "Target | None":
+        """Record the latent form of one stratum, under the default priors."""
         from bayes_ss.graph.nuts.traced_spatial import CountedTarget
 
         binding = self.binding
-        if self.observation in ("poisson", "negbin") and len(binding.model.strata) < 2:
-            return CountedTarget(binding.model, binding.data, binding.priors)
-        return None
+        if priors or self.observation not in ("poisson", "negbin") or len(binding.model.strata) > 1:
+            return None
+        return CountedTarget(binding.model, binding.data, binding.priors)

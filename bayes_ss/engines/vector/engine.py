@@ -15,6 +15,7 @@ from bayes_ss.engines.search.surface import Mode
 from bayes_ss.engines.vector.binding import VectorBinding
 from bayes_ss.engines.vector.gaussian import GaussianLikelihood
 from bayes_ss.engines.vector.likelihood import VectorLikelihood
+from bayes_ss.engines.vector.shocks import shocks_of
 from bayes_ss.spec.evaluation import with_derived
 from bayes_ss.spec.priors import Priors, Tensor
 from bayes_ss.spec.registry import is_built_in
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
+    from bayes_ss.graph.models.given_draws import GivenDraws
     from bayes_ss.graph.nuts.target import Run, Target
 
 _FLAG_OF_MEMORY = {1: "no_density_dependence", 0: "no_autocorrelation", -1: "perfect_alternation"}
@@ -66,7 +68,7 @@ class VectorEngine(Engine):
         binding = self.binding
         return vector_model(binding.design, binding.y, binding.scales, form, priors, clones)
 
-    def target(self, form: str, priors: Priors) -> "Target":
+    def pymc_target(self, form: str, priors: Priors) -> "Target":
         """Return the latent form, in coordinates that follow the data."""
         from bayes_ss.engines.vector.targets import latent_target
 
@@ -77,6 +79,16 @@ class VectorEngine(Engine):
         from bayes_ss.engines.arviz_groups import sampler_groups
 
         return sampler_groups(run, self.binding.constants)
+
+    def shocks_given(
+        self, given: "GivenDraws", draws: Draws, variables: Draws, rng: np.random.Generator
+    ) -> dict[str, Floats]:
+        """Work them out from the whole state."""
+        states = variables["X"][..., None]
+        if "other_states" in variables:
+            states = np.concatenate([states, variables["other_states"]], axis=-1)
+        shocks = shocks_of(self.binding, draws, states, rng)
+        return {"shocks": shocks.transpose(0, 2, 1)[:, :, None]}
 
     def walk(self, paths: Paths, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
         """Apply the transition. The state is a list of its entries, each of the shape (draw,)."""
@@ -122,13 +134,13 @@ class VectorGaussianEngine(VectorEngine):
         """The total of the two variances."""
         return variance_combinations(self.binding)
 
-    def target(self, form: str, priors: Priors) -> "Target":
+    def pymc_target(self, form: str, priors: Priors) -> "Target":
         """Return the marginal, unless the latent form is asked for and differs from it."""
         from bayes_ss.engines.vector.targets import CollapsedTarget
 
         any_values = self.binding.constants | dict.fromkeys(self.model.free, 1.0)
         if form == "latent" and self.binding.design.error(any_values).all():
-            return super().target(form, priors)
+            return super().pymc_target(form, priors)
         return CollapsedTarget(self.marginal, priors)
 
     def groups(self, run: "Run", rng: np.random.Generator) -> "dict[str, xr.Dataset]":

@@ -30,7 +30,7 @@ def groups_given_parameters(
 ) -> dict[str, xr.Dataset]:
     """Return the posterior with the states, and the groups that have a value for each row."""
     binding, design = likelihood.binding, likelihood.binding.design
-    states = likelihood.paths(draws, design.times, rng).states
+    states = likelihood.whole_states(draws, design, rng)
 
     def by_row(some: Draws) -> tuple[Floats, ...]:
         system = design.batch(some, binding.y)
@@ -44,9 +44,15 @@ def groups_given_parameters(
     signal = states[:, design.time_index, design.unit_index] + binding.y - without_offset
     if "a" in binding.means and "mu" in draws:
         run = with_scalars(run, {"mu": draws["mu"]})  # which a's prior is on, so PyMC needs it
+    if (others := states[..., design.units :]).size:
+        dims = ("chain", "draw", "time", "other_state")
+        by_chain = others.reshape(*run.positions.shape[:2], *others.shape[1:])
+        run = run._replace(posterior=run.posterior.assign(other_states=(dims, by_chain)))
     return marginal_groups(
         run,
-        GivenParameters(states, rng.normal(signal, np.sqrt(error_variance)), pointwise),
+        GivenParameters(
+            states[..., : design.units], rng.normal(signal, np.sqrt(error_variance)), pointwise
+        ),
         times=design.times,
         y=binding.y,
         time_of_row=design.times[design.time_index],

@@ -82,6 +82,11 @@ class VectorLikelihood(Likelihood):
         abundances, others = in_chunks(draw, draws, design.times.size * self._numbers_a_time)
         return Paths(draws, design.times, abundances, latent={"others": others})
 
+    def whole_states(self, draws: Draws, design: Design, rng: np.random.Generator) -> Floats:
+        """Draw every entry of the state, as (draw, time, state)."""
+        numbers = design.times.size * self._numbers_a_time
+        return in_chunks(lambda some: (self._draw_states(design, some, rng),), draws, numbers)[0]
+
     def _full_surface(self) -> MultistartSurface:
         binding = self.binding
         width = _SPIKE_WIDTH_OF_PHI if binding.spike == ("phi",) else _SPIKE_WIDTH

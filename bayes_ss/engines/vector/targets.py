@@ -118,7 +118,7 @@ def latent_target(likelihood: VectorLikelihood, priors: Priors) -> LatentTarget:
             add_latent(design, binding.y, values, clones, guide)
         return built
 
-    return LatentTarget(build, list(binding.model.free), ["X"])
+    return LatentTarget(build, list(binding.model.free), ["X", "other_states"])
 
 
 def _working_variance(

@@ -5,7 +5,7 @@ functions are interpreted. Most of a call's time is then overhead, so whatever c
 """
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from pymc.pytensorf import compile as compile_with_updates
 from pymc.pytensorf import find_rng_nodes
 from pytensor import shared as shared_variable
 from pytensor.compile.mode import Mode, get_mode
-from pytensor.graph import Apply, clone_replace, rewrite_graph, vectorize_graph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph import Apply, ancestors, clone_replace, rewrite_graph, vectorize_graph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import toposort
@@ -52,6 +53,26 @@ def rewritten(graph: Tensor, **rewrites: Any) -> Tensor:
     """Rewrite a copy of a graph, or of a list of them, that has the same inputs."""
     with compiler_lock:
         return rewrite_graph(clone_replace(graph), **rewrites)
+
+
+def substituted(graph: Tensor, stand_ins: Mapping[Tensor, Tensor]) -> Tensor:
+    """Copy a graph with stand-ins for some variables, which may depend on one another."""
+    copies = dict(stand_ins)
+    for node in toposort([graph], blockers=stand_ins):
+        inputs = [copies.get(each, each) for each in node.inputs]
+        for old, new in zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True):
+            copies.setdefault(old, new)
+    return copies.get(graph, graph)
+
+
+def with_constants(graphs: Sequence[Tensor]) -> list[Tensor]:
+    """Make constants of a model's data and of the lengths of its dimensions."""
+    constants = {
+        each: pt.constant(each.get_value())
+        for each in ancestors(graphs)
+        if isinstance(each, SharedVariable) and isinstance(each.type, pt.TensorType)
+    }
+    return graph_replace(list(graphs), constants, strict=False)
 
 
 def function_of(inputs: Sequence[Tensor], outputs: Sequence[Tensor], seed: int = 0) -> Function:

@@ -16,13 +16,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import ancestors
 from pytensor.graph.replace import graph_replace
-from pytensor.tensor import TensorType
 
 from bayes_ss._arrays import Floats
 from bayes_ss.graph.compat import UNCOMPILED, compiler_lock
+from bayes_ss.graph.laplace.functions import with_constants
 from bayes_ss.spec.parameters import element_names, variable_name
 from bayes_ss.spec.priors import Tensor
 
@@ -162,13 +161,8 @@ class SplitModel:
         """Replace the value variables, and make constants of the data and of the dimensions."""
         if not graphs:
             return []
-        constants = {
-            each: pt.constant(each.get_value())
-            for each in ancestors(graphs)
-            if isinstance(each, SharedVariable) and isinstance(each.type, TensorType)
-        }
         pieces = self.latent.pieces | self.theta.pieces | self.rows.pieces
-        return graph_replace(list(graphs), pieces | constants, strict=False)
+        return with_constants(graph_replace(list(graphs), pieces, strict=False))
 
 
 def _is_coupled(built: pm.Model, variable: Tensor) -> bool:

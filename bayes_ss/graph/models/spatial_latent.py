@@ -9,6 +9,8 @@ The noise and the start are correlated among the sites. The last three terms are
 `spatial_effects`, and `spec.sites.moments` has the terms of the mean.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -28,10 +30,17 @@ from bayes_ss.spec.sites.model import Spatial, by_stratum, has_site_trends, with
 from bayes_ss.spec.sites.moments import MeanTerms, mean_terms
 
 
-def add_latent_sites(
-    model: Spatial, data: Sites, values: Values, axis: CloneAxis, guided: bool
-) -> None:
-    """Add `X` by site and time, each site's `level` and trend `eta`, and the rows `y`."""
+class SiteTerms(NamedTuple):
+    """What the parameters give of the equations above."""
+
+    mean: Tensor  # (time,) or (site, time)
+    noise_root: Tensor  # (site, location)
+    phis: list[Tensor]  # of each stratum
+    effects: dict[str, Effect]
+
+
+def site_terms(model: Spatial, data: Sites, values: Values, axis: CloneAxis) -> SiteTerms:
+    """Work them out within a PyMC model, to which this adds coordinates."""
     stratum = data._stratum_index
     steps = np.arange(len(pm.modelcontext(None).coords["time"]), dtype=float)
     # Each of these lists has an entry for each stratum.
@@ -41,9 +50,8 @@ def add_latent_sites(
 
     noise_root = pt.sqrt(values["sigma2"]) * _correlation_root(model, data, values)
     mean = values["mu"] + _by_site(_stratum_means(model, values, terms), stratum)
-    states = mean + _add_later_noise(noise_root, phis, stratum, axis)
     if "omega" in values:
-        states += values["omega"] * data.sites[["covariate"]].to_numpy()
+        mean += values["omega"] * data.sites[["covariate"]].to_numpy()
 
     site_dims = (*axis.dims, "site")
     effects = {"start": _start_effect(values, noise_root, phis, terms, stratum, axis)}
@@ -51,6 +59,16 @@ def add_latent_sites(
         effects["trend"] = _trend_effect(model, values, terms, stratum, site_dims)
     if model.fixed.get("sigma2_level") != 0:
         effects["level"] = Effect(pt.sqrt(values["sigma2_level"]), np.ones(steps.size), site_dims)
+    return SiteTerms(mean, noise_root, phis, effects)
+
+
+def add_latent_sites(
+    model: Spatial, data: Sites, values: Values, axis: CloneAxis, guided: bool
+) -> None:
+    """Add `X` by site and time, each site's `level` and trend `eta`, and the rows `y`."""
+    mean, noise_root, phis, effects = site_terms(model, data, values, axis)
+    states = mean + _add_later_noise(noise_root, phis, data._stratum_index, axis)
+    site_dims = (*axis.dims, "site")
     if guided:
         by_site = add_guided_effects(model, data, values, effects, other_terms=states)
     else:
@@ -62,7 +80,8 @@ def add_latent_sites(
     states += sum(by_site[name][..., None] * effect.loading for name, effect in effects.items())
     states = pm.Deterministic("X", states, dims=(*site_dims, "time"))
 
-    signal = states.reshape((*axis.shape, -1))[..., data.site_index * steps.size + data.steps]
+    cells = data.site_index * len(pm.modelcontext(None).coords["time"]) + data.steps
+    signal = states.reshape((*axis.shape, -1))[..., cells]
     if "tau2" in values:  # so that a lognormal count has the abundance as its mean
         signal = signal - values["tau2"] / 2
     y = observed_values(model, data)

@@ -103,6 +103,10 @@ def add_latent(
         path = _add_guided_path(design, values, guide, transitions, root, shocks)
 
     level = pm.Deterministic("X", path[0] if axis.exists else path[0, 0], dims=(*axis.dims, "time"))
+    if guide is not None and states > 1:  # from which a fit works out the plain shocks
+        others = axis.drop_if_single(path[1:].transpose(1, 2, 0))
+        pm.modelcontext(None).add_coord("other_state", np.arange(1, states))
+        pm.Deterministic("other_states", others, dims=(*axis.dims, "time", "other_state"))
     has_one_row_each = np.all(np.diff(design.first_row) == 1)  # which spares the graph an index
     level_of_rows = level if has_one_row_each else level[..., design.time_index]
     add_rows(design, y, values, level_of_rows + design.offset(values), axis)

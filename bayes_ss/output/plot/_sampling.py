@@ -12,7 +12,7 @@ from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.analysis.uncertainty import profiles
 from bayes_ss.engines.costs import MANY_REFITS
 from bayes_ss.inference import fitting
-from bayes_ss.inference.result import Fit, draws_of, engine_of
+from bayes_ss.inference.result import Fit, draws_of, engine_of, posterior_of, statistics_of
 from bayes_ss.output.plot._likelihood import SHADES, contours
 from bayes_ss.output.plot._style import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, axes, title
 from bayes_ss.spec.model import label
@@ -159,11 +159,11 @@ def _scalar_draws(fit: Fit) -> Any:
     """Return the draws with a scalar variable for each parameter."""
     import xarray as xr
 
-    from bayes_ss.graph.compat import group, inference_data
+    from bayes_ss.graph.compat import inference_data
 
-    if fit.idata is None:
+    if posterior_of(fit) is None:
         raise DataError(f"A {fit.method} fit has no draws. Fit by bayes or clone.")
-    statistics, draws = group(fit.idata, "sample_stats"), draws_of(fit)
+    statistics, draws = statistics_of(fit), draws_of(fit)
     like = statistics["diverging"]
     columns = {name: (like.dims, draws[name].reshape(like.shape)) for name in fit.model.free}
     return inference_data(

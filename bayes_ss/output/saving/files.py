@@ -46,7 +46,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     if fit.idata is not None:
         from bayes_ss.graph.compat import groups_of
 
-        groups = {name: each.drop_attrs() for name, each in groups_of(fit.idata).items()}
+        groups = {name: _with_plain_attributes(each) for name, each in groups_of(fit.idata).items()}
     for clones, draws in draws_by_clones(fit).items():
         groups[f"{_CLONES}{clones}"] = xr.Dataset({n: ("sample", x) for n, x in draws.items()})
     described = _described(fit)
@@ -139,6 +139,12 @@ def is_saved_fit(source: object) -> bool:
             return file.read(4) == _SIGNATURE or Path(source).suffix == ".nc"
     except OSError:  # the reader will say why
         return False
+
+
+def _with_plain_attributes(group: Any) -> Any:
+    """Keep those of a group's attributes that NetCDF can hold."""
+    plain = {name: x for name, x in group.attrs.items() if np.isscalar(x) and type(x) is not bool}
+    return group.drop_attrs().assign_attrs(plain)
 
 
 def _described(fit: Fit) -> dict[str, Any]:
