@@ -33,6 +33,7 @@ STUDIES = (
     "joint",
     "index",
     "totals",
+    "model_files",
     "benchmark",
 )
 

@@ -17,6 +17,7 @@ from bayes_ss.monitoring.plans import ONE_OFF_SHARES
 from tests.reference import brute_force, dense_design
 from validation.houessou2021 import GAMMAS, RHOS, SURVEY, VARIANCES
 from validation.index_speed import crested_tit, many_sites
+from validation.model_files import beside_tmb, chain_length
 from validation.peers.refitting import PEERS
 from validation.study import compiles, field_file, on_all_cores
 from validation.timing import measured, present, seconds
@@ -211,4 +212,4 @@ def batch(study):
 
 
 PARTS = (refitting, sampling, cloning, scaling, design, batch, commands, counts, hard_fits)
-PARTS += (covariates, length, seals, many_series, crested_tit, many_sites)
+PARTS += (covariates, length, seals, many_series, crested_tit, many_sites, beside_tmb, chain_length)

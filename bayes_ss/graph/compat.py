@@ -23,6 +23,7 @@ from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 
 ARVIZ_1 = int(version("arviz").split(".")[0]) >= 1
+PYTENSOR_3 = int(version("pytensor").split(".")[0]) >= 3
 
 # The options of `nutpie.sample` under which it learns the correlations among the coordinates.
 LOW_RANK: dict[str, Any]

@@ -12,6 +12,8 @@ from bayes_ss.engines.general.laplace import Corrected, Laplace, LatentMode
 from bayes_ss.spec.evaluation import COMPLEX_STEP, Evaluation
 from bayes_ss.spec.priors import Tensor, Values
 
+_BESIDE = 1e-12
+
 
 @dataclass
 class Integral:
@@ -56,7 +58,11 @@ class Integral:
         _, jacobian = real_and_jacobian(self.theta_of(values))
         if not jacobian.size:
             return point
-        gradient = self.laplace.gradient(mode) @ jacobian
+        gradient = self.laplace.gradient(mode)
+        if not np.isfinite(gradient).all():  # that of c**0 is NaN where c is exactly 0
+            beside = mode.given._replace(theta=mode.given.theta + _BESIDE * (mode.given.theta == 0))
+            gradient = self.laplace.gradient(mode._replace(given=beside))
+        gradient = gradient @ jacobian
         return point._replace(gradient=gradient) if np.isfinite(gradient).all() else point
 
     def correction(self, values: Values) -> Corrected:

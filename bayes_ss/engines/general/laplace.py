@@ -44,6 +44,7 @@ _PAIRS_TO_TELL = 8
 _MOST_PAIRS, _FEWEST_PAIRS, _NUMBERS_DRAWN = 5000, 500, 1_000_000
 _JITTER = 0.1  # of the point at which the sparsity is found, so that nothing is 0 there by chance
 _SAME_PRODUCT = 1e-6  # relative
+_STEP, _SAME_DIFFERENCE = 1e-6, 1e-3  # of the check on the second derivatives
 
 
 class LatentMode(NamedTuple):
@@ -107,6 +108,7 @@ class Laplace:
                 return products
             return density.expansion(density.split.latent.start, density.start, directions).products
 
+        _check_second_derivatives(density, latent, given, rng)
         self.sparsity = find_sparsity(multiply, density.size, rng)
         self._arrangement = Arrangement(self.sparsity)
         self._directions = self.sparsity.directions
@@ -209,6 +211,23 @@ class Laplace:
             if factor := self._arrangement.factor(damped):
                 return factor
         return None
+
+
+def _check_second_derivatives(
+    density: "JointDensity", latent: Floats, given: "Given", rng: np.random.Generator
+) -> None:
+    """Hold them to differences of the first. Few users of PyTensor need them, so faults survive."""
+    direction = rng.standard_normal((1, latent.size))
+    behind, here, ahead = (
+        density.expansion(latent + step * direction[0], given, direction)
+        for step in (-_STEP, 0, _STEP)
+    )
+    miss = np.linalg.norm((ahead.gradient - behind.gradient) / (2 * _STEP) - here.products[0])
+    if miss > _SAME_DIFFERENCE * (np.linalg.norm(here.products) + np.linalg.norm(here.gradient)):
+        raise EstimationError(
+            "The second derivatives of this model's density do not agree with its first, so its "
+            "likelihood cannot be trusted. Fit it by bayes or clone."
+        )
 
 
 @lru_cache(maxsize=4)

@@ -17,6 +17,7 @@ from pytensor.graph.rewriting.basic import in2out
 
 from bayes_ss._arrays import Floats
 from bayes_ss.graph.compat import UNCOMPILED, compiler_lock
+from bayes_ss.graph.laplace.directional import along
 from bayes_ss.graph.laplace.functions import (
     Function,
     batch_function_of,
@@ -74,7 +75,8 @@ class JointDensity:
         self._unchecked = _rewritten(total, local_remove_check_parameter)
         self._gradient = simplified(_grad(self._unchecked, self._latent))
         self._direction = self._latent.type()
-        self._product = simplified(_grad(pt.sum(self._gradient * self._direction), self._latent))
+        self._slope = along(self._unchecked, self._latent, self._direction)
+        self._product = simplified(_grad(self._slope, self._latent))
 
     @property
     def size(self) -> int:
@@ -143,13 +145,13 @@ class JointDensity:
     @cached_property
     def _of_curvature(self) -> Function:
         left = self._latent.type()
-        gradients = _grad(pt.sum(left * self._product), [self._latent, self._theta])
+        gradients = _grad(along(self._slope, self._latent, left), [self._latent, self._theta])
         shared = [self._latent, *self._given]
         return batch_function_of([left, self._direction], shared, simplified(gradients))
 
     @cached_property
     def _by_theta(self) -> Function:
-        cost = self._unchecked + pt.sum(self._direction * self._gradient)
+        cost = self._unchecked + self._slope
         inputs = [self._direction, self._latent, *self._given]
         return function_of(inputs, [_grad(cost, self._theta)])
 

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 from pytensor.graph import Apply, Constant, FunctionGraph
-from pytensor.scalar import Add, Mul, Switch
+from pytensor.scalar import Add, Cast, Mul, Second, Switch
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Sum
+from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
 
 from bayes_ss._arrays import Floats
 
@@ -80,6 +81,10 @@ def _numpy_operation(node: Apply) -> Operation | None:
         order = [axis for axis in op.new_order if axis != "x"]
         widened = (*(None if axis == "x" else slice(None) for axis in op.new_order), ...)
         return lambda array: array.transpose(order)[widened]
+    if isinstance(op, DimShuffle) and not op.augment and list(op.shuffle) == sorted(op.shuffle):
+        return lambda array: array.squeeze(tuple(op.drop))
+    if isinstance(op, Subtensor | IncSubtensor):
+        return _at_fixed_index(node)
     if isinstance(op, Sum):
         return partial(np.add.reduce, axis=op.axis, dtype=float)
     if isinstance(op, All):
@@ -87,6 +92,23 @@ def _numpy_operation(node: Apply) -> Operation | None:
     if isinstance(op, Alloc):
         return lambda value, *shape: np.full(shape, value)
     return None
+
+
+def _at_fixed_index(node: Apply) -> Operation | None:
+    """Take, set or add to a part of an array, if which part is known beforehand."""
+    limits = node.inputs[1 if isinstance(node.op, Subtensor) else 2 :]
+    if not all(isinstance(each, Constant) for each in limits):
+        return None
+    index = indices_from_subtensor([int(each.data) for each in limits], node.op.idx_list)
+    if isinstance(node.op, Subtensor):
+        return lambda array, *_: array[index]
+
+    def changed(array: Floats, values: Floats, *_: int) -> Floats:
+        copy = np.array(array)
+        copy[index] = values if node.op.set_instead_of_inc else copy[index] + values
+        return copy
+
+    return changed
 
 
 def _elementwise(node: Apply) -> Operation | None:
@@ -97,6 +119,10 @@ def _elementwise(node: Apply) -> Operation | None:
     types = [each.dtype for each in node.inputs]
     if isinstance(scalar_op, Switch):
         return np.where if node.outputs[0].dtype in types[1:] else None
+    if isinstance(scalar_op, Second):
+        return lambda like, value: np.broadcast_arrays(like, value)[1]
+    if isinstance(scalar_op, Cast):
+        return partial(np.asarray, dtype=node.outputs[0].dtype)
     if not isinstance(function, np.ufunc):
         return None
     if node.outputs[0].dtype == "float64" and "float64" not in types[:2]:

@@ -23,6 +23,7 @@ from pytensor.ifelse import IfElse
 from pytensor.link.vm import VMLinker
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import Join, Split
+from pytensor.tensor.random.type import RandomGeneratorType
 from pytensor.tensor.subtensor import AdvancedIncSubtensor
 
 from bayes_ss._arrays import Floats
@@ -88,18 +89,26 @@ def function_of(inputs: Sequence[Tensor], outputs: Sequence[Tensor], seed: int =
             list(inputs),
             list(outputs),
             random_seed=seed,
-            mode=get_mode("NUMBA").excluding(*_FAULTY) if _has_scan(outputs) else _INTERPRETED,
+            mode=get_mode("NUMBA").excluding(*_FAULTY) if has_scan(outputs) else _INTERPRETED,
             on_unused_input="ignore",
             trust_input=True,
         )
     graph = compiled.maker.fgraph
-    if len(graph.inputs) == len(inputs) and not any(map(_has_own_runner, graph.apply_nodes)):
-        return np.errstate(all="ignore")(direct_function(graph))  # the caller checks the results
+    hidden = graph.inputs[len(inputs) :]  # shared variables
+    is_plain = all(isinstance(each.type, RandomGeneratorType) for each in hidden)
+    if is_plain and not any(map(_has_own_runner, graph.apply_nodes)):
+        direct, rng = direct_function(graph), np.random.default_rng(seed)
+
+        def run(*arrays: Floats) -> list[Floats]:
+            streams = rng.spawn(len(hidden)) if hidden else []
+            return direct(*arrays, *streams)[: len(outputs)]
+    else:
+        run = compiled
     lock = threading.Lock()
 
     def call(*arrays: Floats) -> list[Floats]:
-        with lock, np.errstate(all="ignore"):
-            return compiled(*arrays)
+        with lock, np.errstate(all="ignore"):  # the caller checks what comes back
+            return run(*arrays)
 
     return call
 
@@ -138,13 +147,14 @@ def _has_own_runner(node: Apply) -> bool:
     return isinstance(node.op, Scan | IfElse)
 
 
-def _has_scan(outputs: Sequence[Tensor]) -> bool:
+def has_scan(outputs: Sequence[Tensor]) -> bool:
+    """Tell whether a graph has a loop."""
     return any(isinstance(node.op, Scan) for node in toposort(outputs))
 
 
 def _vectorised(outputs: Sequence[Tensor], with_axis: dict[Tensor, Tensor]) -> list[Tensor] | None:
     """Give the outputs the first axis that some inputs have. Return None if PyTensor cannot."""
-    if _has_scan(outputs):
+    if has_scan(outputs):
         return None
     size = next(iter(with_axis.values())).shape[0]
     replaced = dict(with_axis)
