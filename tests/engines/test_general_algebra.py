@@ -63,7 +63,7 @@ def test_numpy_evaluates_a_graph_as_pytensor_does():
     x, k = pt.matrix(), pt.lvector()
     is_positive = x > 0
     outputs = [
-        (is_positive + is_positive + x[0]).sum(axis=0),
+        (is_positive * k + is_positive + x[0]).sum(axis=0),
         pt.where(is_positive & (x < 1), k, x.T.sum(axis=1)) / k,
         pt.gammaln(k) * pt.sigmoid(x).max() * pt.softplus(x[1]) * k,
         pt.ones_like(x).T[:, None] * is_positive.all() + is_positive.sum() + k[0] / k[1],

@@ -112,7 +112,7 @@ class LaplaceSurface(MultistartSurface):
             is_held = np.array(
                 [x in axis.edges for x, axis in zip(peak.position, optimiser.axes, strict=True)]
             )
-            for index in np.flatnonzero(~is_held) if is_held.any() else []:
+            for index in np.flatnonzero(~is_held).tolist() if is_held.any() else []:
                 moving = np.setdiff1d(np.flatnonzero(~is_held), index)
                 for edge in optimiser.axes[index].edges:
                     with one_blas_thread:
