@@ -60,6 +60,7 @@ nav:
       - A scheme's index: indices.md
       - Totals: totals.md
       - spatial.md
+      - common-trends.md
       - batch.md
   - Notebooks:
       - Frequentist and Bayesian: notebooks/1_frequentist_and_bayesian.md
@@ -73,6 +74,7 @@ nav:
       - Likelihoods and intervals: methods.md
       - bayes.md
       - extending.md
+      - Any PyMC model: any-model.md
       - validation.md
       - speed.md
       - limits.md

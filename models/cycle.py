@@ -1,7 +1,7 @@
 """A population that cycles about its equilibrium, declared by its matrices.
 
 The state turns through a full circle in each `period`, and a disturbance shrinks to the share
-`damping` in one unit of time. Unlike a PyMC model, this has REML, AIC and profiles too.
+`damping` in one unit of time.
 """
 
 import numpy as np

@@ -8,6 +8,7 @@ z is each series' log abundance, less its mean and over its standard deviation. 
 """
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -29,7 +30,7 @@ def build(data, clones=1, trends=TRENDS, errors=ERRORS, covariates=COVARIATES) -
     coords = {
         "clone": range(clones),
         "series": data.series,
-        "trend": range(1, trends + 1),
+        "trend": range(trends),
         "time": data.times[0] + np.arange(step[-1] + 1),
     }
     with pm.Model(coords=coords) as model:
@@ -75,6 +76,15 @@ def triangle(name, rows, columns):
     diagonal = np.diag_indices(columns)
     matrix = pt.zeros((rows, columns))[below].set(pm.Normal(name, 0, 0.5, shape=below[0].size))
     return matrix[diagonal].set(pm.HalfNormal(f"{name}_diagonal", 0.5, shape=columns))
+
+
+def loadings(fit: ss.Fit) -> pd.DataFrame:
+    """Return the estimate of Z, with a row for each series and a column for each trend."""
+    below = [x for name, x in fit.params.items() if name.startswith("loading[")]
+    diagonal = [x for name, x in fit.params.items() if name.startswith("loading_diagonal[")]
+    Z = np.eye(len(fit.data.series), len(diagonal)) * diagonal
+    Z[np.tril_indices(len(Z), -1, len(diagonal))] = below
+    return pd.DataFrame(Z, fit.data.series, [f"x[{k}]" for k in range(len(diagonal))])
 
 
 def forward(data, draws, times, rng):

@@ -20,7 +20,7 @@ def build(data: ss.Observations, clones: int = 1) -> pm.Model:
     near_counts = np.interp(steps, step, np.log((y + 0.5) / data.effort))
     with pm.Model(coords={"clone": range(clones), "time": data.times[0] + steps}) as model:
         a = pm.Normal("a", 0.3, 1)
-        b = pm.Normal("b", 0, 1 / np.exp(near_counts.mean()))
+        b = pm.HalfNormal("b", 1 / np.exp(near_counts.mean()))
         sigma = pm.HalfNormal("sigma", 1)
         x0 = pm.Normal("x0", near_counts[0], 2)
 
@@ -38,8 +38,7 @@ def forward(data: ss.Observations, draws: dict, times: np.ndarray, rng: np.rando
     """Yield each draw's log abundance at each of the times to come."""
     x = draws["X"][:, -1]
     for _ in times:
-        # If b is negative, growth feeds on itself. It is held at a size that can still be counted.
-        x = np.minimum(rng.normal(x + draws["a"] - draws["b"] * np.exp(x), draws["sigma"]), 30)
+        x = rng.normal(x + draws["a"] - draws["b"] * np.exp(x), draws["sigma"])
         yield x
 
 

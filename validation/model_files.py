@@ -94,7 +94,7 @@ def beside_tmb(study):
     if (peer := by_tmb(fit.data.abundance)) is None:
         return print("Skipped TMB: R with that package was not found.")
     surface = engine_of(fit).likelihood.surface("ml")
-    start = {"a": 0.3, "b": 0.0, "sigma": 1.0, "x0": np.log(fit.data.abundance[0] + 0.5)}
+    start = {"a": 0.3, "b": 0.01, "sigma": 1.0, "x0": np.log(fit.data.abundance[0] + 0.5)}
 
     @one_blas_thread
     def one_start():

@@ -40,6 +40,9 @@ def fit(
     profile_plot: Annotated[Path | None, picture("the profile likelihoods")] = None,
     residual_plot: Annotated[Path | None, picture("the residuals")] = None,
     states: Annotated[Path | None, option("Write the abundance as CSV.", "FILE")] = None,
+    of: Annotated[
+        str | None, option("Make --plot and --states of this parameter or state.", "NAME")
+    ] = None,
     site_trends: Annotated[Path | None, option("Write each site's trend as CSV.", "FILE")] = None,
     draws: Draws = None,
     form: Annotated[str | None, option("What to sample: marginal or latent.", "FORM")] = None,
@@ -59,13 +62,14 @@ def fit(
         files.save(result, save)
     interval = None if interval == "default" else interval  # as in batch
     table = intervals(result, interval, level=level, resamples=common.resamples, seed=seed)
-    write_picture(
-        plot, "series" if engine_of(result).layout.population_of else "states", result, level=level
-    )
+    if engine_of(result).layout.population_of and of is None:
+        write_picture(plot, "series", result, level=level)
+    else:
+        write_picture(plot, "states", result, level=level, of=of)
     write_picture(profile_plot, "profile", result, level=level)
     write_picture(residual_plot, "residuals", result)
     if states is not None:
-        write_csv(estimate_states(result, level=level), states)
+        write_csv(estimate_states(result, level=level, of=of), states)
     if site_trends is not None:
         write_csv(estimate_site_trends(result, level=level).reset_index(), site_trends)
     # The checks of such paths would compile the model again, so they are left to `check`.

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, Protocol, Self
 
 import numpy as np
 
+from bayes_ss._advice import option
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
@@ -15,7 +16,7 @@ from bayes_ss.engines.drift_interval import DriftInterval
 from bayes_ss.engines.layout import Layout
 from bayes_ss.engines.likelihood import Likelihood, Marginal
 from bayes_ss.engines.passage import passage_at_steps
-from bayes_ss.engines.paths import Draws, Mixture, Paths, joined, thinned, with_total
+from bayes_ss.engines.paths import Draws, Mixture, Paths, Trajectory, joined, thinned, with_total
 from bayes_ss.engines.residuals import Residual
 from bayes_ss.engines.search.surface import Mode
 from bayes_ss.engines.totals.units import coverage_of, with_kept_shares
@@ -235,6 +236,13 @@ class Engine(ABC):
     def residuals(self, values: Values, posterior: "xr.Dataset | None") -> list[Residual]:
         """Return scores that are standard normal, and independent over time, if the model holds."""
         return self.marginal.residuals(values)
+
+    def trajectory(self, name: str, paths: Paths, rng: np.random.Generator) -> Trajectory:
+        """Return another state, or a parameter that varies, under the draws of some paths."""
+        raise DataError(
+            f"{name} has no path in {self.model.name}, where only the abundance changes. To let a "
+            f"parameter change, use {option('vary')}."
+        )
 
     def totalled(self, paths: Paths, rng: np.random.Generator) -> Paths:
         """Add the total of several units, in which an uncounted one keeps its share."""

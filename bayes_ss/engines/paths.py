@@ -87,6 +87,13 @@ class Paths:
         return np.c_[last.states[:, 0], last.whole.states[:, 0]]
 
 
+class Trajectory(NamedTuple):
+    """Draws of something that changes through time, on its own scale."""
+
+    times: Floats
+    by_part: Draws  # (draw, time), by the name of each element
+
+
 class Mixture(NamedTuple):
     """A law, as normal components along the first axis. Draws are components without variance."""
 

@@ -244,5 +244,13 @@ FACTORS = [
 def test_dynamic_factors_reach_the_known_maxima(file, settings, maximum):
     path = Path(os.environ["BAYES_SS_FIELD_DATA"]) / file
     data = ss.read(path, time="step", value="z", log=True, series="series")
-    build = runpy.run_path(str(MODELS / "dynamic_factors.py"))["build"]
-    assert ss.fit(data, partial(build, **settings), "ml").loglik > maximum - 0.01
+    factors = runpy.run_path(str(MODELS / "dynamic_factors.py"))
+    fit = ss.fit(data, partial(factors["build"], **settings), "ml")
+    assert fit.loglik > maximum - 0.01
+
+    # The trends times the loadings are the states.
+    trends = ss.states(fit, of="x", variances="known").pivot(index="of", columns="time")["mean"]
+    states = ss.states(fit, variances="known")
+    first = states[states.iloc[:, 0] == data.series[0]].set_index("time")["log_mean"]
+    expected = (factors["loadings"](fit) @ trends).iloc[0]
+    np.testing.assert_allclose(first, expected[first.index], atol=1e-3)

@@ -19,7 +19,7 @@ template<class Type> Type objective_function<Type>::operator() () {
 }", "ricker.cpp")
 invisible(compile("ricker.cpp"))
 dyn.load(dynlib("ricker"))
-start <- list(a = 0.3, b = 0, log_sigma = 0, x0 = log(y[1] + 0.5), x = log(y + 0.5))
+start <- list(a = 0.3, b = 0.01, log_sigma = 0, x0 = log(y[1] + 0.5), x = log(y + 0.5))
 model <- MakeADFun(list(y = y), start, random = "x", DLL = "ricker", silent = TRUE)
 climb <- function() suppressWarnings(nlminb(model$par, model$fn, model$gr))
 fit <- climb()

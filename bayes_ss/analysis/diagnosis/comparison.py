@@ -259,8 +259,8 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
                 "REML removes different means from each, or a covariate in other units, so their "
                 "likelihoods are of different data"
                 if first.method == "reml"
-                else "one leaves out a count, as a known start does, or observes other values, so "
-                "their likelihoods are of different data"
+                else "a known start takes the first count out of one, or it observes other values, "
+                "so their likelihoods are of different data"
             )
         if reason:
             raise DataError(

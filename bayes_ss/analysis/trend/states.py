@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_choice, check_level
+from bayes_ss.analysis.trend.trajectories import trajectory_table
 from bayes_ss.data.files.columns import to_numbers
 from bayes_ss.data.observations import with_labels
 from bayes_ss.engines.costs import MANY_REFITS
@@ -26,6 +27,7 @@ def states(
     level: float = 0.95,
     times: ArrayLike | None = None,
     variances: str = "averaged",
+    of: str | None = None,
 ) -> pd.DataFrame:
     """Estimate the true abundance, with an interval. Repeated calls give the same numbers.
 
@@ -43,6 +45,9 @@ def states(
         Average over the plausible parameters, as `forecast` does. Or take the estimated variances
         as known, which gives the textbook smoother and intervals that are too narrow: a Gaussian
         model then adds the uncertainty of its means, and any other takes those as known too.
+    of : str, optional
+        In place of the abundance: a parameter that varies, another state of a `LinearModel`, such
+        as the "rate" of smooth-trend, or a variable of your own PyMC model.
 
     Returns
     -------
@@ -51,6 +56,7 @@ def states(
         zeros or sites, their mean); `estimate`, `lower` and `upper`, as abundance; `log_mean` and
         `log_sd`, of X(t). Dates and seasons add their `label`, a spatial fit the `site`, and
         a joint one any `population`, to whose scale its counts are brought.
+        With `of`: `time`, `of`, `estimate`, `lower`, `upper`, `mean` and `sd`, on its own scale.
         ``attrs`` has any `flags`.
 
     Examples
@@ -63,6 +69,13 @@ def states(
     check_choice("kind of state", kind, ("smoothed", "filtered", "leave_one_out"))
     check_level(level)
     engine, averages = engine_of(fit), is_averaged(fit, variances)
+    if of is not None:
+        if kind != "smoothed" or times is not None:
+            raise DataError(f"The path of {of} is smoothed, and is at the model's own times.")
+        paths = ensemble_of(fit).paths if averages else own_paths(fit)
+        table = trajectory_table(fit, of, paths, level)
+        table.attrs["flags"] = plausible(fit).flags if averages else []
+        return table
     wanted = engine.layout.schedule if times is None else _checked_times(fit, times)
     if engine.samples_states and kind == "smoothed":
         paths = ensemble_of(fit).paths if averages else own_paths(fit)

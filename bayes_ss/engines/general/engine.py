@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayes_ss._arrays import Floats
-from bayes_ss._errors import DataError
+from bayes_ss._errors import DataError, check_choice
 from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.general.binding import ModelFileBinding
 from bayes_ss.engines.general.model_file import ModelFileLikelihood
-from bayes_ss.engines.paths import Paths, joined
+from bayes_ss.engines.paths import Paths, Trajectory, joined
 from bayes_ss.engines.residuals import Residual, ranked_residuals
 from bayes_ss.spec.custom import user_errors
-from bayes_ss.spec.parameters import variable_name
+from bayes_ss.spec.parameters import element_names, variable_name
 from bayes_ss.spec.priors import Priors, Values
 
 if TYPE_CHECKING:
@@ -91,6 +91,15 @@ class ModelFileEngine(Engine):
         own_times = posterior["time"].to_numpy() if has_times else None
         variables = {str(name): joined(posterior[name]) for name in posterior.data_vars}
         return self.binding.paths_of(self.draws_of(posterior), variables, own_times)
+
+    def trajectory(self, name: str, paths: Paths, rng: np.random.Generator) -> Trajectory:
+        """Return any variable whose last axis is as long as that of X."""
+        through_time = [x for x, y in paths.latent.items() if y.shape[1:][-1:] == paths.times.shape]
+        check_choice(f"variable of {self.model.name} that has a path", name, through_time)
+        draws = paths.latent[name]
+        parts = draws.reshape(len(paths), -1, paths.times.size).swapaxes(0, 1)
+        names = element_names(name, draws.shape[1:-1])
+        return Trajectory(paths.times, dict(zip(names, parts, strict=True)))
 
     def walk(self, paths: Paths, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
         """Call the model's `forward`, at every step if the surveys are in whole steps."""

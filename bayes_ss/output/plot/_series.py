@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -37,6 +38,8 @@ def states(
     kind: str = "smoothed",
     level: float = 0.95,
     log: bool = False,
+    variances: str = "averaged",
+    of: str | None = None,
 ) -> Axes:
     """Plot the counts and the estimated abundance, with its interval.
 
@@ -46,7 +49,7 @@ def states(
         A bootstrap brings its own level, and has smoothed states only. Sites or populations get a
         line each.
     ax : matplotlib.axes.Axes, optional
-    kind, level : optional
+    kind, level, variances, of : optional
         As for `bayes_ss.states`.
     log : bool
         Whether to use a logarithmic axis.
@@ -61,12 +64,14 @@ def states(
     >>> ax = ss.plot.states(fit)
     """
     if isinstance(fit, Bootstrap):
-        if kind != "smoothed":
-            raise DataError("A bootstrap has smoothed states only.")
+        if kind != "smoothed" or of is not None:
+            raise DataError("A bootstrap has smoothed states only, and only of the abundance.")
         table, level, fit = fit.states, fit.level, fit.fit
     else:
-        table = state_analysis.states(fit, kind, level=level)
+        table = state_analysis.states(fit, kind, level=level, variances=variances, of=of)
     ax = axes(ax)
+    if of is not None:
+        return _draw_trajectory(fit, table, ax, of, level, log)
     if unit_column(table):
         return draw_sites(fit, table, ax, kind)
     band = f"{percent(level)} interval"
@@ -137,3 +142,21 @@ def residuals(fit: Fit) -> Figure:
         figure, fit.data, f"residuals of {label(fit.model)}{', for the total' * (len(others) > 0)}"
     )
     return figure
+
+
+def _draw_trajectory(
+    fit: Fit, table: pd.DataFrame, ax: Axes, name: str, level: float, log: bool
+) -> Axes:
+    for part, rows in table.groupby("of", sort=False):
+        colour = BLUE if part == name else None
+        (line,) = ax.plot(rows["time"], rows["estimate"], color=colour, label=part)
+        ax.fill_between(
+            rows["time"], rows["lower"], rows["upper"], color=line.get_color(), alpha=0.2, lw=0
+        )
+    if len(ax.lines) > 1:
+        legend_below(ax)
+    ax.set_ylabel(name, parse_math=False)
+    ax.set_yscale("log" if log else "linear")
+    title(ax, fit.data, f"{name} through time, with its {percent(level)} interval")
+    time_axis(ax, fit.data)
+    return ax
