@@ -8,6 +8,7 @@ from .analysis.diagnosis.check_table import check as check
 from .analysis.diagnosis.community import Interactions as Interactions
 from .analysis.diagnosis.community import interactions as interactions
 from .analysis.diagnosis.comparison import compare as compare
+from .analysis.diagnosis.constancy import ConstancyTest as ConstancyTest
 from .analysis.diagnosis.density_dependence import DensityTest as DensityTest
 from .analysis.diagnosis.density_dependence import density_test as density_test
 from .analysis.diagnosis.identifiability import Diagnosis as Diagnosis

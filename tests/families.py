@@ -48,6 +48,9 @@ FAMILIES = {
     "nonlinear": Family("Not Gaussian", series, ss.Ricker(fixed={"x0": 3.0})),
     "vector": Family("Gaussian", series, ss.GSS(change_point=5)),
     "vector counts": Family("Not Gaussian", series, ss.GSS(observation="poisson", change_point=5)),
+    "vector nonlinear": Family(
+        "Not Gaussian", series, ss.Ricker(observation="poisson", change_point=5)
+    ),
     "student": Family("Not Gaussian", series, ss.GSS(observation="student", fixed={"c": 0.6})),
     "student trend": Family("Not Gaussian", series, ss.EGSS(observation="student")),
     "joint": Family("Gaussian", several, ss.Joint(drift="equal")),

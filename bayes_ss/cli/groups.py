@@ -19,7 +19,7 @@ from bayes_ss.analysis.trend.structure import joint_fit
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import flag, option
-from bayes_ss.cli.parsing import named_numbers, structure_option
+from bayes_ss.cli.parsing import named_numbers, structure_option, variations
 from bayes_ss.data.series_set import SeriesSet
 from bayes_ss.engines.stored_models import is_same_model
 from bayes_ss.inference import fitting
@@ -49,6 +49,11 @@ class ModelChoice:
     detection: Annotated[list[str] | None, option("A covariate of the counts.", "COLUMN")] = None
     season: Annotated[int | None, option("The number of seasonal harmonics.", "N")] = None
     change_point: Annotated[str | None, option("When the trend changed, or auto.", "TIME")] = None
+    vary: Annotated[
+        list[str] | None,
+        option("Let a parameter vary, by trend, walk, a column, or TIME,...", "NAME=HOW"),
+    ] = None
+    removed: Annotated[str | None, option("The animals taken after each count.", "COLUMN")] = None
     populations: Annotated[
         str | None, option("For joint: each, one, or SERIES=POPULATION,...", "WHICH")
     ] = None
@@ -82,7 +87,8 @@ class ModelChoice:
     @property
     def terms(self) -> dict[str, Any]:
         """The options that add terms, as `fit` takes them."""
-        return {name: getattr(self, name) or None for name in Terms._fields}
+        terms = {name: getattr(self, name) or None for name in Terms._fields}
+        return terms | {"vary": variations(self.vary)}
 
     @property
     def structure(self) -> dict[str, Any]:
@@ -195,8 +201,9 @@ def fitted(
 def basis_of(
     source: Input, choice: ModelChoice, method: str | None, seed: int, sites: SiteColumns
 ) -> Basis:
-    """Fit the model that the options name. Terms and an observation alone name none."""
-    named = {name for name, value in vars(choice).items() if value} - {"observation", *choice.terms}
+    """Fit the model that the options name. Covariates and an observation alone name none."""
+    for_any = {"observation", *choice.terms} - {"vary", "removed"}
+    named = {name for name, value in vars(choice).items() if value} - for_any
     is_plain_joint = source.has_series and named <= {"populations", "drift", "noise", "error"}
     if source.saved() or ((named or method) and not is_plain_joint):
         return Basis.of(fitted(source, choice, method, seed, "egss", sites), None)

@@ -41,6 +41,12 @@ def named_numbers(option: str, pairs: list[str] | None) -> dict[str, float]:
     return named
 
 
+def variations(pairs: list[str] | None) -> dict[str, str | list[str]] | None:
+    """Read NAME=HOW pairs, in which several times have commas between them."""
+    named = named_texts("--vary", pairs)
+    return {name: how.split(",") if "," in how else how for name, how in named.items()} or None
+
+
 def structure_option(name: str, text: str) -> Any:
     """Read an option of the joint model: a word, or NAME=VALUE pairs with commas between them."""
     if "=" not in text:

@@ -11,6 +11,7 @@ from bayes_ss._advice import Remedy
 from bayes_ss._errors import DataError
 from bayes_ss.analysis.diagnosis import check_table, comparison, density_dependence
 from bayes_ss.analysis.outlook import extinction, forecasting
+from bayes_ss.analysis.outlook.basis import Basis
 from bayes_ss.analysis.trend import trends
 from bayes_ss.analysis.trend.defaults import trend_fit
 from bayes_ss.analysis.trend.indices import index
@@ -18,7 +19,7 @@ from bayes_ss.cli.fits import Method
 from bayes_ss.cli.groups import Combination, Common, ModelChoice, basis_of, with_choice
 from bayes_ss.cli.inputs import Input, SiteColumns
 from bayes_ss.cli.options import option
-from bayes_ss.cli.parsing import named_numbers, structure_option
+from bayes_ss.cli.parsing import listed_numbers, named_numbers, structure_option
 from bayes_ss.cli.pictures import draw_to_files, picture, write_picture
 from bayes_ss.data.files.trim import trim_of
 from bayes_ss.inference.result import Fit
@@ -28,6 +29,7 @@ from bayes_ss.output.report.page import write_report
 from bayes_ss.spec.observation.naming import OBSERVATIONS
 from bayes_ss.spec.simulation import repeatable
 
+Planned = Annotated[str | None, option("The animals to remove at each step to come.", "N[,N...]")]
 Threshold = Annotated[
     float | None, option("The abundance to fall to; by default a fifth of now.", "N")
 ]
@@ -126,6 +128,7 @@ def forecast(
     source: Input,
     until: Annotated[str | None, option("The last time to forecast.", "TIME")] = None,
     steps: Annotated[int | None, option("Or the number of steps, by default 10.", "N")] = None,
+    planned: Planned = None,
     plot: Annotated[Path | None, picture("the forecast")] = None,
     method: Method = None,
     *,
@@ -135,6 +138,7 @@ def forecast(
 ) -> None:
     """Forecast the abundance. Without a model, it averages over several."""
     basis = basis_of(source, choice, method, seed := repeatable(common.seed), sites)
+    basis = _planning(basis, planned)
     fit, table = basis.fit, forecasting.forecast_from(basis, until, steps, common.level, seed)
     write_picture(plot, "forecast", fit, table)
     common.show(records.forecast_record(fit, table), outlook_summaries.forecast_blocks(fit, table))
@@ -147,6 +151,7 @@ def risk(
     generation_length: Generation = None,
     assessment_year: Assessed = None,
     site_threshold: Annotated[float | None, option("That of each site by itself.", "N")] = None,
+    planned: Planned = None,
     plot: Annotated[Path | None, picture("the risk against time")] = None,
     method: Method = None,
     *,
@@ -157,7 +162,7 @@ def risk(
     """Give the chance of falling to a threshold. Without a model, it averages over several."""
     basis = basis_of(source, choice, method, seed := repeatable(common.seed), sites)
     result = extinction.risk_from(
-        basis,
+        _planning(basis, planned),
         threshold,
         horizon,
         generation_length,
@@ -168,6 +173,12 @@ def risk(
     )
     write_picture(plot, "risk", result)
     common.show(records.risk_record(result), outlook_summaries.risk_blocks(result))
+
+
+def _planning(basis: Basis, planned: str | None) -> Basis:
+    if planned is None:
+        return basis
+    return basis._replace(planned=listed_numbers("--planned", planned, float))
 
 
 def report(

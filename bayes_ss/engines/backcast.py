@@ -32,12 +32,13 @@ def total_before(
     Anything else goes back as Brownian motion with drift.
     """
     first, terms = paths.during(slice(1)), model.terms
-    is_steady = is_unaltered(model) and not terms.growth and terms.change_point is None
+    is_steady = is_unaltered(model) and terms.is_steady
     if is_steady and model.stationary:
         (states,) = walk(first, np.array([length]), rng)
         return states[:, 0]
     # Unseen years have unknown covariates, whose effect is then part of the noise.
-    mu, sigma2 = drift_of_total(paths, rng) if terms.growth else drift_and_noise(model, paths, rng)
+    is_driven = not terms._replace(change_point=None).is_steady
+    mu, sigma2 = drift_of_total(paths, rng) if is_driven else drift_and_noise(model, paths, rng)
     noise = np.sqrt(sigma2 * length) * rng.standard_normal(len(paths))
     return first.whole.states[:, 0, 0] - mu * length + noise
 

@@ -31,6 +31,7 @@ from bayes_ss.engines.vector.binding import VectorBinding
 from bayes_ss.engines.vector.engine import VectorEngine, VectorGaussianEngine
 from bayes_ss.engines.vector.gaussian import GaussianLikelihood
 from bayes_ss.engines.vector.laplace import LaplaceLikelihood
+from bayes_ss.engines.vector.nonlinear import NonlinearBinding, NonlinearEngine, NonlinearLikelihood
 from bayes_ss.engines.vector.student import StudentLikelihood, StudentTrendLikelihood
 from bayes_ss.spec.custom import CustomModel
 from bayes_ss.spec.growth import ExponentialGrowth
@@ -40,7 +41,7 @@ from bayes_ss.spec.moving import SmoothTrend
 from bayes_ss.spec.registry import ModelSource, as_model, is_unaltered
 from bayes_ss.spec.scheme.model import Scheme
 from bayes_ss.spec.sites.model import Spatial
-from bayes_ss.spec.system import check_linear, needs_system
+from bayes_ss.spec.system import check_combination, has_linear_state, needs_system
 
 
 class Recipe(NamedTuple):
@@ -87,6 +88,7 @@ RECIPES = {
     "nonlinear": Recipe(GridBinding, GridLikelihood, GridEngine),
     "vector": Recipe(VectorBinding, GaussianLikelihood, VectorGaussianEngine),
     "vector counts": Recipe(VectorBinding, LaplaceLikelihood, VectorEngine),
+    "vector nonlinear": Recipe(NonlinearBinding, NonlinearLikelihood, NonlinearEngine),
     "student": Recipe(VectorBinding, StudentLikelihood, VectorEngine),
     "student trend": Recipe(VectorBinding, StudentTrendLikelihood, VectorEngine),
     "joint": Recipe(JointBinding, JointLikelihood, JointGaussianEngine),
@@ -110,11 +112,11 @@ def recipe_for(model: Model) -> Recipe:
         return RECIPES["scheme"]
     if isinstance(model, Joint):
         return RECIPES["joint" if is_gaussian(model) else "joint counts"]
-    if needs_system(model):
-        check_linear(model)
-        return _vector_recipe(model)
     if isinstance(model, Spatial):
         return RECIPES["spatial counts" if observer(model).counts else "spatial"]
+    if needs_system(model):
+        check_combination(model)
+        return _vector_recipe(model)
     if not is_gaussian(model):
         return RECIPES["counts" if model._is_linear else "nonlinear"]
     # The exhaustive search has its own reduced form of the built-in transitions.
@@ -134,6 +136,8 @@ def bind(model: ModelSource, data: Source) -> Engine:
 
 
 def _vector_recipe(model: Model) -> Recipe:
+    if not has_linear_state(model):
+        return RECIPES["vector nonlinear"]
     if observer(model).counts:
         return RECIPES["vector counts"]
     if is_gaussian(model):

@@ -25,6 +25,7 @@ from bayes_ss.spec.model import Model
 from bayes_ss.spec.observation.contract import Observation
 from bayes_ss.spec.parameters import element_names, variable_name
 from bayes_ss.spec.priors import Priors, Values
+from bayes_ss.spec.removals import Planned
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -256,6 +257,18 @@ class Engine(ABC):
     @abstractmethod
     def walk(self, paths: Paths, elapsed: Floats, rng: np.random.Generator) -> Iterator[Floats]:
         """Run each path on. Yield its states as (draw, unit) at each time since the last survey."""
+
+    @property
+    def assumptions(self) -> list[str]:
+        """A sentence for each thing that `walk` assumes, beyond that the model goes on holding."""
+        return []
+
+    def planning(self, planned: Planned) -> Self:
+        """Return the same, with some removals to come."""
+        raise DataError(
+            f"A planned removal needs a fit of one population with {option('removed')}. If none "
+            "were taken in the past, name a column of zeros."
+        )
 
     def walk_with_total(
         self, paths: Paths, elapsed: Floats, rng: np.random.Generator

@@ -203,6 +203,11 @@ class Likelihood(Marginal):
         """The search for a change at an unknown time, if the model has one."""
         return None
 
+    @property
+    def constancy_search(self) -> Callable[[Floats], Floats] | None:
+        """The evidence that its parameters vary, in each of many series, if that is quick."""
+        return None
+
     def observing(self, y: Floats) -> Self:
         """Return the same for other values in the rows."""
         return type(self)(self.binding.observing(y))

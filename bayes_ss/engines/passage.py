@@ -9,6 +9,7 @@ import scipy
 from bayes_ss._arrays import Floats
 from bayes_ss.engines.paths import Paths
 from bayes_ss.spec.model import Model, is_trend
+from bayes_ss.spec.priors import Values
 from bayes_ss.spec.registry import is_unaltered
 
 _DRAWS = 500
@@ -65,20 +66,21 @@ def passage_between_steps(
     thresholds: Floats,
     elapsed: Floats,
     rng: np.random.Generator,
+    in_future: Callable[[Values], Values] = lambda values: values,
 ) -> Floats:
     """Return it in continuous time: in closed form for a trend, or else by short steps.
 
     Over a short step the path is nearly a Brownian bridge. One that begins and ends at the heights
     a and b above a threshold has touched it with the chance ``exp(-2 a b / variance)``.
     """
-    is_steady = not model.terms.growth and model.terms.change_point is None
-    if is_trend(model) and is_unaltered(model) and is_steady:
+    if is_trend(model) and is_unaltered(model) and model.terms.is_steady:
         mu, sigma2 = paths.values["mu"][:, None], paths.values["sigma2"][:, None]
         return brownian_passage(paths.states[:, -1] - thresholds, mu, sigma2, elapsed)[..., None]
 
     paths, runs = _repeated(paths)
-    theta = paths.values.get("theta", np.zeros(1))[:, None]
-    variance_rate = paths.values[model._process_variance][:, None]
+    values = in_future(paths.values)
+    theta = values.get("theta", np.zeros(1))[:, None]
+    variance_rate = values[model._process_variance][:, None]
     gaps = np.diff(elapsed, prepend=0)
     wanted = _SUBSTEPS_A_RETURN * np.quantile(theta, 0.9) * gaps.max()
     substeps = min(math.ceil(wanted + 1e-9), _MOST_SUBSTEPS)

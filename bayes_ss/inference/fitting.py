@@ -17,6 +17,7 @@ from bayes_ss.spec.priors import Priors
 from bayes_ss.spec.registry import ModelSource, as_model, with_roles
 from bayes_ss.spec.simulation import Seed
 from bayes_ss.spec.terms import Columns, checked_terms
+from bayes_ss.spec.variation import Vary
 
 _SAMPLING = ("priors", "draws", "tune", "chains", "target_accept", "form", "backend")
 SETTINGS = (*_SAMPLING, "clones")
@@ -41,6 +42,8 @@ def fit(
     detection: Columns = None,
     season: int | None = None,
     change_point: float | str | None = None,
+    vary: Vary = None,
+    removed: str | None = None,
     latent: Names = None,
     means: Names = None,
     priors: Priors = None,
@@ -69,6 +72,8 @@ def fit(
         "bayes" for your own model and for counts at many sites.
     stationary, fixed, observation, shared_error, growth, detection, season, change_point : optional
         As for `Model`.
+    vary, removed : optional
+        As for `Model` too.
     latent : list of str, optional
         For a PyMC model of your own: the variables to integrate out. The default is `X` and those
         that have the dimension `clone`.
@@ -110,7 +115,7 @@ def fit(
     >>> round(fit.params["c"], 4)
     0.7934
     """
-    terms = checked_terms(growth, detection, season, change_point).given
+    terms = checked_terms(growth, detection, season, change_point, vary, removed).given
     for name in structure:
         if name not in Structure._fields:
             raise TypeError(f"fit() got an unexpected keyword argument {name!r}")

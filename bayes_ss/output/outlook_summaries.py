@@ -102,7 +102,9 @@ def forecast_blocks(fit: Fit, table: pd.DataFrame) -> list[Block]:
     first, later = _split(table.attrs["cautions"])
     return [
         Heading("Forecast"),
-        _led_by(first, forecast_finding(fit, table)).with_points(*data_cautions(fit)),
+        _led_by(first, forecast_finding(fit, table)).with_points(
+            *table.attrs.get("assumptions", ()), *data_cautions(fit)
+        ),
         " ".join([data_sentence(fit.data), *basis_sentences(fit)]),
         forecast_table(fit, table),
         *_site_forecasts(fit, table),
@@ -124,6 +126,7 @@ def risk_finding(result: Risk, model: str | None = None) -> Finding:
         finding = finding.with_points(
             f"That averages over all that the data leave uncertain ({_limits(result)})."
         )
+    finding = finding.with_points(*result.assumptions)
     return finding.with_points(*_TRUST) if result.in_whole_animals else finding
 
 

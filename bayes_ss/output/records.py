@@ -156,6 +156,7 @@ def risk_record(result: Risk) -> Record:
             n: getattr(result, n)
             for n in ("threshold", "horizon", "level", "flags", "cautions", "models", "seed")
         },
+        "assumptions": result.assumptions,
         **_basis_record(result.fit, result.models),
     }
 

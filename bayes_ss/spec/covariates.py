@@ -12,11 +12,14 @@ from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_choice
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.times.labels import label_at, time_of
-from bayes_ss.spec.columns import coded, missing_detection, never_varies, spare_column
+from bayes_ss.spec.columns import as_numbers, coded, missing_detection, never_varies, spare_column
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import Parameter
+from bayes_ss.spec.removals import check_plausible
 from bayes_ss.spec.series import SAME_TIME, listed_times
 from bayes_ss.spec.terms import bounded_parameter, effect_parameter
+from bayes_ss.spec.variation import coefficient_name
+from bayes_ss.spec.varying import Varying, acts_on_rows, parameters_named, varying
 
 _Model = TypeVar("_Model", bound=Model)
 _UNITS_IN_A_YEAR = {"month": 12.0, "week": 365.25 / 7, "day": 365.25}
@@ -32,14 +35,30 @@ class Covariates(NamedTuple):
     growth: dict[str, Floats]  # from each knot to the next: (knot,) or (knot, population)
     detection: dict[str, Floats]  # in each row that has an abundance, with the season
     change_time: float | None  # since the first survey, if it is known
+    varying: tuple[Varying, ...] = ()
+    # The covariates that parameters follow, by coefficient, and the columns that a `Process` sees.
+    of_steps: Mapping[str, Floats] = {}  # (knot,)
+    of_rows: Mapping[str, Floats] = {}
+    removed: Floats | None = None  # (knot,)
+
+    @property
+    def has_knots(self) -> bool:
+        """Whether anything is given from knot to knot, so that a later row serves a forecast."""
+        return bool(self.growth or self.of_steps) or self.removed is not None
 
     def growth_over(self, starts: Floats, ends: Floats, reach: float) -> dict[str, Floats]:
         """Return the covariates of steps that cross no knot. The last acts for `reach`."""
+        return self.over(self.growth, starts, ends, reach)
+
+    def over(
+        self, covariates: Mapping[str, Floats], starts: Floats, ends: Floats, reach: float
+    ) -> dict[str, Floats]:
+        """Do the same for any that are given by knot."""
         knot = np.searchsorted(self.knots, starts + SAME_TIME, side="right") - 1
         horizon = self.knots[-1] + reach
         is_beyond = ends > horizon + SAME_TIME
         by_step = {}
-        for name, by_knot in self.growth.items():
+        for name, by_knot in covariates.items():
             by_step[name] = np.where(is_beyond, np.nan, by_knot[knot].T).T
             missing_steps = np.nonzero(np.isnan(by_step[name]))[0]
             if missing_steps.size:
@@ -78,7 +97,8 @@ def with_terms(
     `others` are any further parameters that the data call for.
     """
     terms = model.terms
-    knots = listed_times(data) if terms.growth else data.times
+    has_knots = not terms._replace(change_point=None).is_steady or model._sees
+    knots = listed_times(data) if has_knots else data.times
     growth: list[_Effect] = []
     for column in terms.growth:
         growth += _GrowthColumn(data, column, knots).effects(units or {})
@@ -90,7 +110,8 @@ def with_terms(
     change = _change(model, data)
 
     coefficients = [effect.parameter for effect in growth + detection]
-    bound = with_parameters(model, (*coefficients, *change.parameters, *others))
+    bound = copy.copy(model)
+    bound._effects = (*coefficients, *change.parameters, *others)
     covariates = Covariates(
         data=data,
         knots=knots,
@@ -98,7 +119,39 @@ def with_terms(
         detection={effect.parameter.name: effect.covariate for effect in detection},
         change_time=change.time,
     )
-    return bound, covariates
+    seen = {x: _GrowthColumn(data, x, knots).as_given() for x in model._sees if x != "time"}
+    covariates = _with_variations(bound, covariates._replace(of_steps=seen))
+    if terms.removed is not None:
+        removed = _GrowthColumn(data, terms.removed, knots, role="removal").as_given()
+        check_plausible(data, terms.removed, knots, removed)
+        covariates = covariates._replace(removed=removed)
+    added = (each for one in covariates.varying for each in one.coefficients)
+    return with_parameters(model, (*bound._effects, *added)), covariates
+
+
+def _with_variations(model: Model, covariates: Covariates) -> Covariates:
+    """Add each parameter that varies, with any covariates that it follows."""
+    data, found = covariates.data, {}
+    of_steps = dict(covariates.of_steps)
+    of_rows: dict[str, Floats] = {}
+    for variation in model.terms.vary:
+        for parameter in parameters_named(model, variation):
+            if parameter.name in found:
+                raise DataError(f"{parameter.name} is told to vary twice. Give it one way.")
+            is_of_rows, by_part = acts_on_rows(model, parameter.name), {}
+            if column := variation.column:
+                if is_of_rows:
+                    effects = _detection(data, column)
+                else:
+                    effects = _GrowthColumn(data, column, covariates.knots, "covariate").effects({})
+                by_part = {x.parameter.name.partition("[")[2][:-1]: x.covariate for x in effects}
+            spreads = {part: float(np.nanstd(values)) for part, values in by_part.items()}
+            found[parameter.name] = varying(model, parameter, variation, data, spreads)
+            for part, values in by_part.items():
+                (of_rows if is_of_rows else of_steps)[coefficient_name(parameter.name, part)] = (
+                    values
+                )
+    return covariates._replace(varying=tuple(found.values()), of_steps=of_steps, of_rows=of_rows)
 
 
 def with_parameters(model: _Model, added: tuple[Parameter, ...]) -> _Model:
@@ -124,7 +177,10 @@ def without_warnings_on(data: Observations, columns: list[str]) -> Observations:
 class _GrowthColumn:
     """A column that acts on growth. Every row from the first survey on counts, empty or not."""
 
-    def __init__(self, data: Observations, column: str, knots: Floats) -> None:
+    def __init__(
+        self, data: Observations, column: str, knots: Floats, role: str = "growth covariate"
+    ) -> None:
+        self._role = role
         self._data = data
         self._column = column
         self._knots = knots
@@ -152,6 +208,12 @@ class _GrowthColumn:
             parameter = effect_parameter(f"growth[{name}]", meaning, size=spread, per=1)
             yield _Effect(parameter, values - centre)
 
+    def as_given(self) -> Floats:
+        """Return its numbers at each knot."""
+        if (cells := as_numbers(self._data, self._column)) is None:
+            raise DataError(f"The {self._role} {self._column!r} must hold numbers.")
+        return self._by_knot(cells[self._rows])
+
     def _by_knot_and_unit(self, cells: Floats, units: Mapping[str, np.ndarray]) -> Floats:
         """Return the values as (knot,), or as (knot, population) if the populations differ."""
         by_row = cells[self._rows]
@@ -171,14 +233,14 @@ class _GrowthColumn:
         if (disagrees := has_value & (values[self._knot_of_row] != by_row)).any():
             time = label_at(self._data, self._times[disagrees.argmax()])
             raise DataError(
-                f"The growth covariate {self._column!r} has several values{whose} at time "
+                f"The {self._role} {self._column!r} has several values{whose} at time "
                 f"{time}. Give it one.",
                 Remedy("If it acts on the counts", {"growth": None, "detection": self._column}),
             )
         if (is_missing := np.isnan(values[: self._last_survey])).any():
             time = label_at(self._data, self._knots[is_missing.argmax()])
             raise DataError(
-                f"The growth covariate {self._column!r} is missing{whose} at time "
+                f"The {self._role} {self._column!r} is missing{whose} at time "
                 f"{time}, from which it acts until the next. Give its value."
             )
         return values

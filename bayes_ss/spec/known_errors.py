@@ -97,7 +97,7 @@ class KnownErrors(NamedTuple):
         return {**draws, "tau2": np.ravel(row.log_variance(values.get("tau2", 0.0), values))}
 
 
-def by_draw(values: Values) -> Values:
+def by_draw(values: Values) -> dict[str, Floats]:
     """Give each value the axes (draw, row)."""
     return {name: np.reshape(value, (-1, 1)) for name, value in values.items()}
 

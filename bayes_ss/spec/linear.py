@@ -27,16 +27,21 @@ class LinearModel(Model):
         Each made by `level`, `effect`, `variance` or `between`. `tau2` is added.
     whole_steps : bool
         Whether it moves in whole steps, so that `gap` is always 1.
+    other_states : tuple of str
+        Names for the entries of the state after the first, by which `states` gives their paths.
+        The default is "state[1]" and so on.
     """
 
     process_parameters: ClassVar[tuple[Parameter, ...]] = ()
     whole_steps: ClassVar[bool] = False
+    other_states: ClassVar[tuple[str, ...]] = ()
     _is_vector = True
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         cls._process = tuple(cls.process_parameters)
         cls._whole_steps = cls.whole_steps
+        cls._other_states = tuple(cls.other_states)
         cls.name = getattr(cls, "name", cls.__name__)
         cls.title = getattr(cls, "title", "Your linear model")
 

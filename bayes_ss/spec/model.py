@@ -40,6 +40,7 @@ from bayes_ss.spec.parameters import REAL, START, Parameter
 from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.terms import Columns, Terms, checked_terms
 from bayes_ss.spec.transitions import Matrix, ScalarTransition, Steps, Vector
+from bayes_ss.spec.variation import Vary
 
 
 class Model:
@@ -65,6 +66,11 @@ class Model:
         The number of yearly harmonics in the counts.
     change_point : time or "auto", optional
         When the trend, or else the equilibrium, changed by `change`. "auto" adds `change_time`.
+    vary : mapping, optional
+        How parameters change through time, by name: "trend", "walk", a column, or one or more
+        times of change, any of which may be "auto". It adds such as ``vary[sigma2:trend]``.
+    removed : str, optional
+        A column of the animals that were taken after each count. A release is negative.
     """
 
     name: str
@@ -83,7 +89,7 @@ class Model:
     _process_variance: ClassVar[str] = "sigma2"
     # The values that make it a submodel of its parent class. They are not among its parameters.
     _implied: ClassVar[Mapping[str, float]] = {}
-    # Whether its transition is linear and Gaussian, so that it can take terms.
+    # Whether its transition is linear and Gaussian.
     _is_linear: ClassVar[bool] = True
     # Whether its state or its transition is beyond the scalar filter.
     _is_vector: ClassVar[bool] = False
@@ -93,6 +99,11 @@ class Model:
     _has_stationary_law: ClassVar[bool] = False
     # Whether it is observed without error, so that the first count is the first state.
     _starts_at_first_count: ClassVar[bool] = False
+
+    # What its growth reads among the values besides its parameters: "time", and any columns.
+    _sees: ClassVar[tuple[str, ...]] = ()
+    # The names of the entries of its state after the log abundance, if it gives them.
+    _other_states: ClassVar[tuple[str, ...]] = ()
 
     # What is set on an instance
 
@@ -118,8 +129,10 @@ class Model:
         detection: Columns = None,
         season: int | None = None,
         change_point: float | str | None = None,
+        vary: Vary = None,
+        removed: str | None = None,
     ) -> None:
-        self.terms = checked_terms(growth, detection, season, change_point)
+        self.terms = checked_terms(growth, detection, season, change_point, vary, removed)
         self.observation = name_of(observation)
         self.shared_error = bool(shared_error)
         law = observer(self)
@@ -149,7 +162,7 @@ class Model:
     @property
     def columns(self) -> list[str]:
         """The columns of the table that it uses, beside the counts."""
-        return self.terms.columns
+        return list(dict.fromkeys([*self.terms.columns, *(x for x in self._sees if x != "time")]))
 
     @property
     def free(self) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ class SmoothTrend(LinearModel):
 
     name = "smooth-trend"
     title = "Exponential growth at a rate that wanders"
+    other_states = ("rate",)
     process_parameters = (
         START,
         LinearModel.effect("mu0", "growth rate at the first time", per=1),

@@ -28,9 +28,13 @@ class Process(Model, ABC):
         What to call it in a label, and in a heading.
     growth_parameters : tuple of Parameter
         Those of `growth`, each with its prior. `sigma2` and `x0` are added.
+    sees : tuple of str
+        What else `growth` finds among its values: any columns of the table, and "time", which is
+        counted from the first survey. Each is as it was at the start of the step.
     """
 
     growth_parameters: ClassVar[tuple[Parameter, ...]]
+    sees: ClassVar[tuple[str, ...]] = ()
     _derived = (Parameter("kappa", POSITIVE, "abundance at which growth is zero"),)
     _is_linear = False
     _whole_steps = True
@@ -44,6 +48,7 @@ class Process(Model, ABC):
                 setattr(cls, old_name, defined[name])
             elif old_name in defined and name not in defined:
                 setattr(cls, name, defined[old_name])
+        cls._sees = (cls.sees,) if isinstance(cls.sees, str) else tuple(cls.sees)
         cls._process = (*getattr(cls, "growth_parameters", ()), STEP_VARIANCE)
 
     @abstractmethod

@@ -24,6 +24,7 @@ from bayes_ss.spec.ricker import Ricker, ThetaRicker
 from bayes_ss.spec.scheme.model import Scheme
 from bayes_ss.spec.sites.model import Spatial
 from bayes_ss.spec.terms import Columns, checked_terms
+from bayes_ss.spec.variation import Vary
 
 _LINEAR = (EGOE, EGPN, EGSS, GSS, OUSS, SmoothTrend, TrendingOUSS)
 _NONLINEAR = (Ricker, ThetaRicker, BevertonHolt, Hassell)
@@ -44,7 +45,6 @@ _HOOKS = (
     "transition",
     "growth",
 )
-# What a subclass may define to make another process.
 
 ModelSource: TypeAlias = str | Model | os.PathLike[str] | Build
 
@@ -60,13 +60,15 @@ def as_model(
     detection: Columns = None,
     season: int | None = None,
     change_point: float | str | None = None,
+    vary: Vary = None,
+    removed: str | None = None,
     **structure: Any,
 ) -> Model:
     """Return the model that a name or an instance stands for, with any further options."""
     options = _without_none(
         {"stationary": stationary, "observation": observation, "shared_error": shared_error}
     )
-    terms = checked_terms(growth, detection, season, change_point).given
+    terms = checked_terms(growth, detection, season, change_point, vary, removed).given
     structure = _without_none(structure)
     source = _instance_or_class(model)
     if isinstance(source, Model):
@@ -81,9 +83,9 @@ def as_model(
     else:
         model_class = source
 
-    if terms and not (model_class._is_linear or model_class is Scheme):
+    if terms and issubclass(model_class, Spatial):
         raise DataError(
-            f"{model_class.name} cannot take {', '.join(terms)}, which needs a linear model of one "
+            f"{model_class.name} cannot take {', '.join(terms)}, which needs a model of one "
             "population. Use egss, gss or ouss, or write a model file."
         )
     if structure and not issubclass(model_class, Joint):
@@ -149,6 +151,12 @@ def without(model: Model, names: Collection[str], observation: str) -> Model:
     freed = copy.copy(model)
     freed.fixed = {name: value for name, value in model.fixed.items() if name not in names}
     return as_model(freed, observation=observation)
+
+
+def held_constant(model: Model) -> Model:
+    """Return a model in which nothing varies."""
+    terms = model.terms._replace(vary=()).given
+    return type(model)(fixed=model.fixed, **_options_of(model), **terms)
 
 
 def scheme(combine: str, weight: str | None, group: str | None, **options: Any) -> Model:

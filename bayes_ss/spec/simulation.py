@@ -1,5 +1,6 @@
 """Simulation from any model."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayes_ss.spec.evaluation import checked_values, finite_steps, for_kernel
 from bayes_ss.spec.joint.design import joint_design
 from bayes_ss.spec.joint.model import Joint
 from bayes_ss.spec.model import Model, Steps, observer
+from bayes_ss.spec.nonlinear import simulate_nonlinear
 from bayes_ss.spec.observation.contract import MOST_LOG_ABUNDANCE
 from bayes_ss.spec.priors import Values
 from bayes_ss.spec.process import Process
@@ -25,7 +27,7 @@ from bayes_ss.spec.series import every_step, gaps_between
 from bayes_ss.spec.sites.model import Spatial
 from bayes_ss.spec.sites.paths import simulate_sites
 from bayes_ss.spec.sizes import sizes_of
-from bayes_ss.spec.system import Design, design_of, needs_system
+from bayes_ss.spec.system import Design, design_of, has_linear_state, needs_system
 
 Seed = int | np.random.Generator | None
 
@@ -129,7 +131,10 @@ def _simulate_design(design: Design, params: Values, rng: np.random.Generator) -
     data = design.data
     scale = observer(design.model).scale
     values = {"x0": 0.0, **checked_values(design.model, params)}
-    y = design.simulate(values, size=1, rng=rng).rows[0]
+    is_linear = has_linear_state(design.model)
+    y = (design.simulate if is_linear else partial(simulate_nonlinear, design))(
+        values, 1, rng
+    ).rows[0]
     abundance = data.effort * np.exp(values["x0"])  # a known start keeps this
     with np.errstate(over="ignore"):
         abundance[design.rows] = data.effort[design.rows] * np.exp(y) if scale == "log" else y

@@ -1,4 +1,4 @@
-"""What can be added to a linear model: covariates, a season and a change."""
+"""What can be added to a model: covariates, a season, a change, variation and removals."""
 
 import math
 from collections.abc import Sequence
@@ -9,28 +9,43 @@ from bayes_ss._errors import DataError, check_count
 from bayes_ss.data.reading.options import as_list
 from bayes_ss.spec.parameters import REAL, Domain, Parameter, variable_name
 from bayes_ss.spec.priors import LEVEL_WIDTH, Prior, Scales, normal_prior, uniform_prior
+from bayes_ss.spec.variation import Variation, Vary, checked_variations
 
 Columns = str | Sequence[str] | None
 
 
 class Terms(NamedTuple):
-    """The options of `Model` that add parameters to any linear process."""
+    """The options of `Model` that add parameters to any process."""
 
     growth: tuple[str, ...] = ()
     detection: tuple[str, ...] = ()
     season: int = 0
     change_point: float | str | None = None
+    vary: tuple[Variation, ...] = ()
+    removed: str | None = None
 
     @property
     def columns(self) -> list[str]:
         """The columns of the table that they use."""
-        return list(dict.fromkeys([*self.growth, *self.detection]))
+        others = [*(each.column for each in self.vary), self.removed]
+        return list(dict.fromkeys([*self.growth, *self.detection, *filter(None, others)]))
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether they leave the process the same at all times."""
+        return not (self.growth or self.vary or self.removed) and self.change_point is None
+
+    @property
+    def for_any_model(self) -> "Terms":
+        """Those that another model can take as they are, and as quickly."""
+        return self._replace(vary=(), removed=None)
 
     @property
     def given(self) -> dict[str, Any]:
         """Those that are in use, as keyword arguments."""
         defaults = self._field_defaults
-        return {name: value for name, value in self._asdict().items() if value != defaults[name]}
+        given = {name: value for name, value in self._asdict().items() if value != defaults[name]}
+        return given | {"vary": dict(self.vary)} if self.vary else given
 
     @property
     def described(self) -> list[str]:
@@ -45,7 +60,12 @@ class Terms(NamedTuple):
 
 
 def checked_terms(
-    growth: Columns, detection: Columns, season: int | None, change_point: Any
+    growth: Columns,
+    detection: Columns,
+    season: int | None,
+    change_point: Any,
+    vary: Vary = None,
+    removed: str | None = None,
 ) -> Terms:
     """Take the options as a user gives them."""
     return Terms(
@@ -53,6 +73,8 @@ def checked_terms(
         detection=_checked_columns(detection),
         season=_checked_season(season),
         change_point=_checked_change_point(change_point),
+        vary=checked_variations(vary),
+        removed=_checked_removed(removed),
     )
 
 
@@ -61,6 +83,12 @@ def _checked_columns(columns: Columns) -> tuple[str, ...]:
     if len(set(names)) < len(names):
         raise DataError("A covariate is named twice. Name each once for growth, or for detection.")
     return names
+
+
+def _checked_removed(column: Any) -> str | None:
+    if not isinstance(column, str | None):
+        raise DataError(f"removed names the column of the animals that were taken, not {column!r}.")
+    return column
 
 
 def _checked_season(season: int | None) -> int:
@@ -101,7 +129,9 @@ def _flat_prior(low: float, high: float, scales: Scales) -> Prior:
     return uniform_prior(low, high)
 
 
-def _written(value: tuple[str, ...] | float | str) -> str:
+def _written(value: Any) -> str:
+    if isinstance(value, dict):
+        return " ".join(f"{name}:{_written(how)}" for name, how in value.items())
     if isinstance(value, tuple):
-        return "+".join(value)
+        return "+".join(map(_written, value))
     return value if isinstance(value, str) else f"{value:.10g}"

@@ -46,7 +46,11 @@ def posterior_mode(data, model, sampled, folder):
 
 
 def predictive(data, model, sampled, folder):
-    assert np.isfinite(ss.compare([sampled], seed=1)["elpd"][0])
+    with pytest.MonkeyPatch.context() as patch:
+        if sampled.model.name != "gss" or sampled.model.terms.given:  # each refit would compile
+            patch.setattr("bayes_ss.analysis.diagnosis.prediction._LARGEST_PARETO_SHAPE", np.inf)
+        patch.setattr("bayes_ss.engines.general.likelihood._DRAWS_OF_A_SCORE", 50)
+        assert np.isfinite(ss.compare([sampled], seed=1)["elpd"][0])
 
 
 def filtered(data, model, sampled, folder):

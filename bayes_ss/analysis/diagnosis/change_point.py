@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_ss._advice import Remedy
+from bayes_ss._advice import Remedy, option
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, check_count, check_level
+from bayes_ss.analysis.diagnosis.constancy import ConstancyTest, constancy_test
 from bayes_ss.analysis.trend.defaults import check_term_names, needed_observation
 from bayes_ss.analysis.uncertainty.bootstrapping import RESAMPLES
 from bayes_ss.data.observations import Observations, up_to
@@ -26,6 +27,7 @@ from bayes_ss.inference.result import Fit, engine_of
 from bayes_ss.spec.model import label
 from bayes_ss.spec.registry import ModelSource, as_model
 from bayes_ss.spec.simulation import Seed, repeatable
+from bayes_ss.spec.variation import Vary
 
 _AT_ONCE = 500
 
@@ -93,24 +95,30 @@ def change_test(
     resamples: int = RESAMPLES,
     seed: Seed = None,
     *,
+    vary: Vary = None,
     observation: str | None = None,
     start: Time | None = None,
     end: Time | None = None,
     level: float = 0.95,
     **terms: Any,
-) -> ChangeTest:
+) -> ChangeTest | ConstancyTest:
     """Test for one change in the trend, or in the equilibrium of a model that has one.
 
     The time is searched for, and the p-value allows for that: the same search is made on series
     simulated without a change, each from its own plausible parameters.
 
+    With `vary`, it tests instead that those parameters are constant.
+
     Parameters
     ----------
     data : Observations, pandas.DataFrame or path
     model : str or Model
-        A linear model, with no change point.
+        Without `vary`, a linear model with no change point.
     resamples : int
     seed : int or numpy.random.Generator, optional
+    vary : mapping, optional
+        As for `Model`. ``{"mu": ["auto", "auto"]}`` asks for two changes at unknown times. A model
+        that is not linear is refitted to each series, so it takes 200 by default, and minutes.
     observation : str, optional
         The default is the model's, or where there are zeros "negbin" or "tweedie".
     start, end : float, str or date, optional
@@ -122,7 +130,7 @@ def change_test(
 
     Returns
     -------
-    ChangeTest
+    ChangeTest, or with `vary` a ConstancyTest
 
     Examples
     --------
@@ -131,9 +139,9 @@ def change_test(
     """
     check_count("resamples", resamples)
     check_level(level)
-    check_term_names(terms)
-    model, seed = as_model(model, observation=observation, **terms), repeatable(seed)
-    if model.terms.change_point is not None:
+    check_term_names([name for name in terms if name != "removed"])
+    model, seed = as_model(model, observation=observation, vary=vary, **terms), repeatable(seed)
+    if model.terms.change_point is not None and not model.terms.vary:
         raise DataError(
             "The test finds the change itself, so it takes no change point.",
             Remedy("", {"change_point": None}),
@@ -144,6 +152,8 @@ def change_test(
         data = _during(data, *period_within(data, start, end))
     if observation is None and model.observation == "lognormal" and not data.abundance.all():
         model = as_model(model, observation=needed_observation(data))
+    if model.terms.vary:
+        return constancy_test(data, model, resamples, seed, level)
     engine, rng = bind(as_model(model, change_point="auto"), data), np.random.default_rng(seed)
     engine.prepare(engine.methods[0])
     statistic = float(_statistics(_change_profile(engine, engine.binding.y[None]))[0])
@@ -191,5 +201,6 @@ def _change_profile(engine: Engine, ys: Floats) -> ChangeProfile:
     if isinstance(engine.data, SeriesSet):
         raise DataError("The test for a change takes one series.", *ways_to_one_series(engine.data))
     raise DataError(
-        f"The test for a change needs a linear model of one series, not {label(engine.model)}."
+        f"The test for a change needs a linear model of one series, not {label(engine.model)}. "
+        f"To test any one population, give {option('vary')} the time auto."
     )

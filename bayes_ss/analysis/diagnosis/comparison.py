@@ -82,7 +82,7 @@ def compare(
         What the order and the weights rest on.
     seed : int or numpy.random.Generator, optional
     **terms
-        `growth`, `detection`, `season` and `change_point`, as for `Model`, added to every model.
+        Any of the terms of `Model`, from `growth` to `removed`, added to every model.
 
     Returns
     -------

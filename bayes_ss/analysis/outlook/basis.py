@@ -15,6 +15,7 @@ from bayes_ss.data.reading.entry import Source
 from bayes_ss.inference.ensemble import ensemble_of
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Answer, Fit, engine_of, kept
+from bayes_ss.spec.removals import Planned
 from bayes_ss.spec.terms import Terms
 
 
@@ -24,6 +25,7 @@ class Basis(NamedTuple):
     fit: Fit
     is_averaged: bool
     notes: dict[str, str]
+    planned: Planned = None  # removals
 
     @classmethod
     def of(
@@ -41,11 +43,14 @@ class Basis(NamedTuple):
     def outlook(self, times: ArrayLike = ()) -> Outlook:
         """Draw the paths, through any times besides the schedule."""
         fit, label = self.fit, f"average at {np.ravel(times).tolist()}"
+        if self.planned is not None:
+            engine = engine_of(fit).planning(self.planned)
+            return ensemble_of(fit, times)._replace(engine=engine)
         if not self.is_averaged:
             return ensemble_of(fit, times)
         if not engine_of(fit).layout.series:
             return kept(fit, label, lambda: average_of(fit, times)).calibrated(Calibration())
-        if fit.model.terms.growth or fit.model.terms.change_point is not None:
+        if not fit.model.terms.is_steady:
             return ensemble_of(fit, times)  # a path by itself does not tell what those will do
         return kept(fit, label, lambda: Apart.of(ensemble_of(fit, times)))
 

@@ -27,6 +27,7 @@ from bayes_ss.inference.display import Readable
 from bayes_ss.inference.ensemble import ensemble_of, times_ahead
 from bayes_ss.inference.flags import FLAGS
 from bayes_ss.inference.result import Answer, Fit, engine_of
+from bayes_ss.spec.removals import Planned
 from bayes_ss.spec.simulation import Seed, generator, repeatable
 
 _MOST_LISTED = 30
@@ -73,6 +74,8 @@ class Risk(Readable):
     in_whole_animals : bool
         Whether the chance is that of so few animals at a survey, with demographic noise. It is for
         the average over models of counts.
+    assumptions : list of str
+        What it takes to become of any parameters that vary, and of any removals.
     """
 
     estimate: float
@@ -93,6 +96,7 @@ class Risk(Readable):
     models: dict[str, float] | None = None
     red_list_by_unit: pd.DataFrame | None = None
     in_whole_animals: bool = False
+    assumptions: list[str] = field(default_factory=list)
 
     @property
     def by_unit(self) -> pd.DataFrame | None:
@@ -109,6 +113,7 @@ def risk(
     generation_length: float | None = None,
     assessment_year: Time | None = None,
     site_threshold: float | None = None,
+    planned: Planned = None,
     observation: str | None = None,
     populations: Any = None,
     level: float = 0.95,
@@ -137,6 +142,8 @@ def risk(
     site_threshold : float, optional
         The abundance of each site by itself. The default is any `threshold` that is given;
         without one, and for the populations of `joint`, it is a fifth of each one's own.
+    planned : float or list of float, optional
+        Removals to come, as for `forecast`.
     observation, populations, **terms : optional
         For data, as in `trend`.
     level : float
@@ -153,7 +160,7 @@ def risk(
     0.6
     """
     check_level(level)
-    basis = Basis.of(fit, observation, terms_of(terms), populations)
+    basis = Basis.of(fit, observation, terms_of(terms), populations)._replace(planned=planned)
     return risk_from(
         basis, threshold, horizon, generation_length, site_threshold, level, seed, assessment_year
     )
@@ -266,6 +273,7 @@ def risk_from(
     sites = pd.DataFrame({"threshold": list(own.values()), **at_sites}, list(own))
     return Risk(
         **{name: float(column[-1]) for name, column in summary.items()},
+        assumptions=outlook.engine.assumptions,
         curve=with_labels(curve, engine.data),
         time_to_reach=Estimate(*np.where(mean[-1] > 0, reached, np.nan).tolist()),
         red_list=declines,

@@ -17,6 +17,7 @@ from bayes_ss.data.times.labels import Time, label_at, time_of
 from bayes_ss.engines.paths import median_and_limits
 from bayes_ss.inference.ensemble import times_ahead
 from bayes_ss.inference.result import Answer, Fit, engine_of
+from bayes_ss.spec.removals import Planned
 from bayes_ss.spec.simulation import Seed, generator, repeatable
 
 _STATES = 40_000  # that are drawn for each time
@@ -28,6 +29,7 @@ def forecast(
     until: Time | None = None,
     *,
     steps: int | None = None,
+    planned: Planned = None,
     observation: str | None = None,
     populations: Any = None,
     level: float = 0.95,
@@ -48,6 +50,9 @@ def forecast(
         The last time to forecast.
     steps : int, optional
         Or the number of steps, each of the usual time between surveys. The default is 10.
+    planned : float or list of float, optional
+        For a fit with `removed`: the animals to take at each step from the last survey on, where
+        the table gives none. The last of a list holds from then on. The default is none.
     observation, populations, **terms : optional
         For data, as in `trend`.
     level : float
@@ -60,7 +65,8 @@ def forecast(
         `count_upper`, of one count, per unit of effort at the effort of the last. With sites,
         `site` names each of them and then their "total", as `population` does for `joint`. Dates
         and seasons add their `label`. ``attrs`` has the `level`, the `seed`, any `flags` with their
-        sentences in `cautions`, and the weights of any averaged `models`.
+        sentences in `cautions`, the weights of any averaged `models`, and the
+        `assumptions` about any parameters that vary and any removals.
 
     Examples
     --------
@@ -69,9 +75,8 @@ def forecast(
     [1996.0, 1997.0, 1998.0]
     """
     check_level(level)
-    return forecast_from(
-        Basis.of(fit, observation, terms_of(terms), populations), until, steps, level, seed
-    )
+    basis = Basis.of(fit, observation, terms_of(terms), populations)
+    return forecast_from(basis._replace(planned=planned), until, steps, level, seed)
 
 
 def forecast_from(
@@ -111,5 +116,5 @@ def forecast_from(
         )
     cautions, table = basis.cautions(outlook, level), with_labels(table, data)
     table.attrs = {"level": level, "seed": seed, "flags": list(cautions), "cautions": cautions}
-    table.attrs["models"] = outlook.weights
+    table.attrs |= {"models": outlook.weights, "assumptions": outlook.engine.assumptions}
     return table

@@ -1,7 +1,7 @@
 """The model of a question that names none."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,7 @@ def needed_observation(data: Observations) -> str:
     return "tweedie" if is_fractional(data.abundance).any() else "negbin"
 
 
-def check_term_names(options: Mapping[str, Any]) -> None:
+def check_term_names(options: Iterable[str]) -> None:
     """Refuse an option that is none of the terms that answers take."""
     for name in options:
         check_choice("option", name, ("growth", "detection", "season"))

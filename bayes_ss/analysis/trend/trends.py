@@ -314,7 +314,7 @@ def drifts_of(
 ) -> tuple[DriftInterval | AveragedDrift, dict[str, Estimate]]:
     """Return the interval of the drift, and its limits by each way of finding them."""
     engine, data = engine_of(fitted), fitted.data
-    terms = fitted.model.terms._replace(change_point=None)
+    terms = fitted.model.terms.for_any_model._replace(change_point=None)
     if engine.layout.rows_count_whole:
         egss = as_model("egss", observation=engine.observation, **terms.given)
         if fitted.model != egss or fitted.method != engine.methods[0]:

@@ -25,6 +25,7 @@ from bayes_ss.engines.vector.shocks import shocks_of
 from bayes_ss.spec.joint import matrices
 from bayes_ss.spec.joint.checks import exact_rows
 from bayes_ss.spec.joint.design import JointDesign
+from bayes_ss.spec.known_errors import by_draw
 from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Priors, Values
 
@@ -234,11 +235,6 @@ class JointLatentEngine(JointEngine):
         draw = {name: column[0] for name, column in path.values.items()}
         signal = path.states[0, design.time_index, design.unit_index] + design.offset(draw)
         signals = np.tile(signal, (REPLICATES, 1))
-        if binding.law.counts:
-            replicates = design.draw_counts(draw, signals, rng)
-        else:
-            rows, effort = np.arange(signal.size), np.ones(signal.size)
-            errors = binding.law._draw_rows({"tau2": 1.0}, 0 * signals, rows, effort, rng)
-            replicates = signals + np.sqrt(design.error(draw)) * errors
+        replicates = design.draw_rows(by_draw(draw), signals, rng)
         by_series = path.at(self.data.times)[0][:, binding.structure.population_of]
         return ranked_residuals(binding, by_series, binding.y, replicates, rng)

@@ -23,6 +23,7 @@ from bayes_ss.engines.search.multistart import MultistartSurface
 from bayes_ss.engines.vector.batches import in_chunks
 from bayes_ss.engines.vector.binding import VectorBinding
 from bayes_ss.engines.vector.changes import change_profile
+from bayes_ss.engines.vector.constancy import constancy_statistics
 from bayes_ss.engines.vector.likelihood import VectorLikelihood, WorkingRows
 from bayes_ss.engines.vector.means import Means, draw_coefficients
 from bayes_ss.kernels.vector.filtering import smooth_each
@@ -34,6 +35,7 @@ from bayes_ss.spec.priors import Values
 from bayes_ss.spec.registry import without
 from bayes_ss.spec.series import half_the_least, rough_log_abundance
 from bayes_ss.spec.system import as_batch
+from bayes_ss.spec.variation import is_time_of_change
 
 # Paths behind a law of the states: fewer where each time needs a run of its own.
 _PATHS_OF_ONE_LAW, _PATHS_A_TIME = 2000, 400
@@ -65,6 +67,14 @@ class ApproximateLikelihood(VectorLikelihood):
         It gives only a statistic. A test takes its law from series that this model simulates.
         """
         return self._change_profile
+
+    @property
+    def constancy_search(self) -> Callable[[Floats], Floats] | None:
+        """Likewise, unless what varies is a parameter of the law of observation."""
+        of_the_law = {parameter.name for parameter in self.binding.law.parameters}
+        if any(each.name in of_the_law for each in self.binding.model.terms.vary):
+            return None
+        return self._constancy_statistics
 
     def why_not(self, method: str) -> str:
         """Explain what needs a Gaussian model."""
@@ -150,7 +160,9 @@ class ApproximateLikelihood(VectorLikelihood):
         y, effort, index = binding.y[rows], binding.effort_of_row[rows], np.arange(rows.size)
         signal = states - system.observed[0, rows, 0]  # which is minus the effect of detection
         if law.counts:
-            of_rows = binding.design.row_errors.take(rows).for_counts(law, by_draw(values))
+            of_rows = replace(binding.design, rows=binding.design.rows[rows]).of_counts(
+                by_draw(values)
+            )
             averages = law._draw_rows(of_rows, signal, index, effort, rng).mean(axis=1)
             with np.errstate(divide="ignore"):
                 log_observed, sd = np.log(y.sum() / effort.sum()), states.std()
@@ -171,13 +183,24 @@ class ApproximateLikelihood(VectorLikelihood):
         return self.logliks(draws)
 
     def _change_profile(self, ys: Floats) -> ChangeProfile:
-        binding, twin = self.binding, self._lognormal_twin
+        logs, varies = self._as_logs(ys)
+        times, unchanged, changed = change_profile(self._lognormal_twin, logs)
+        return ChangeProfile(times, unchanged * varies, changed * varies[:, None])
+
+    def _constancy_statistics(self, ys: Floats) -> Floats:
+        logs, varies = self._as_logs(ys)
+        return constancy_statistics(self._lognormal_twin, logs) * varies
+
+    def _as_logs(self, ys: Floats) -> tuple[Floats, np.ndarray]:
+        """Return rows for the lognormal twin, and which of the series vary.
+
+        One that does not, as one of zeros, has no likelihood and shows no change.
+        """
+        binding = self.binding
         if binding.law.counts:
             ys = np.log((ys + half_the_least(binding.data)) / binding.effort_of_row)
-        # A series that never varies, as one of zeros does, has no likelihood and shows no change.
         varies = np.ptp(ys, axis=1) > 0
-        times, unchanged, changed = change_profile(twin, np.where(varies[:, None], ys, twin.y))
-        return ChangeProfile(times, unchanged * varies, changed * varies[:, None])
+        return np.where(varies[:, None], ys, self._lognormal_twin.y), varies
 
     @cached_property
     def _lognormal_twin(self) -> VectorBinding:
@@ -219,9 +242,10 @@ class ApproximateLikelihood(VectorLikelihood):
         """Start from the stand-in's means, at several variances and times of change."""
         binding = self.binding
         guesses = [binding.guess(process, error) for process, error in _STARTS]
-        if "change_time" in binding.shapes:
-            times = np.linspace(*binding.model.quantities["change_time"].domain, _STARTS_OF_CHANGE)
-            guesses += [binding.guess(process=-5.0) | {"change_time": time} for time in times]
+        for name in filter(is_time_of_change, binding.shapes):
+            prior, axis = binding.priors[name], binding.axes[name]
+            for value in axis.value(np.linspace(axis.low, axis.high, _STARTS_OF_CHANGE)):
+                guesses.append(binding.guess(process=-5.0) | {prior.on or name: value})
         for guess in guesses:
             best = self._means.named(guess, self._means.regress(self._stand_in(guess)).estimates)
             guess |= {name: float(column[0]) for name, column in best.items()}

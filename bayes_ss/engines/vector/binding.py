@@ -20,6 +20,7 @@ from bayes_ss.engines.search.axes import (
     between,
     closed_range,
     from_edge,
+    linear,
 )
 from bayes_ss.engines.vector.checks import check_declaration, check_separable
 from bayes_ss.engines.vector.means import Means, regressors
@@ -34,6 +35,7 @@ PROBE_SCORES = np.array([0.3, -0.2])  # of two unremarkable draws from a prior
 # A variance's axis goes so far beyond the sizes that the data make likely, on the log scale.
 HEADROOM = 8
 UNITS_OF_A_RANGE = 8.0  # the length of the axis of a parameter that has two ends
+_MOST_SCORE = 4.0  # under its prior: a variance may change 3,000-fold over the series
 _MOST_GROWTH = 3.0  # of a disturbance over the whole series, beyond which it is explosive
 
 
@@ -85,7 +87,10 @@ class VectorBinding(Binding):
     def probes(self) -> Draws:
         """Two unremarkable values of each parameter, which show what depends on what."""
         values = {name: np.full(2, value) for name, value in self.constants.items()}
-        return values | {name: x.from_normal(PROBE_SCORES) for name, x in self.priors.items()}
+        for name, prior in self.priors.items():
+            values[prior.on or name] = prior.from_normal(PROBE_SCORES)
+        values = with_converted(self.priors, values)
+        return {name: values[name] for name in (*self.constants, *self.priors)}
 
     @cached_property
     def regressors(self) -> Floats:
@@ -123,7 +128,11 @@ class VectorBinding(Binding):
             elif name == "c" and self.model._has_stationary_law:
                 axes[name] = between(-1, 1, REACH_OF_CORRELATION)
             elif prior.family == "Uniform":
-                axes[name] = closed_range(*parameter.domain, units=UNITS_OF_A_RANGE)
+                ends = float(prior.arguments["lower"]), float(prior.arguments["upper"])
+                axes[name] = closed_range(*ends, units=UNITS_OF_A_RANGE)
+            elif prior.family == "Normal":  # a coefficient of a parameter that varies
+                axis = linear(0.0, prior.arguments["sigma"])
+                axes[name] = axis._replace(low=-_MOST_SCORE, high=_MOST_SCORE, starts=(-1.0, 1.0))
             elif prior.family == "Beta":
                 axes[name] = closed_range(0.0, 1.0, units=UNITS_OF_A_RANGE)
             elif prior.family == "Exponential":
@@ -198,4 +207,4 @@ class VectorBinding(Binding):
     def _schedule(self) -> Floats:
         times = survey_schedule(self.model, self.data)
         # Rows that only hold the covariates of a forecast are not surveys that were missed.
-        return times[times <= self.data.times[-1]] if self.model.terms.growth else times
+        return times[times <= self.data.times[-1]] if self.design.covariates.has_knots else times

@@ -36,14 +36,12 @@ def change_profile(binding: VectorBinding, ys: Floats) -> ChangeProfile:
     count = min(2 * (binding.data.times.size - 5) + 1, _MOST_TIMES)
     times = np.linspace(*quantities["change_time"].domain, count)
     variances = [name for name in binding.shapes if quantities[name].is_variance]
-    fixed = [value for name, value in binding.model.fixed.items() if quantities[name].is_variance]
-    # Where nothing sets the size of the variances, it has a closed form.
-    has_free_scale = bool(variances) and not (any(fixed) or binding.design.known_variance.any())
+    is_scale_free = has_free_scale(binding, variances)
     idle = {name: binding.probes[name][0] for name in (*binding.means, "change_time")}
 
     best = np.full((len(ys), 1 + times.size), -np.inf)
     for others in _other_nodes(binding, apart=[*variances, "change_time"]):
-        draws = binding.constants | others | _variance_nodes(binding, variances, has_free_scale)
+        draws = binding.constants | others | variance_nodes(binding, variances, is_scale_free)
         one_node = {name: np.ravel(x)[0] for name, x in draws.items()} | {"change_time": times}
         by_time = regression.means.system(binding.design, one_node, 0.0)
         constant = np.ravel(regression.constant(by_time))[0]
@@ -63,12 +61,12 @@ def change_profile(binding: VectorBinding, ys: Floats) -> ChangeProfile:
                 intercept=intercept,
                 observed=observed,
             )
-            logliks = _logliks(system, regression.means.integrated, times.size, has_free_scale)
+            logliks = _logliks(system, regression.means.integrated, times.size, is_scale_free)
             best = np.fmax(best, constant + logliks)
     return ChangeProfile(times, unchanged=best[:, 0], changed=best[:, 1:])
 
 
-def _logliks(system: System, means: int, times: int, has_free_scale: bool) -> Floats | float:
+def _logliks(system: System, means: int, times: int, is_scale_free: bool) -> Floats | float:
     """Return REML for each series, without a change and with one at each time."""
     filtered = filter_each(system)
     variance = filtered.innovation_variance[0]
@@ -81,7 +79,7 @@ def _logliks(system: System, means: int, times: int, has_free_scale: bool) -> Fl
     explained = (series.T @ changes) ** 2 / np.sum(changes**2, axis=0)
     squares = np.sum(series**2, axis=0)[:, None] - np.c_[np.zeros(len(explained)), explained]
     degrees = variance.size - means
-    deviance = degrees * (1 + np.log(squares / degrees)) if has_free_scale else squares
+    deviance = degrees * (1 + np.log(squares / degrees)) if is_scale_free else squares
     volume = log_volume(of_means) + 0.5 * np.log(variance).sum()
     return -volume - 0.5 * (deviance + degrees * np.log(2 * np.pi))
 
@@ -106,14 +104,24 @@ def _other_nodes(binding: VectorBinding, apart: list[str]) -> Iterator[dict[str,
         yield dict(zip(axes, node, strict=True))
 
 
-def _variance_nodes(
-    binding: VectorBinding, names: list[str], has_free_scale: bool
+def has_free_scale(binding: VectorBinding, variances: list[str]) -> bool:
+    """Tell whether nothing sets the size of the variances, which then has a closed form."""
+    model = binding.model
+    fixed = [value for name, value in model.fixed.items() if model.quantities[name].is_variance]
+    return bool(variances) and not (any(fixed) or binding.design.known_variance.any())
+
+
+def variance_nodes(
+    binding: VectorBinding,
+    names: list[str],
+    is_scale_free: bool,
+    counts: tuple[int, ...] | None = None,
 ) -> dict[str, Floats]:
     """Return a grid of the variances. Under a free scale, only its outer faces differ."""
-    counts = _RATIO_NODES if has_free_scale else _VARIANCE_NODES
+    counts = counts or (_RATIO_NODES if is_scale_free else _VARIANCE_NODES)
     line = np.linspace(0, 1, counts[min(len(names), len(counts) - 1)])
     shares = np.array(list(itertools.product(line, repeat=len(names))))
-    if has_free_scale:
+    if is_scale_free:
         shares = shares[shares.max(axis=1) == 1]
     nodes = {}
     for name, share in zip(names, shares.T, strict=True):

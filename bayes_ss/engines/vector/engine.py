@@ -7,17 +7,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayes_ss._arrays import Floats
-from bayes_ss._errors import DataError
+from bayes_ss._errors import DataError, check_choice
 from bayes_ss.engines.engine import Engine, variance_combinations
 from bayes_ss.engines.passage import passage_at_steps, passage_between_steps
-from bayes_ss.engines.paths import Draws, Paths
+from bayes_ss.engines.paths import Draws, Paths, Trajectory
 from bayes_ss.engines.search.surface import Mode
 from bayes_ss.engines.vector.binding import VectorBinding
 from bayes_ss.engines.vector.gaussian import GaussianLikelihood
 from bayes_ss.engines.vector.likelihood import VectorLikelihood
 from bayes_ss.engines.vector.shocks import shocks_of
 from bayes_ss.spec.evaluation import with_derived
-from bayes_ss.spec.priors import Priors, Tensor
+from bayes_ss.spec.known_errors import by_draw
+from bayes_ss.spec.nonlinear import dot
+from bayes_ss.spec.priors import Priors, Values
 from bayes_ss.spec.registry import is_built_in
 from bayes_ss.spec.system import lower_root
 
@@ -96,21 +98,29 @@ class VectorEngine(Engine):
         ahead, wanted = self.binding.design_ahead(elapsed)
         state = [paths.states[:, -1, 0], *paths.latent["others"].T]
         for step in range(ahead.times.size - 1):
-            slope, shift, noise = ahead.transition(values, np, slice(step, step + 1))
+            with np.errstate(all="ignore"):  # of the derived quantities
+                slope, shift, noise = ahead.transition(values, np, slice(step, step + 1))
             root = lower_root(noise, np)
             normals = rng.standard_normal((len(state), len(paths)))
             state = [
-                shift[i] + _dot(slope[i], state) + _dot(root[i], normals) for i in range(len(state))
+                shift[i] + dot(slope[i], state) + dot(root[i], list(normals))
+                for i in range(len(state))
             ]
             if step in wanted:
                 yield state[0][:, None]
 
     def observe(self, paths: Paths, states: Floats, rng: np.random.Generator) -> Floats:
-        """Count without any effect of season or detection, and with the median known error."""
+        """Count as at the last survey, with no season or detection, and the median known error."""
+        design = self.binding.design
+        walks = {
+            x.walk_key: paths.latent[x.walk_key][:, -1]
+            for x in design.walks
+            if x.walk_key in paths.latent
+        }
+        values = design.at_rows(paths.values | walks, np, design.rows[-1:])
         if self.data.se_log is not None:
-            values = self.binding.design.row_errors.for_one_count(self.binding.law, paths.values)
-            paths = replace(paths, values=dict(values))
-        return super().observe(paths, states, rng)
+            values = design.row_errors.for_one_count(self.binding.law, values)
+        return super().observe(replace(paths, values=dict(values)), states, rng)
 
     def passage(
         self, paths: Paths, thresholds: Floats, elapsed: Floats, rng: np.random.Generator
@@ -120,7 +130,65 @@ class VectorEngine(Engine):
         is_diffusion = is_built_in(self.model) or not self.model._is_vector
         if self.layout.whole_steps or not is_diffusion:
             return passage_at_steps(self.walk, paths, thresholds, elapsed, rng)
-        return passage_between_steps(self.model, self.walk, paths, thresholds, elapsed, rng)
+
+        # The dips depend on the variance to come, which is nearest to that of the last step.
+        def at_last_step(values: Values) -> Values:
+            with np.errstate(all="ignore"):  # of the derived quantities
+                return self.binding.design.at_steps(values, np, slice(-1, None))
+
+        return passage_between_steps(
+            self.model, self.walk, paths, thresholds, elapsed, rng, at_last_step
+        )
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What becomes of each parameter that varies, and of the removals."""
+        design = self.binding.design
+        sentences = [each.future for each in design.covariates.varying]
+        if self.model.terms.removed is not None:
+            plan = (
+                "none"
+                if design.planned is None
+                else ", then ".join(f"{x:g}" for x in design.planned)
+            )
+            sentences.append(
+                f"From the last survey on it removes {plan} at each step, unless the table gives "
+                "a removal for that time."
+            )
+        return sentences
+
+    def trajectory(self, name: str, paths: Paths, rng: np.random.Generator) -> Trajectory:
+        """Return another entry of the state, or a parameter in each step or at each survey."""
+        design = self.binding.design
+        others, walks = self._hidden_paths(paths, rng)
+        names = [f"state[{number}]" for number in range(1, others.shape[-1] + 1)]
+        names[: len(self.model._other_states)] = self.model._other_states
+        varying = {each.name: each for each in design.covariates.varying}
+        if not (names or varying):
+            return super().trajectory(name, paths, rng)
+        check_choice(f"state or varying parameter of {self.model.name}", name, [*names, *varying])
+        if name in names:
+            return Trajectory(design.times, {name: others[..., names.index(name)]})
+
+        values = by_draw(paths.values)
+        if varying[name].acts_on_rows:
+            times, rows = self.data.times, np.searchsorted(self.data.time, self.data.times)
+            values |= {key: walk[:, design.time_positions(times)] for key, walk in walks.items()}
+            return Trajectory(times, {name: design.at_rows(values, np, rows)[name]})
+        if not design.covariates.has_knots:  # so the step from the last survey is known too
+            design = design.through(design.times[-1:] + self.layout.step)
+        values |= {key: walk[:, : design.times.size - 1] for key, walk in walks.items()}
+        with np.errstate(all="ignore"):  # of the derived quantities
+            by_step = design.at_steps(values, np, slice(None))[name]
+        return Trajectory(design.times[:-1], {name: by_step})
+
+    def _hidden_paths(self, paths: Paths, rng: np.random.Generator) -> tuple[Floats, Draws]:
+        """Draw the model's other states as (draw, time, entry), and each walk as (draw, time)."""
+        design = self.binding.design
+        states = self.marginal.whole_states(paths.values, design, rng)
+        own = states.shape[-1] - len(design.walks)
+        walks = {x.walk_key: states[..., entry] for entry, x in enumerate(design.walks, start=own)}
+        return states[..., 1:own], walks
 
 
 class VectorGaussianEngine(VectorEngine):
@@ -152,8 +220,3 @@ class VectorGaussianEngine(VectorEngine):
             return groups
         draws = self.draws_of(run.posterior)
         return groups | groups_given_parameters(self.marginal, run, draws, rng)
-
-
-def _dot(row: Tensor, entries: Tensor) -> Tensor:
-    """Multiply lists. A row of a triangular matrix may be the shorter."""
-    return sum(map(np.multiply, row, entries))

@@ -1,6 +1,7 @@
 """The likelihoods of any linear model with lognormal observation, by the vector Kalman filter."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -18,6 +19,7 @@ from bayes_ss.engines.search.surface import Surface
 from bayes_ss.engines.vector.batches import draw_states, in_chunks
 from bayes_ss.engines.vector.binding import VectorBinding
 from bayes_ss.engines.vector.changes import change_profile
+from bayes_ss.engines.vector.constancy import constancy_statistics
 from bayes_ss.engines.vector.drift import drift_interval, has_calibrated_drift
 from bayes_ss.engines.vector.likelihood import VectorLikelihood, WorkingRows
 from bayes_ss.engines.vector.means import NO_MEANS, Means, draw_coefficients
@@ -49,6 +51,11 @@ class GaussianLikelihood(VectorLikelihood):
     def change_search(self) -> ChangeSearch | None:
         """One grid of the variances, for all of the series."""
         return partial(change_profile, self.binding)
+
+    @property
+    def constancy_search(self) -> Callable[[Floats], Floats]:
+        """Likewise."""
+        return partial(constancy_statistics, self.binding)
 
     def why_not(self, method: str) -> str:
         """Explain what only the plain models have."""
@@ -236,7 +243,8 @@ def _left_out(design: Design, system: System, wanted: Integers) -> tuple[Floats,
     mean, variance = smoothed.mean[:, wanted, units], smoothed.variance[:, wanted, units]
     for index, time in enumerate(wanted):
         first, end = design.first_row[time : time + 2]
-        if end - first == design.units == 1 and smoothed.innovation_variance[:, first].all():
+        is_only_state = end - first == design.units == 1 and not system.loading[first, 1:].any()
+        if is_only_state and smoothed.innovation_variance[:, first].all():
             # Given all others, one row has the variance 1 / information, and misses its mean by
             # that times its score.
             row_variance = 1 / smoothed.row_information[:, first]

@@ -41,7 +41,7 @@ def groups_given_parameters(
         return system.observed[..., 0], system.error_variance, pointwise
 
     without_offset, error_variance, pointwise = in_chunks(by_row, draws, binding.system_size)
-    signal = states[:, design.time_index, design.unit_index] + binding.y - without_offset
+    signal = design.loaded(states) + binding.y - without_offset
     if "a" in binding.means and "mu" in draws:
         run = with_scalars(run, {"mu": draws["mu"]})  # which a's prior is on, so PyMC needs it
     if (others := states[..., design.units :]).size:

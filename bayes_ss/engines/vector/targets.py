@@ -164,7 +164,7 @@ def _add_means(
         x0 = names.index("x0")
         if not np.delete(root[:, x0], x0).any():  # no other mean moves with its coordinate
             width = pt.sqrt(guide.error(np.zeros(1, int))[0] / clones)
-            offset = binding.design.offset({**values, **added}, binding.design.rows[:1])
+            offset = binding.design.offset({**values, **added}, binding.design.rows[:1], pt)
             added["x0"] = guide.y[0] - pt.sum(offset) + width * position[x0]
             coefficients[x0] = (added["x0"] - means.centre[x0]) / prior_sd[x0]
             log_jacobian = pt.log(width)

@@ -23,12 +23,13 @@ from bayes_ss.engines.vector.binding import HEADROOM, UNITS_OF_A_RANGE, VectorBi
 from bayes_ss.engines.vector.regression import Regression
 from bayes_ss.kernels.vector.variance_search import search
 from bayes_ss.spec.evaluation import with_derived
-from bayes_ss.spec.priors import Tensor, Values
+from bayes_ss.spec.priors import Tensor, Values, with_converted
+from bayes_ss.spec.variation import is_time_of_change
 
 # The nodes along each axis, by how many axes there are.
 _INNER_NODES = (1, 13, 10, 7, 5, 3)
 _OUTER_NODES = (1, 13, 9, 5, 4, 3)
-_MOST_CHANGE_TIMES = 60
+_MOST_CHANGE_TIMES = (1, 60, 25, 10, 5)  # the same, by how many times are unknown
 _MOST_REFINED = 4  # peaks of the outer grid
 _IN_SPIKE = 0.02  # a peak whose error has a smaller coordinate is on the flank of the spike
 _NO_PEAK = -1e100  # finite, as SciPy needs
@@ -104,7 +105,7 @@ class VarianceSurface(MultistartSurface):
             gap = UNITS_OF_A_RANGE / self.binding.data.times.size
             if room > 0:
                 inside.append(index)
-                lengths.append(min(room, gap if name == "change_time" else _STEP))
+                lengths.append(min(room, gap if is_time_of_change(name) else _STEP))
         return inside, np.eye(position.size)[inside] * np.reshape(lengths, (-1, 1))
 
     def _for_resample(self, y: Floats, estimate: Values) -> Self:
@@ -123,8 +124,9 @@ class VarianceSurface(MultistartSurface):
 
     def _draws(self, positions: Floats) -> dict[str, Tensor]:
         """Return the shapes and the constants for each row of some positions."""
-        pairs = zip(self.axes.items(), positions.T, strict=True)
-        return {**self.binding.constants, **{name: axis.value(x) for (name, axis), x in pairs}}
+        each = zip(self._axis_quantities, self.axes.values(), positions.T, strict=True)
+        values = {name: axis.value(coordinates) for name, axis, coordinates in each}
+        return with_converted(self.priors, self.binding.constants | values)
 
     def _runs_backward(self, peak: Peak) -> bool:
         values = self._draws(peak.position[None]) | dict.fromkeys(self.binding.means, 0.0)
@@ -187,9 +189,10 @@ class VarianceSurface(MultistartSurface):
         for index in self._outer:
             name, axis = list(self.axes.items())[index]
             count = _OUTER_NODES[min(size, len(_OUTER_NODES) - 1)]
-            if name == "change_time":  # a node at each survey, and between them if it is alone
+            if is_time_of_change(name):  # a node at each survey, and between them if it is alone
                 gaps = self.binding.data.times.size - 5
-                count = min((2 * gaps if size == 1 else gaps) + 1, _MOST_CHANGE_TIMES)
+                unknown = min(sum(map(is_time_of_change, self.axes)), len(_MOST_CHANGE_TIMES) - 1)
+                count = min((2 * gaps if size == 1 else gaps) + 1, _MOST_CHANGE_TIMES[unknown])
             lines.append(np.linspace(axis.low, axis.high, count))
         return lines
 

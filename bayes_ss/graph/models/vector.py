@@ -78,12 +78,12 @@ def symbolic_system(design: Design, values: Values, y: Tensor, columns: int = 1)
     intercept = pt.stack([entry + np.zeros((columns, 1)) for entry in shift])
     return System(
         first_row=design.first_row,
-        loading=np.eye(len(shift))[np.zeros(rows, int)],
+        loading=design.loading(len(shift)),
         transition=_by_time(slope),
         intercept=intercept.transpose(2, 0, 1),
         process_covariance=_by_time(noise),
-        observed=pt.as_tensor(np.zeros((columns, rows)) + y - design.offset(values)).T,
-        error_variance=pt.as_tensor(design.error(values)),
+        observed=pt.as_tensor(np.zeros((columns, rows)) + y - design.offset(values, xp=pt)).T,
+        error_variance=pt.as_tensor(design.error(values, pt)),
     )
 
 
@@ -109,13 +109,15 @@ def add_latent(
         pm.Deterministic("other_states", others, dims=(*axis.dims, "time", "other_state"))
     has_one_row_each = np.all(np.diff(design.first_row) == 1)  # which spares the graph an index
     level_of_rows = level if has_one_row_each else level[..., design.time_index]
-    add_rows(design, y, values, level_of_rows + design.offset(values), axis)
+    if design.walking_states:
+        level_of_rows += axis.drop_if_single(_of_other_states(design, path, states))
+    add_rows(design, y, values, level_of_rows + design.offset(values, xp=pt), axis)
 
 
 def add_rows(design: Design, y: Floats, values: Values, signal: Tensor, axis: CloneAxis) -> None:
     """Add the rows `y`, given the log of what each would be per unit of effort, without error."""
     law = observer(design.model)
-    errors = design.of_counts(values) if law.counts else {"tau2": design.error(values)}
+    errors = design.of_counts(values, pt) if law.counts else {"tau2": design.error(values, pt)}
     add_observed(law, errors, y=y, signal=signal, effort=design.data.effort[design.rows], axis=axis)
 
 
@@ -138,6 +140,8 @@ def add_marginal(design: Design, y: Floats, values: Values, clones: int) -> None
             shocks=[pm.Normal.dist(size=(1, design.times.size)) for _ in states],
         )
         signal = path[design.unit_index, 0, design.time_index] + offset
+        if design.walking_states:
+            signal += _of_other_states(design, path, len(states))[0]
         return pm.Normal.dist(signal, pt.sqrt(error))
 
     def logp(
@@ -191,7 +195,7 @@ def _add_guided_path(
     # Each time's first row speaks for all of them. A time without rows has no precision.
     first_rows = np.minimum(design.first_row[:-1], design.rows.size - 1)
     precision = rows_per_time / guide.error(first_rows)
-    observed = guide.y[first_rows] - design.offset(values, design.rows[first_rows])
+    observed = guide.y[first_rows] - design.offset(values, design.rows[first_rows], pt)
     sd = root[0][0]
     variance = 1 / (1 + sd**2 * precision)
     gain = variance * sd * precision
@@ -225,6 +229,11 @@ def _transitions(design: Design, values: Values) -> _Transitions:
         shift=[over_time(mean[i], shift[i]) for i in states],
         noise=[[over_time(covariance[i][j], noise[i][j]) for j in states] for i in states],
     )
+
+
+def _of_other_states(design: Design, path: Tensor, states: int) -> Tensor:
+    """Return what the entries after the log abundance add to the rows, as (copy, row)."""
+    return pt.sum(path[1:, :, design.time_index] * design.loading(states).T[1:, None], axis=0)
 
 
 def _by_time(matrix: Matrix) -> Tensor:

@@ -102,7 +102,7 @@ def analyse(
     """Run each analysis. Only data that give no trend at all are an error."""
     with progress("Making the report", _STAGES) as advance:
         if recipe_for(model).takes_one_series:
-            egss, notes = answering_fit(data, observation, model.terms)
+            egss, notes = answering_fit(data, observation, model.terms.for_any_model)
             found = Analyses(
                 data,
                 request,
@@ -139,12 +139,19 @@ def _look_for_regulation(found: Analyses, model: Model) -> None:
             f"It would take hours. Run the test by itself, with a small {option('resamples')}."
         )
     else:
-        settings = request.resamples, request.seed, "differences", observation, model.terms
+        settings = (
+            request.resamples,
+            request.seed,
+            "differences",
+            observation,
+            model.terms.for_any_model,
+        )
         found.test = found.attempt("test", lambda: density_test_of(data, *settings))
     rivals = None
     if observation != "lognormal" or model.terms.given:  # each of their fits is slow
         rivals = [
-            as_model(x, observation=observation, **model.terms.given) for x in ("egss", "ouss")
+            as_model(x, observation=observation, **model.terms.for_any_model.given)
+            for x in ("egss", "ouss")
         ]
     found.ranking = found.attempt("comparison", lambda: compare(data, rivals))
 

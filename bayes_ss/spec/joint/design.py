@@ -29,7 +29,7 @@ from bayes_ss.spec.parameters import variable_name
 from bayes_ss.spec.priors import Tensor, Values
 from bayes_ss.spec.series import check_whole_steps, observed_values, survey_schedule
 from bayes_ss.spec.sizes import Sizes
-from bayes_ss.spec.system import Design, check_linear, filled_in
+from bayes_ss.spec.system import Design, check_combination, filled_in
 from bayes_ss.spec.transitions import Steps
 
 
@@ -132,7 +132,7 @@ class JointDesign(Design):
             rate = rate + self._effect("change", values) * share_after_change[which, None]
         return rate * gap[which, None]
 
-    def offset(self, values: Values, rows: Integers | None = None) -> Tensor:
+    def offset(self, values: Values, rows: Integers | None = None, xp: ModuleType = np) -> Tensor:
         """Return what the scale of its series, detection and the season add to each row."""
         if rows is None:
             rows = self.rows
@@ -143,15 +143,15 @@ class JointDesign(Design):
             total = total + effect * covariate[rows]
         return total
 
-    def error(self, values: Values) -> Tensor:
+    def error(self, values: Values, xp: ModuleType = np) -> Tensor:
         """Return the error variance of each log abundance."""
         return self.row_errors.log_variance(self._series_error(values), values)
 
-    def of_counts(self, values: Values) -> Values:
+    def of_counts(self, values: Values, xp: ModuleType = np) -> Values:
         """Give each row the dispersion of its series, with any known error."""
         if "phi" not in values:  # Tweedie's law has one for all the series
             values = {**values, "dispersion": self._series_error(values)}
-        return super().of_counts(values)
+        return super().of_counts(values, xp)
 
     def matrices(self, values: Values, xp: ModuleType) -> Steps:
         """Return the step to each time, the start included, as (..., time, state[, state])."""
@@ -227,7 +227,7 @@ class JointDesign(Design):
 
 def joint_design(model: Joint, data: SeriesSet, sizes: Sizes) -> tuple[JointDesign, Floats]:
     """Check a model against its data. Return its design, and what is observed in its rows."""
-    check_linear(model, data)
+    check_combination(model, data)
     y = observed_values(model, data)
     check_whole_steps(model, data)
     law_parameters = observer(model).parameters

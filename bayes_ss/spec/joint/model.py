@@ -86,6 +86,8 @@ class Joint(Model):
             self.stationary = stationary
         if self.shared_error:
             raise DataError("joint has no shared error. Leave out that option.")
+        if self.terms != self.terms.for_any_model:
+            raise DataError("vary and removed are for a model of one population, and not joint.")
         if self.terms.change_point == "auto":
             raise DataError(
                 "joint needs the time of a change. Give it, or find it in one series by "
