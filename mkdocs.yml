@@ -56,6 +56,7 @@ nav:
       - Files: input.md
       - Zeros, and nonlinear growth: counts.md
       - Errors, covariates and seasons: terms.md
+      - Changing parameters, and removals: varying.md
       - several.md
       - A scheme's index: indices.md
       - Totals: totals.md

@@ -1,6 +1,7 @@
 """A small model and data set for each engine."""
 
 from collections.abc import Callable
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import pandas as pd
 import pytest
 
 import bayes_ss as ss
+from bayes_ss.engines.engine import Engine
 from tests.reference.dense_sites import random_sites
 
 ROOT = Path(__file__).parents[1]
@@ -65,15 +67,35 @@ FAMILIES = {
     "model file": Family("Model file", series, ROOT / "models" / "gss_replicated.py"),
 }
 
-QUICK = {"draws": 300, "tune": 300, "seed": 1}
+QUICK = {"draws": 300, "tune": 300, "target_accept": 0.9, "seed": 1}
+_targets = {}
+
+
+@contextmanager
+def compiling_once():
+    """Let the fits of one model to one data set share a target, and so its compiled model."""
+    make = Engine.target
+
+    def shared(engine, form, priors, backend="auto"):
+        key = repr(engine.model), engine.binding.y.tobytes(), form, repr(priors), backend
+        if key not in _targets:
+            _targets[key] = make(engine, form, priors, backend)
+        return _targets[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Engine, "target", shared)
+        yield
 
 
 @cache
+@compiling_once()
 def sampled(name):
     """Return a family's Bayesian fit, which may take half a minute to compile."""
     return ss.fit(FAMILIES[name].make_data(), FAMILIES[name].model, "bayes", **QUICK)
 
 
-def in_groups(names):
+def in_groups(names, *marks):
     """Send the tests of one family to one worker, so that they share that fit."""
-    return [pytest.param(x, marks=pytest.mark.xdist_group(x.replace(" ", "_"))) for x in names]
+    return [
+        pytest.param(x, marks=[pytest.mark.xdist_group(x.replace(" ", "_")), *marks]) for x in names
+    ]

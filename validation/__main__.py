@@ -34,6 +34,7 @@ STUDIES = (
     "index",
     "totals",
     "model_files",
+    "varying",
     "benchmark",
 )
 

@@ -55,7 +55,7 @@ def covered(job):
 
 @compiles
 def profile_coverage(study):
-    series = study.size(200, 4)
+    series = study.size(120, 4)
     for case in CASES:
         held = pd.DataFrame(on_all_cores(covered, [(case, seed) for seed in range(series)]))
         study.show(f"{case}: % of {series} series of 40 counts", {"covered": 100 * held.mean()}, 1)

@@ -15,7 +15,6 @@ from bayes_ss.data.times.labels import label_at, time_of
 from bayes_ss.spec.columns import as_numbers, coded, missing_detection, never_varies, spare_column
 from bayes_ss.spec.model import Model
 from bayes_ss.spec.parameters import Parameter
-from bayes_ss.spec.removals import check_plausible
 from bayes_ss.spec.series import SAME_TIME, listed_times
 from bayes_ss.spec.terms import bounded_parameter, effect_parameter
 from bayes_ss.spec.variation import coefficient_name
@@ -123,7 +122,6 @@ def with_terms(
     covariates = _with_variations(bound, covariates._replace(of_steps=seen))
     if terms.removed is not None:
         removed = _GrowthColumn(data, terms.removed, knots, role="removal").as_given()
-        check_plausible(data, terms.removed, knots, removed)
         covariates = covariates._replace(removed=removed)
     added = (each for one in covariates.varying for each in one.coefficients)
     return with_parameters(model, (*bound._effects, *added)), covariates

@@ -17,14 +17,14 @@ _MOST_TIMES_THE_COUNTS = 5  # no error of counting is so large
 Planned = float | Sequence[float] | None
 
 
-def check_plausible(data: Observations, column: str, knots: Floats, removed: Floats) -> None:
+def check_plausible(data: Observations, column: str, times: Floats, removed: Floats) -> None:
     """Refuse a past removal that is far above the counts at its time and on either side."""
     highest = np.zeros(data.times.size)
     np.maximum.at(highest, data.time_index, (data.abundance + half_the_least(data)) / data.effort)
-    for time, taken in zip(knots, removed, strict=True):
+    for time, taken in zip(times, removed, strict=True):
         after = np.searchsorted(data.times, time)
         near = highest[max(after - 1, 0) : after + 2].max(initial=0)
-        if time < data.times[-1] and taken > _MOST_TIMES_THE_COUNTS * near:
+        if taken > _MOST_TIMES_THE_COUNTS * near:
             raise DataError(
                 f"The removal {column!r} is {taken:g} at time {label_at(data, time)}, when no "
                 f"more than {near:.3g} were counted. It must be in the units of the abundance, "

@@ -105,14 +105,16 @@ class Varying(NamedTuple):
             return {names[0]: np.minimum(places.elapsed, np.ptp(self.times))}
         if self.how == "covariate":
             return {name: places.covariates[name] for name in names}
-        shares = {}
-        for name, time in self.changes.items():
-            gap: Tensor = places.gap
-            if gap is None:  # an unknown time moves a row gradually, so that it has a gradient
-                gap = np.diff(self.times).mean() if isinstance(time, str) else SAME_TIME
-            since = values[time] - self.times[0] if isinstance(time, str) else time - SAME_TIME
-            shares[name] = xp.minimum(xp.maximum((places.elapsed - since) / gap + 1, 0.0), 1.0)
-        return shares
+        return {name: self._after(x, values, places, xp) for name, x in self.changes.items()}
+
+    def _after(self, time: float | str, values: Values, places: Places, xp: ModuleType) -> Tensor:
+        """Return the share of each place that is after a change. No step crosses a known one."""
+        if not isinstance(time, str):
+            return 1.0 * (places.elapsed > time - SAME_TIME)
+        # A row too is moved gradually, so that the likelihood is continuous in the time.
+        gap = np.diff(self.times).mean() if places.gap is None else places.gap
+        share = (places.elapsed - (values[time] - self.times[0])) / gap + 1
+        return xp.minimum(xp.maximum(share, 0.0), 1.0)
 
 
 def parameters_named(model: Model, variation: Variation) -> list[Parameter]:

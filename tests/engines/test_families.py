@@ -9,7 +9,7 @@ import pytest
 import bayes_ss as ss
 from bayes_ss.engines.choice import RECIPES, bind, recipe_for
 from bayes_ss.spec.registry import as_model
-from tests.families import FAMILIES, QUICK, ROOT, in_groups
+from tests.families import FAMILIES, QUICK, ROOT, compiling_once, in_groups
 from tests.families import sampled as sampled_fit
 from tests.round_trip import assert_survives
 
@@ -21,11 +21,17 @@ def is_ordered(table, names=("lower", "estimate", "upper")):
 
 def maximum(data, model, sampled, folder):
     fit = ss.fit(data, model, "ml")
-    name, resampled = fit.model.free[0], ss.bootstrap(fit, 6, seed=1)
+    resampled = ss.bootstrap(fit, 6, seed=1)
     assert ss.loglik(model, data, fit.params) == pytest.approx(fit.loglik, abs=1e-3)
-    assert ss.profile(fit, name, values=[fit.params[name]])["drop"][0] == pytest.approx(0, abs=1e-3)
+    # Where ML has a spike, the profile is of another likelihood, with a maximum of its own.
+    name = fit.model.free[0]
+    kind = ss.profile(fit, name, values=[fit.params[name]]).attrs["likelihood"]
+    best = fit if kind == "ml" else ss.fit(data, model, kind)
+    assert ss.profile(fit, name, values=[best.params[name]])["drop"][0] == pytest.approx(
+        0, abs=1e-3
+    )
     assert ss.compare([fit])["aic"][0] == pytest.approx(2 * len(fit.model.free) - 2 * fit.loglik)
-    assert resampled.draws[name].nunique() > 3
+    assert resampled.draws[fit.model.free[0]].nunique() > 3
     assert is_ordered(resampled.states, ("lower", "upper"))
     outlook(data, model, fit, folder)
 
@@ -145,6 +151,7 @@ def test_a_refit_of_other_rows_is_the_fit_of_those(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", in_groups(FAMILIES))
+@compiling_once()
 def test_every_analysis_on_every_family(name, tmp_path):
     column, make_data, model = FAMILIES[name]
     data = make_data()

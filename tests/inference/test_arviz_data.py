@@ -86,8 +86,7 @@ def assert_arviz_reads(fit):
 
 
 @pytest.mark.slow
-@pytest.mark.everywhere
-@pytest.mark.parametrize("name", in_groups(CASES))
+@pytest.mark.parametrize("name", [*in_groups(FAMILIES, pytest.mark.everywhere), *OTHERS])
 def test_every_engine_is_at_home_in_pymc_and_arviz(name):
     make_data, model = CASES[name]
     fit = sampled(name) if name in FAMILIES else ss.fit(make_data(), model, "bayes", **SHORT)

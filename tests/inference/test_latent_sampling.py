@@ -122,7 +122,7 @@ def test_a_broken_model_file_is_named(redstart, tmp_path, old, new, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "ml"}, "by clone"),
+        ({"method": "differences"}, "for built-in models"),
         ({"fixed": {"c": 0}}, "edit it"),
         ({"priors": "flat"}, "own priors"),
     ],

@@ -305,12 +305,11 @@ class GeneralLikelihood(Likelihood):
             domain = model.quantities[name].domain
             if name in self._ranges and moved.get(name) in domain:
                 axis, prior = self._prepared(kind).axes[name], self._axis_priors.get(name)
-                low, high = sorted(axis.value(np.array([axis.low, axis.high])))
-                end = low if moved[name] == domain.low else high
+                ends = axis.value(np.array([axis.low, axis.high]))
                 if prior is not None and prior.on and prior.convert:
-                    moved[prior.on] = end
-                    end = prior.convert(moved)
-                moved[name] = end
+                    with np.errstate(all="ignore"):
+                        ends = prior.convert(moved | {prior.on: ends})
+                moved[name] = float(min(ends) if moved[name] == domain.low else max(ends))
         return moved
 
     # Draws of the latent variables

@@ -22,7 +22,7 @@ from bayes_ss.spec.variation import is_coefficient, is_time_of_change
 # The nodes along each axis, by how many axes there are. Each count is odd, so that 0 is a node.
 _NODES, _TIME_NODES = (1, 17, 11, 7, 5), (1, 29, 17, 9, 5)
 _VARIANCE_NODES = (1, 2, 9, 6, 4)
-_FURTHEST_SCORE = 2.5  # of a node, under its prior
+_FURTHEST_SCORE, _FURTHEST_OF_COEFFICIENT = 2.5, 4.0  # of a node, under its prior
 _DISTINCT = 1e-8  # the least share of a regressor that must lie outside the earlier ones
 
 
@@ -92,7 +92,8 @@ def _nodes(binding: VectorBinding, names: list[str]) -> Iterator[dict[str, float
             )
         else:
             half = _NODES[size] // 2
-            line = prior.from_normal(np.arange(-half, half + 1) * _FURTHEST_SCORE / half)
+            furthest = _FURTHEST_OF_COEFFICIENT if is_coefficient(name) else _FURTHEST_SCORE
+            line = prior.from_normal(np.arange(-half, half + 1) * furthest / half)
         lines[prior.on or name] = line
     for node in itertools.product(*lines.values()):
         yield with_converted(priors, dict(zip(lines, node, strict=True)))

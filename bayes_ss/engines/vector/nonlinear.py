@@ -25,7 +25,7 @@ from bayes_ss.spec.evaluation import with_derived
 from bayes_ss.spec.model import Model, label
 from bayes_ss.spec.nonlinear import Position, advanced, simulate_nonlinear
 from bayes_ss.spec.priors import Priors, Values
-from bayes_ss.spec.removals import Planned, checked_plan
+from bayes_ss.spec.removals import Planned, check_plausible, checked_plan
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -58,6 +58,12 @@ class NonlinearBinding(VectorBinding):
     def walk_keys(self) -> list[str]:
         """The variables of the PyMC model that hold the walks."""
         return [each.walk_key for each in self.design.walks]
+
+    def check_estimable(self) -> None:
+        """Also refuse a removal that the counts could not have borne."""
+        super().check_estimable()
+        if (column := self.model.terms.removed) is not None:
+            check_plausible(self.data, column, self.design.times[:-1], self.design.removals)
 
     def paths_of(self, draws: Draws, variables: Mapping[str, Floats]) -> Paths:
         """Read paths from the variables of the PyMC model, whose first axis is of the draws."""

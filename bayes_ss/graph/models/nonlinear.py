@@ -38,7 +38,7 @@ def add_nonlinear(
 
     guess = np.zeros((len(mean), clones, design.times.size))
     guess[0] = _log_left_near_counts(design, removed)
-    free = pm.Flat("free_states", shape=guess[..., first:].shape, initval=guess[..., first:])
+    free = guess[..., first:] + pm.Flat("free_states", shape=guess[..., first:].shape)
     state = [free[i] for i in range(len(mean))]
     state[0] = _plus(state[0], removed[first:])
     log_jacobian = pt.sum(free[0] - state[0]) if (removed > 0).any() else 0.0

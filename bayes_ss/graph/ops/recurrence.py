@@ -21,6 +21,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from bayes_ss._arrays import Floats
 from bayes_ss._sources import kernels_digest
 from bayes_ss.graph.compat import OpGradient
+from bayes_ss.kernels.compile.jit import compiled
 from bayes_ss.spec.priors import Tensor
 
 
@@ -48,8 +49,8 @@ class VectorRecurrence(OpGradient, Op):
         return Apply(self, [pt.cast(slope, "float64"), shocks], [shocks.type()])
 
     def perform(self, node: Apply, inputs: list[Any], output_storage: list[Any]) -> None:
-        """Run in Python."""
-        output_storage[0][0] = _run_forward(*inputs)
+        """Run outside a compiled graph."""
+        output_storage[0][0] = _compiled_forward(*map(_for_kernel, inputs))
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         """Give the path the shape of the shocks. The shapes are the last argument."""
@@ -78,7 +79,7 @@ class _Adjoint(OpGradient, Op):
         return Apply(self, [slope, path, pt.cast(by_path, "float64")], [slope.type(), path.type()])
 
     def perform(self, node: Apply, inputs: list[Any], output_storage: list[Any]) -> None:
-        output_storage[0][0], output_storage[1][0] = _run_backward(*inputs)
+        output_storage[0][0], output_storage[1][0] = _compiled_backward(*map(_for_kernel, inputs))
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         of_slope, of_path, _ = arguments[-1]
@@ -146,6 +147,15 @@ def _run_backward(slope: Floats, path: Floats, by_path: Floats) -> tuple[Floats,
                     by_slope[entry, t] += by_shocks[i, copy, t] * path[j, copy, t - 1]
                     by_shocks[j, copy, t - 1] += slope[entry, t] * by_shocks[i, copy, t]
     return by_slope, by_shocks
+
+
+# Laplace's method runs its graphs uncompiled, many thousands of times.
+_compiled_forward, _compiled_backward = compiled(_run_forward), compiled(_run_backward)
+
+
+def _for_kernel(array: Floats) -> Floats:
+    """Copy an array into the one layout for which the loops are compiled."""
+    return np.array(array, float, order="C")
 
 
 @register_funcify_default_op_cache_key(VectorRecurrence)
