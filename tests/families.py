@@ -64,7 +64,7 @@ FAMILIES = {
         "Several counts", sites, ss.Spatial(fixed=COUNTED, observation="poisson")
     ),
     "scheme": Family("Index", several, "index"),
-    "model file": Family("Model file", series, ROOT / "models" / "gss_replicated.py"),
+    "model file": Family("Model file", series, ROOT / "models" / "gss.py"),
 }
 
 QUICK = {"draws": 300, "tune": 300, "target_accept": 0.9, "seed": 1}

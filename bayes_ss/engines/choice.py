@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
 from bayes_ss.data.reading.entry import Source, read
 from bayes_ss.engines.binding import Binding
@@ -113,6 +114,8 @@ def recipe_for(model: Model) -> Recipe:
     if isinstance(model, Joint):
         return RECIPES["joint" if is_gaussian(model) else "joint counts"]
     if isinstance(model, Spatial):
+        if not observer(model)._has_kernels:
+            raise DataError(f"spatial cannot take {model.observation} observation. Use negbin.")
         return RECIPES["spatial counts" if observer(model).counts else "spatial"]
     if needs_system(model):
         check_combination(model)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, ClassVar, Protocol, Self
 
 import numpy as np
 
-from bayes_ss._advice import option
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
 from bayes_ss.data.observations import Observations
@@ -238,12 +237,9 @@ class Engine(ABC):
         """Return scores that are standard normal, and independent over time, if the model holds."""
         return self.marginal.residuals(values)
 
-    def trajectory(self, name: str, paths: Paths, rng: np.random.Generator) -> Trajectory:
-        """Return another state, or a parameter that varies, under the draws of some paths."""
-        raise DataError(
-            f"{name} has no path in {self.model.name}, where only the abundance changes. To let a "
-            f"parameter change, use {option('vary')}."
-        )
+    def trajectory(self, name: str, paths: Paths, rng: np.random.Generator) -> Trajectory | None:
+        """Return another state, or a parameter that varies. None if only the abundance changes."""
+        return None
 
     def totalled(self, paths: Paths, rng: np.random.Generator) -> Paths:
         """Add the total of several units, in which an uncounted one keeps its share."""
@@ -263,12 +259,9 @@ class Engine(ABC):
         """A sentence for each thing that `walk` assumes, beyond that the model goes on holding."""
         return []
 
-    def planning(self, planned: Planned) -> Self:
-        """Return the same, with some removals to come."""
-        raise DataError(
-            f"A planned removal needs a fit of one population with {option('removed')}. If none "
-            "were taken in the past, name a column of zeros."
-        )
+    def planning(self, planned: Planned) -> Self | None:
+        """Return the same with some removals to come, or None if it knows of no removals."""
+        return None
 
     def walk_with_total(
         self, paths: Paths, elapsed: Floats, rng: np.random.Generator

@@ -41,6 +41,13 @@ UNCOMPILED = "FAST_COMPILE"  # the mode that runs a graph in Python, which is qu
 
 
 @contextmanager
+def building_graphs() -> Iterator[None]:
+    """Hold that lock, as a decorator. Merely building a graph changes flags too."""
+    with compiler_lock:
+        yield
+
+
+@contextmanager
 def quiet_compiler() -> Iterator[None]:
     """Hide notices about BLAS, the disk cache and object mode, on which a user cannot act."""
     with warnings.catch_warnings():

@@ -19,6 +19,7 @@ from bayes_ss._version import __version__
 from bayes_ss.engines.engine import Engine
 from bayes_ss.engines.likelihood import Likelihood
 from bayes_ss.engines.paths import joined
+from bayes_ss.graph.compat import compiler_lock
 from bayes_ss.graph.models.given_draws import GivenDraws
 from bayes_ss.spec.priors import Priors
 
@@ -36,7 +37,7 @@ def completed(
     """Add whatever the engine's own groups lack."""
     rng = np.random.default_rng([_STREAM, seed])
     clones = diagnostics.get("clones", 1)
-    with progress("Completing the draws"):
+    with progress("Completing the draws"), compiler_lock:
         built, is_latent = _pymc_form(engine, priors)
         groups = dict(sampled)
         posterior = groups["posterior"]

@@ -129,6 +129,7 @@ OCCASIONS = [
     ("trend --series survey", RELAY),
     ("trend --series site", scheme(31, YEARS)),
     ("trend --series site", scheme(3, YEARS)[:-9]),
+    ("trend --series site", scheme(3, YEARS).assign(count=lambda x: x["count"] * (x.site != "s2"))),
     ("index --series site", scheme(2, DATES, "date")),
     ("trend --series kind", two("kind", "a", "b")),
     ("trend --series colony", "example:colonies"),

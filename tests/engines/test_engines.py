@@ -410,7 +410,7 @@ def test_a_drifting_rate_runs_forward_as_its_dense_law_does(redstart):
 @pytest.mark.slow
 def test_the_spatial_model_file_keeps_its_latent_variables_and_forecasts_its_sites():
     data = ss.example("spatial_small")
-    fit = ss.fit(data, MODELS / "spatial.py", draws=500, tune=500, seed=1)
+    fit = ss.fit(data, MODELS / "spatial.py", draws=500, tune=500, target_accept=0.9, seed=1)
     assert fit.idata["posterior"]["level_shocks"].dims == ("chain", "draw", "site")
     paths = engine_of(fit).posterior_paths(fit.idata["posterior"], data.times, None)
     level, eta = (
@@ -436,7 +436,7 @@ def test_a_saved_fit_knows_its_own_model_file(replicated, command, tmp_path):
     (tmp_path / "first").mkdir()
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    fit = ss.fit(replicated, tmp_path / "first/mine.py", draws=300, seed=1)
+    fit = ss.fit(replicated, tmp_path / "first/mine.py", "map")
     ss.save(fit, saved)
     with pytest.raises(ss.DataError, match="does not say how it runs forward"):
         ss.forecast(fit)

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayes_ss._advice import option
+from bayes_ss._errors import DataError
 from bayes_ss.analysis.diagnosis.checks import cautions_of
 from bayes_ss.analysis.outlook.apart import Apart
 from bayes_ss.analysis.outlook.averaging import Calibration, average_of
@@ -44,7 +46,11 @@ class Basis(NamedTuple):
         """Draw the paths, through any times besides the schedule."""
         fit, label = self.fit, f"average at {np.ravel(times).tolist()}"
         if self.planned is not None:
-            engine = engine_of(fit).planning(self.planned)
+            if (engine := engine_of(fit).planning(self.planned)) is None:
+                raise DataError(
+                    f"A planned removal needs a fit of one population with {option('removed')}. "
+                    "If none were taken in the past, name a column of zeros."
+                )
             return ensemble_of(fit, times)._replace(engine=engine)
         if not self.is_averaged:
             return ensemble_of(fit, times)

@@ -263,9 +263,10 @@ class GeneralLikelihood(Likelihood):
 
     def _integral(self, kind: str) -> Integral:
         if kind not in self._integrals:
+            from bayes_ss.graph.compat import compiler_lock
             from bayes_ss.graph.laplace.density import JointDensity
 
-            with progress("Differentiating the model"), one_blas_thread:
+            with progress("Differentiating the model"), one_blas_thread, compiler_lock:
                 split = self._split(kind)
                 laplace = Laplace(JointDensity(split))
             names = split.theta.names

@@ -157,7 +157,7 @@ class VectorEngine(Engine):
             )
         return sentences
 
-    def trajectory(self, name: str, paths: Paths, rng: np.random.Generator) -> Trajectory:
+    def trajectory(self, name: str, paths: Paths, rng: np.random.Generator) -> Trajectory | None:
         """Return another entry of the state, or a parameter in each step or at each survey."""
         design = self.binding.design
         others, walks = self._hidden_paths(paths, rng)
@@ -165,7 +165,7 @@ class VectorEngine(Engine):
         names[: len(self.model._other_states)] = self.model._other_states
         varying = {each.name: each for each in design.covariates.varying}
         if not (names or varying):
-            return super().trajectory(name, paths, rng)
+            return None
         check_choice(f"state or varying parameter of {self.model.name}", name, [*names, *varying])
         if name in names:
             return Trajectory(design.times, {name: others[..., names.index(name)]})

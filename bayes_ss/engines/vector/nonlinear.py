@@ -176,10 +176,10 @@ class NonlinearEngine(VectorEngine):
         variables = {str(name): joined(draws) for name, draws in posterior.items()}
         return self.binding.paths_of(self.draws_of(posterior), variables)
 
-    def planning(self, planned: Planned) -> Self:
+    def planning(self, planned: Planned) -> Self | None:
         """Return the same, with those removals to come."""
         if self.model.terms.removed is None:
-            return super().planning(planned)
+            return None
         binding = copy.copy(self.binding)
         binding.design = replace(binding.design, planned=checked_plan(planned))
         return type(self)(binding, self.marginal)

@@ -16,7 +16,7 @@ from pymc.logprob.utils import local_check_parameter_to_ninf_switch, local_remov
 from pytensor.graph.rewriting.basic import in2out
 
 from bayes_ss._arrays import Floats
-from bayes_ss.graph.compat import UNCOMPILED, compiler_lock
+from bayes_ss.graph.compat import UNCOMPILED, building_graphs, compiler_lock
 from bayes_ss.graph.laplace.directional import along
 from bayes_ss.graph.laplace.functions import (
     Function,
@@ -106,6 +106,7 @@ class JointDensity:
         names = [each.name for each in self.split.built.unobserved_RVs]
         return dict(zip(names, self._variables(latents, theta, self.start.rows), strict=True))
 
+    @building_graphs()
     def row_sampler(self, rng: np.random.Generator) -> Callable[[Floats, Floats], Floats]:
         """Return a function that draws (draw, row), given (draw, latent) and theta."""
         observed = self.split.built.observed_RVs
@@ -113,6 +114,7 @@ class JointDensity:
         function = batch_function_of([self._latent], [self._theta], [rows], seed=_seed(rng))
         return lambda latents, theta: function(latents, theta)[0].astype(float)
 
+    @building_graphs()
     def draw_latents(self, theta: Floats, size: int, rng: np.random.Generator) -> Floats | None:
         """Draw u from the process, as (draw, latent). Return None if PyMC cannot.
 
@@ -134,15 +136,18 @@ class JointDensity:
             return None
 
     @cached_property
+    @building_graphs()
     def _values(self) -> Function:
         return batch_function_of([self._latent], self._given, [self._value])
 
     @cached_property
+    @building_graphs()
     def _expansion(self) -> Function:
         outputs = [self._value, self._gradient, self._product]
         return batch_function_of([self._direction], [self._latent, *self._given], outputs)
 
     @cached_property
+    @building_graphs()
     def _of_curvature(self) -> Function:
         left = self._latent.type()
         gradients = _grad(along(self._slope, self._latent, left), [self._latent, self._theta])
@@ -150,12 +155,14 @@ class JointDensity:
         return batch_function_of([left, self._direction], shared, simplified(gradients))
 
     @cached_property
+    @building_graphs()
     def _by_theta(self) -> Function:
         cost = self._unchecked + self._slope
         inputs = [self._direction, self._latent, *self._given]
         return function_of(inputs, [_grad(cost, self._theta)])
 
     @cached_property
+    @building_graphs()
     def _variables(self) -> Function:
         outputs = simplified(self.split.evaluated(self.split.built.unobserved_RVs))
         return batch_function_of([self._latent], self._given[:2], outputs)

@@ -10,7 +10,7 @@ from pytensor.graph import ancestors
 
 from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError
-from bayes_ss.graph.compat import UNCOMPILED, compiler_lock
+from bayes_ss.graph.compat import UNCOMPILED, building_graphs, compiler_lock
 from bayes_ss.graph.laplace.functions import Function, function_of
 from bayes_ss.graph.laplace.split import SplitModel
 from bayes_ss.spec.parameters import element_names
@@ -47,6 +47,7 @@ class OwnParameters:
         value, gradient = (self._prior_of_theta if jacobian else self._prior_of_values)(theta)
         return float(value), gradient
 
+    @building_graphs()
     def prior_draws(self, count: int) -> list[dict[str, float]]:
         """Return elements of theta from the prior, without the parameters whose prior is flat."""
         start = self.values_at(self._split.theta.start)
@@ -59,24 +60,29 @@ class OwnParameters:
         return [self.coordinates_of(draw) for draw in draws]
 
     @cached_property
+    @building_graphs()
     def _shapes(self) -> dict[Tensor, tuple[int, ...]]:
         arrays = self._values(self._split.theta.start)
         return {x: array.shape for x, array in zip(self._split.parameters, arrays, strict=False)}
 
     @cached_property
+    @building_graphs()
     def _values(self) -> Function:
         return function_of([self._split.theta.vector], self._split.evaluated(self._variables))
 
     @cached_property
+    @building_graphs()
     def _theta(self) -> Function:
         natural = {variable: variable.type() for variable in self._split.parameters}
         return function_of(list(natural.values()), [self._split.theta_from(natural)])
 
     @cached_property
+    @building_graphs()
     def _prior_of_theta(self) -> Function:
         return self._prior(jacobian=True)
 
     @cached_property
+    @building_graphs()
     def _prior_of_values(self) -> Function:
         return self._prior(jacobian=False)
 
