@@ -128,7 +128,9 @@ def _constants(built: pm.Model, groups: Groups) -> Groups:
         for name, values in built.coords.items()
         if values is not None and (name in constants.dims or name not in groups["posterior"].coords)
     }
-    return {"constant_data": constants.assign_coords(coords)} if coords or constants else {}
+    if coords and not constants:  # ArviZ 0 drops a group that has only coordinates
+        constants = constants.assign(placeholder=0)
+    return {"constant_data": constants.assign_coords(coords)} if constants else {}
 
 
 def _dataset(built: pm.Model, posterior: xr.Dataset, arrays: dict[str, Floats]) -> xr.Dataset:

@@ -36,8 +36,8 @@ from bayes_ss.spec.series import SAME_TIME
 from bayes_ss.spec.variation import TREND, UNKNOWN_TIME, WALK, Variation, coefficient_name
 
 # The prior standard deviation of a change over the whole series: sevenfold on a logarithmic link,
-# and from 0 to 0.76 of a correlation.
-_SD_OF_LOG, _SD_OF_ARCTANH = 2.0, 1.0
+# and from 0 to 0.9 of a correlation.
+_SD_OF_LOG, _SD_OF_ARCTANH = 2.0, 1.5
 _OF_ROWS = ("detection", "season")
 _CANNOT_VARY = ("x0", "change", "change_time")  # each belongs to one time
 _GAPS_APART = 2  # unknown times of change are so many usual gaps from each other and the ends

@@ -24,7 +24,7 @@ def maximum(data, model, sampled, folder):
     resampled = ss.bootstrap(fit, 6, seed=1)
     assert ss.loglik(model, data, fit.params) == pytest.approx(fit.loglik, abs=1e-3)
     # Where ML has a spike, the profile is of another likelihood, with a maximum of its own.
-    name = fit.model.free[0]
+    name = "mu" if "mu" in fit.model.free else fit.model.free[0]
     kind = ss.profile(fit, name, values=[fit.params[name]]).attrs["likelihood"]
     best = fit if kind == "ml" else ss.fit(data, model, kind)
     assert ss.profile(fit, name, values=[best.params[name]])["drop"][0] == pytest.approx(
@@ -60,9 +60,10 @@ def predictive(data, model, sampled, folder):
 
 
 def filtered(data, model, sampled, folder):
-    smoothed = ss.states(sampled)["log_sd"].mean()
+    so_far, whole = ss.states(sampled, "filtered"), ss.states(sampled)
+    smoothed = whole["log_sd"][whole["time"].isin(so_far["time"])].mean()
     # Later counts may add almost nothing, and the smoothed states have Monte Carlo error.
-    assert ss.states(sampled, "filtered")["log_sd"].mean() > 0.98 * smoothed
+    assert so_far["log_sd"].mean() > 0.98 * smoothed
     assert ss.states(sampled, "leave_one_out")["log_sd"].mean() > 1.1 * smoothed
 
 
@@ -162,3 +163,11 @@ def test_every_analysis_on_every_family(name, tmp_path):
         else:
             with pytest.raises(ss.DataError, match=r"likelihood|contrasts|filter|An index has no"):
                 ANALYSES[analysis](*arguments)
+
+
+def test_a_start_that_differences_remove_has_an_interval_and_no_false_profile():
+    fit = ss.fit(FAMILIES["joint"].make_data(), FAMILIES["joint"].model, "differences")
+    with pytest.raises(ss.DataError, match="removed by differences"):
+        ss.profile(fit, "x0[north]")
+    start = ss.intervals(fit).loc["x0[north]"]
+    assert start["upper"] - start["lower"] > 3 * start["se"]

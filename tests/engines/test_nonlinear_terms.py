@@ -105,3 +105,12 @@ def test_bad_removals_are_named():
         ss.forecast(ss.fit("example:redstart", "egss"), planned=3)
     with pytest.raises(ss.DataError, match="not joint"):
         ss.Joint(removed="taken")
+
+
+@pytest.mark.slow
+def test_a_known_start_has_no_residual():
+    model = ss.Ricker(fixed=RICKER, removed="taken")
+    data = ss.simulate(model, {}, template(30), seed=1)
+    residuals = ss.residuals(ss.fit(data, model))
+    assert residuals["time"].tolist() == list(range(1, 30))
+    assert 0.7 < residuals["residual"].std() < 1.3

@@ -52,7 +52,7 @@ def test_cases(command, file, options, trend):
         ("biomass_with_zero", "--observation poisson", "use --observation tweedie"),
         ("known_cv", "--cv cv --observation poisson", "Use --observation negbin"),
         ("known_cv", "--cv cv --se cv", "more than once"),
-        ("known_cv", "--cv cv --model egpn --vary sigma2=walk", "is not linear"),
+        ("known_cv", "--cv cv --model egoe --vary tau2=walk", "is not linear"),
         ("harvest", "--growth harvest --model spatial", "cannot take growth"),
         ("harvest", "--growth rain", "no column 'rain'"),
         ("harvest", "--growth harvest --fix growth[rain]=0", "growth[harvest]"),

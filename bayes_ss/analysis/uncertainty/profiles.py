@@ -241,7 +241,7 @@ def _check_holdable(profiler: Profiler, *names: str) -> None:
         if not profiler.can_profile(name):
             raise DataError(
                 f"{name} has no profile here: it is fixed, tied to a fixed parameter, undefined "
-                "at the maximum, or derived in a model that is not Gaussian."
+                "at the maximum, removed by differences, or derived and not Gaussian."
             )
     if not profiler.surface.can_hold(*names):
         raise DataError(f"{' and '.join(names)} measure the same thing. Choose another pair.")

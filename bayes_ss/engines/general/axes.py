@@ -72,6 +72,8 @@ def fly_pilot(ranges: list[Range], loglik: Loglik) -> Pilot:
     start = np.array([axis.coordinate(x.start) for axis, x in zip(axes, ranges, strict=True)])
     is_limited = np.array([each.domain != REAL for each in ranges])
     pilot = Pilot(axes, start, np.eye(start.size))
+    if not ranges:  # everything is fixed, or is a mean
+        return pilot
 
     def with_gradient(position: Floats) -> Peak:
         point = loglik(pilot.values_at(complex_step(position)))

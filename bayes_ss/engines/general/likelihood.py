@@ -208,7 +208,13 @@ class GeneralLikelihood(Likelihood):
         unit_of_series = np.zeros(layout.series_index.max() + 1, int)
         unit_of_series[layout.series_index] = layout.unit_index
         by_series = np.array(predicted)[:, unit_of_series]
-        return ranked_residuals(binding, by_series, integral.rows, replicates, rng)
+        # The first rows are not in the likelihood if they are a known start.
+        known = len(binding.data) - integral.rows.size
+        rows, replicates = (
+            np.pad(integral.rows, (known, 0)),
+            np.pad(replicates, ((0, 0), (known, 0))),
+        )
+        return ranked_residuals(binding, by_series, rows, replicates, rng)[bool(known) :]
 
     def simulate(
         self, values: Values, times: Floats, size: int, rng: np.random.Generator

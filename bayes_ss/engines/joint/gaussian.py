@@ -1,13 +1,14 @@
 """The likelihoods of several series with lognormal observation."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from bayes_ss._arrays import Floats
-from bayes_ss._errors import DataError
+from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.engines.costs import LOCAL_SEARCH, Costs
 from bayes_ss.engines.joint.binding import JointBinding
 from bayes_ss.engines.joint.coordinates import Coordinates
@@ -112,9 +113,9 @@ class JointLikelihood(GaussianLikelihood):
         return replace(surface, random_starts=0, tries_edges=False, spike=spike)
 
     def _posterior_starts(self) -> list[Values]:
-        """Return the highest peaks of REML, and that of ML unless it has a spike."""
+        """Return the highest peaks of REML, and any finite one of ML."""
         modes = self.surface("reml").finite_modes()[:3]
-        if not self.surface("ml").unbounded:
+        with suppress(EstimationError):
             modes = [*modes, self.surface("ml").finite_modes()[0]]
         # A correlation's axis runs over its share of the way from -1 to 1.
         shares = {prior.on: name for name, prior in self.binding.priors.items() if prior.on}

@@ -119,8 +119,14 @@ class JointSurface(Surface):
         return standard_errors(information, of_quantities, flat_below=_FLAT)
 
     def can_hold(self, *names: str) -> bool:
-        """Tell whether these are distinct free parameters, and no partial correlations."""
+        """Tell whether these are distinct free parameters, and no partial correlations.
+
+        Nor can a level be held that differences remove, unless they remove every mean.
+        """
         free = set(self._binding.model.free) - set(self._binding.structure.partials.values())
+        means = self._regression.means
+        if means.integrated < len(means.priors):
+            free -= set(list(means.priors)[: means.integrated])
         return len(set(names)) == len(names) and set(names) <= free
 
     def profile(self, held: Values) -> ProfilePoint:
@@ -215,7 +221,8 @@ class JointSurface(Surface):
         if not is_held.any():
             return self._search.problem
         centre = np.array([held.get(name, 0.0) for name in means.priors])
-        moved = means._replace(centre=centre, basis=means.basis[np.argsort(is_held, kind="stable")])
+        order = np.argsort(is_held, kind="stable")
+        moved = means._replace(centre=centre, basis=means.basis[order])
         return self._coordinates.problem(
             self._binding,
             moved,

@@ -33,10 +33,9 @@ def with_prior(likelihood: MultistartSurface, priors: Priors) -> MultistartSurfa
             terms += [density.at(values[name]) for name, density in users.items()]
             log_prior = sum(terms)
             point = loglik_at(values)
-            return point._replace(
-                loglik=point.loglik + np.ravel(log_prior)[0].real,
-                gradient=point.gradient + np.imag(log_prior) / COMPLEX_STEP,
-            )
+            if point.gradient.size:  # it has none where it has no value
+                point = point._replace(gradient=point.gradient + np.imag(log_prior) / COMPLEX_STEP)
+            return point._replace(loglik=point.loglik + np.ravel(log_prior)[0].real)
 
         return objective
 

@@ -1,19 +1,20 @@
 """A user's model of one clone, without that axis, so that it takes the draws of a fit."""
 
-from contextlib import suppress
-
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph import ancestors
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from bayes_ss._arrays import Floats
 from bayes_ss.graph.compat import compiler_lock, interpreted
 from bayes_ss.graph.laplace.functions import substituted
 from bayes_ss.spec.priors import Tensor
 
 
 def without_clone_axis(built: pm.Model) -> pm.Model:
-    """Register the variables again in a new model. Return the old if PyMC cannot resize one."""
+    """Register the variables again in a new model."""
     dims_of = built.named_vars_to_dims
     if not any("clone" in dims for dims in dims_of.values()):
         return built
@@ -45,8 +46,7 @@ def without_clone_axis(built: pm.Model) -> pm.Model:
         else:
             start = None if built.rvs_to_initial_values[old] is None else starts[old]
             if axis is not None:
-                if (new := _resized(new, starts[old].shape, axis)) is None:
-                    return built
+                new = _resized(new, starts[old], axis, known=single.unobserved_RVs)
                 start = None if start is None else start.squeeze(axis)
                 del dims[axis]
             transform = built.rvs_to_transforms[old]
@@ -58,18 +58,34 @@ def without_clone_axis(built: pm.Model) -> pm.Model:
     return single
 
 
-def _resized(variable: Tensor, shape: tuple[int, ...], axis: int) -> Tensor | None:
-    """Take an axis of length 1 off a distribution, and off those of its arguments that have it."""
+def _resized(variable: Tensor, start: Floats, axis: int, known: list[Tensor]) -> Tensor:
+    """Take an axis of length 1 off a distribution, which depends on some of the `known`."""
     op = variable.owner.op
-    batch = shape[: variable.ndim - getattr(op, "ndim_supp", variable.ndim)]
-    size = batch[:axis] + batch[axis + 1 :]
-    if axis >= len(batch):
-        return None
-    if isinstance(op, RandomVariable):
+    if isinstance(op, RandomVariable) and axis < variable.ndim - op.ndim_supp:
+        size = np.delete(start.shape[: variable.ndim - op.ndim_supp], axis).tolist()
         arguments = [x.take(0, axis=axis) for x in op.dist_params(variable.owner)]
-        rng = op.rng_param(variable.owner)
-        return op.make_node(rng, size, *arguments).outputs[variable.index]
-    with suppress(NotImplementedError, ValueError):
-        resized = change_dist_size(variable, size)
-        return resized if resized.ndim < variable.ndim else None
-    return None
+        return op.make_node(op.rng_param(variable.owner), size, *arguments).outputs[variable.index]
+
+    # Any other is wrapped whole, as a distribution of the model's variables that it depends on.
+    parents = [each for each in ancestors([variable], blockers=known) if each in known]
+    constants = {
+        each: pt.constant(each.get_value())
+        for each in ancestors([variable], blockers=known)
+        if isinstance(each, TensorSharedVariable)
+    }
+
+    def given(arguments: tuple[Tensor, ...]) -> Tensor:
+        stand_ins = dict(zip(parents, arguments, strict=False))  # PyMC may add the size
+        return substituted(variable, stand_ins | constants)
+
+    def axes(each: Tensor, prefix: str) -> str:
+        return f"({','.join(f'{prefix}_{number}' for number in range(each.ndim))})"
+
+    shapes = ",".join(axes(each, f"a{number}") for number, each in enumerate(parents))
+    return pm.CustomDist.dist(
+        *parents,
+        dist=lambda *arguments: given(arguments).take(0, axis=axis),
+        logp=lambda x, *arguments: pm.logp(given(arguments), pt.expand_dims(x, axis)).sum(),
+        support_point=lambda *_: pt.as_tensor(start.squeeze(axis)),
+        signature=f"{shapes}->{axes(variable.take(0, axis=axis), 'x')}",
+    )
