@@ -22,12 +22,14 @@ def is_covered(fit, name, value):
     if name == "mu" and (interval := engine_of(fit).drift_interval()):
         lower, upper = interval.at(0.95)
     elif has_profile(fit):
-        if engine_of(fit).likelihood.has_narrow_profiles:
-            lower, upper = np.quantile(plausible(fit).draws[name], [0.025, 0.975])
-            if lower <= value <= upper or (name == "mu" and "lambda" in fit.derived):
-                return lower <= value <= upper
-        profiler = Profiler(fit)
-        return profiler.highest - profiler.at({name: value}).loglik < cutoff(0.95)
+        is_narrow = engine_of(fit).likelihood.has_narrow_profiles
+        if not (is_narrow and name == "mu" and "lambda" in fit.derived):
+            profiler = Profiler(fit)
+            if profiler.can_profile(name):
+                is_inside = profiler.highest - profiler.at({name: value}).loglik < cutoff(0.95)
+                if is_inside or not is_narrow:
+                    return is_inside
+        lower, upper = np.quantile(plausible(fit).draws[name], [0.025, 0.975])
     else:
         lower, upper = ss.intervals(fit).loc[name, ["lower", "upper"]]
     return lower <= value <= upper

@@ -137,9 +137,6 @@ class Marginal(ABC):
 class Likelihood(Marginal):
     """A density of the data alone, which can be maximised, profiled, simulated and weighed."""
 
-    # Whether its profile intervals were measured to be too narrow by themselves (docs/methods.md).
-    has_narrow_profiles: ClassVar[bool] = False
-
     def __init__(self, binding: Binding) -> None:
         super().__init__(binding)
         self._surfaces: dict[str, Surface] = {}
@@ -192,6 +189,11 @@ class Likelihood(Marginal):
     def can_weigh(self) -> bool:
         """Whether plausible values should come from `weigh`, and not from NUTS on the states."""
         return True
+
+    @property
+    def has_narrow_profiles(self) -> bool:
+        """Whether its profile intervals were measured to be too narrow by themselves."""
+        return False
 
     @property
     def has_quick_profiles(self) -> bool:

@@ -114,6 +114,11 @@ class GeneralLikelihood(Likelihood):
         return len(self.binding.model.free) <= _MOST_PROFILED
 
     @property
+    def has_narrow_profiles(self) -> bool:
+        """They are, for a variance. They can be widened only where weighing is quick."""
+        return self.can_weigh
+
+    @property
     def dimensions(self) -> int:
         """The number of parameters that are free to vary apart."""
         return len(self._ranges)

@@ -80,7 +80,6 @@ class NonlinearLikelihood(BuiltInLikelihood):
 
     methods = ("ml", "map", "clone", "bayes")
     can_weigh = True
-    has_narrow_profiles = False
     binding: NonlinearBinding
 
     def why_not(self, method: str) -> str:
