@@ -157,6 +157,6 @@ def _draw_trajectory(
         legend_below(ax)
     ax.set_ylabel(name, parse_math=False)
     ax.set_yscale("log" if log else "linear")
-    title(ax, fit.data, f"{name} through time, with its {percent(level)} interval")
+    title(ax, fit.data, f"the path of {name}, with its {percent(level)} interval")
     time_axis(ax, fit.data)
     return ax
