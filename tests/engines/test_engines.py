@@ -410,7 +410,7 @@ def test_a_drifting_rate_runs_forward_as_its_dense_law_does(redstart):
 @pytest.mark.slow
 def test_the_spatial_model_file_keeps_its_latent_variables_and_forecasts_its_sites():
     data = ss.example("spatial_small")
-    fit = ss.fit(data, MODELS / "spatial.py", draws=500, tune=500, target_accept=0.9, seed=1)
+    fit = ss.fit(data, MODELS / "spatial.py", draws=500, tune=500, seed=1)
     assert fit.idata["posterior"]["level_shocks"].dims == ("chain", "draw", "site")
     paths = engine_of(fit).posterior_paths(fit.idata["posterior"], data.times, None)
     level, eta = (

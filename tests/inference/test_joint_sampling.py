@@ -133,7 +133,7 @@ def test_counts_with_zeros_are_fitted_on_the_latent_form(tmp_path):
     truth = {"x0[s0]": 5, "x0[s1]": 1, "x0[s2]": 2, "mu": -0.1, "sigma2": 0.03, "rho": 0.5}
     truth |= {"sigma2_trend": 0.002, "dispersion": 0.05}
     data = ss.simulate(model, truth, dense.pattern(np.random.default_rng(1), years=20), 1)
-    fit = ss.fit(data, model, draws=1200, tune=600, target_accept=0.9, seed=1)
+    fit = ss.fit(data, model, draws=1200, tune=600, seed=1)
     table = ss.intervals(fit, level=0.99)
     assert (fit.method, (data.abundance == 0).sum() > 3) == ("bayes", True)
     assert fit.diagnostics["rhat_max"] < 1.03, fit.diagnostics

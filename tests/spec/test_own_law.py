@@ -76,18 +76,14 @@ def test_it_goes_with_its_fit_to_a_worker_and_is_asked_for_by_a_saved_one(law, f
 @pytest.mark.slow
 @pytest.mark.xdist_group("sampling")
 def test_it_is_sampled_alone_and_in_several_series(law, data, fit):
-    sampled = ss.fit(
-        data, fit.model, "bayes", draws=300, tune=300, chains=2, target_accept=0.8, seed=1
-    )
+    sampled = ss.fit(data, fit.model, "bayes", draws=300, tune=300, chains=2, seed=1)
     assert sampled.params["p_zero"] == pytest.approx(fit.params["p_zero"], abs=0.05)
     both = ss.SeriesSet(
         np.repeat(["a", "b"], 30),
         np.tile(data.time, 2),
         np.r_[data.abundance, data.abundance[::-1]],
     )
-    joint = ss.fit(
-        both, "joint", observation=law, draws=200, tune=200, chains=2, target_accept=0.8, seed=1
-    )
+    joint = ss.fit(both, "joint", observation=law, draws=200, tune=200, chains=2, seed=1)
     assert joint.params["p_zero"] == pytest.approx(fit.params["p_zero"], abs=0.06)
     assert (ss.forecast(joint, steps=1, seed=1)["count_lower"][:2] == 0).all()
 
