@@ -115,8 +115,8 @@ class GeneralLikelihood(Likelihood):
 
     @property
     def has_narrow_profiles(self) -> bool:
-        """They are, for a variance. They can be widened only where weighing is quick."""
-        return self.can_weigh
+        """They are, for a variance. They can be widened only where weighing is quick and sound."""
+        return self.can_weigh and not self.flags
 
     @property
     def dimensions(self) -> int:
