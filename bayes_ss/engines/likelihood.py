@@ -24,6 +24,7 @@ from bayes_ss.engines.residuals import Residual
 from bayes_ss.engines.search.multistart import MultistartSurface
 from bayes_ss.engines.search.posterior import with_prior
 from bayes_ss.engines.search.surface import Maximum, Surface
+from bayes_ss.spec.model import Model, label
 from bayes_ss.spec.priors import Priors, Values
 
 
@@ -256,3 +257,14 @@ class Likelihood(Marginal):
                 with suppress(EstimationError):  # a likelihood may have only its spike
                     peaks += [mode.values for mode in self.surface(kind).finite_modes()]
         return peaks
+
+
+def why_not_without_normal_rows(model: Model, method: str, methods: tuple[str, ...]) -> str:
+    """Say why a method, or a form of the PyMC model, needs a Gaussian model."""
+    if method in ("marginal", "restricted"):
+        return f"{label(model)} is not Gaussian, so its only PyMC form is the latent one."
+    return (
+        f"{method} does not exist for this model. It needs contrasts of the data that are free "
+        f"of the means, and there are none because {model.observation} errors are not normal. "
+        f"Use one of {', '.join(methods)}."
+    )

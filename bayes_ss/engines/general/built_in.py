@@ -11,11 +11,10 @@ import numpy as np
 from bayes_ss._arrays import Floats
 from bayes_ss.engines.general.axes import Range
 from bayes_ss.engines.general.likelihood import GeneralLikelihood
-from bayes_ss.engines.likelihood import Weighed
+from bayes_ss.engines.likelihood import Weighed, why_not_without_normal_rows
 from bayes_ss.engines.paths import one_by_one
 from bayes_ss.engines.prior_space import from_scores
 from bayes_ss.spec.evaluation import with_derived
-from bayes_ss.spec.model import label
 from bayes_ss.spec.parameters import POSITIVE, REAL, SHARE, Domain
 from bayes_ss.spec.priors import Prior, Tensor, Values
 
@@ -44,14 +43,7 @@ class BuiltInLikelihood(GeneralLikelihood):
 
     def why_not(self, method: str) -> str:
         """Explain what needs normal rows."""
-        model = self.binding.model
-        if method in ("marginal", "restricted"):
-            return f"{label(model)} is not Gaussian, so its only PyMC form is the latent one."
-        return (
-            f"{method} does not exist for this model. It needs contrasts of the data that are free "
-            f"of the means, and there are none because {model.observation} errors are not normal. "
-            f"Use one of {', '.join(self.methods)}."
-        )
+        return why_not_without_normal_rows(self.binding.model, method, self.methods)
 
     def weigh(self, scores: Floats, rng: np.random.Generator) -> Weighed:
         """Take the scores to the default priors."""

@@ -16,7 +16,12 @@ from bayes_ss._arrays import Floats
 from bayes_ss._errors import DataError, EstimationError
 from bayes_ss.data.observations import with_abundances
 from bayes_ss.engines.costs import SIMULATED_LIKELIHOOD, Costs
-from bayes_ss.engines.likelihood import ChangeProfile, ChangeSearch, Weighed
+from bayes_ss.engines.likelihood import (
+    ChangeProfile,
+    ChangeSearch,
+    Weighed,
+    why_not_without_normal_rows,
+)
 from bayes_ss.engines.paths import Draws, Mixture, as_draws, thinned
 from bayes_ss.engines.residuals import Residual, normal_score
 from bayes_ss.engines.search.multistart import MultistartSurface
@@ -78,14 +83,7 @@ class ApproximateLikelihood(VectorLikelihood):
 
     def why_not(self, method: str) -> str:
         """Explain what needs a Gaussian model."""
-        model = self.binding.model
-        if method in ("marginal", "restricted"):
-            return f"{label(model)} is not Gaussian, so its only PyMC form is the latent one."
-        return (
-            f"{method} does not exist for this model. It needs contrasts of the data that are free "
-            f"of the means, and there are none because {model.observation} errors are not normal. "
-            f"Use one of {', '.join(self.methods)}."
-        )
+        return why_not_without_normal_rows(self.binding.model, method, self.methods)
 
     def loglik(self, values: Values, kind: str = "ml") -> float:
         """Return the log-likelihood, which is the same at every call."""
